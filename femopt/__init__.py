@@ -1,0 +1,40 @@
+"""PDE-constrained optimization in medical imaging, by finite elements.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that
+`femopt setup` and `femopt --help` need neither NumPy nor Firedrake.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "errors": ("FemoptError", "InputError"),
+    "imaging.image": ("Image",),
+    "imaging.files": ("read_image", "write_image"),
+    "meshing.mesh": ("Mesh",),
+    "meshing.mesher": ("make_mesh",),
+    "meshing.files": ("read_mesh", "write_mesh"),
+    "meshing.options": ("MeshOptions",),
+    "optimize.options": ("SolverOptions",),
+    "fem.meshes": ("to_firedrake",),
+    "fem.transfer": ("to_function", "to_image"),
+    "tumor.options": ("Inversion", "Simulation", "TumorModel"),
+    "tumor.simulation": ("simulate_tumor",),
+    "tumor.inversion": ("invert_tumor",),
+    "result": ("Result",),
+    "report.folder": ("save",),
+}
+_MODULES = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_MODULES)  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'femopt' has no attribute {name!r}")
+    return getattr(import_module(f"femopt.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

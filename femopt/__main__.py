@@ -1,0 +1,3 @@
+from femopt.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The command line: parse, call one library function, show progress."""

@@ -1,0 +1,132 @@
+"""The commands. Each imports what it needs when it runs, to keep `--help` quick."""
+
+from __future__ import annotations
+
+import itertools
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import femopt
+from femopt import parallel
+from femopt.cli.flags import Parser, add_command, add_options, add_output, read_options
+from femopt.meshing.options import MeshOptions
+from femopt.optimize.options import SolverOptions
+from femopt.tumor.options import Inversion, Simulation, TumorModel
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="femopt", description="PDE-constrained optimization in medical imaging.")
+    parser.add_argument("--version", action="version", version=f"femopt {femopt.__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    add_command(commands, "setup", setup)
+    add_command(commands, "doctor", doctor)
+
+    command = add_command(commands, "demo", demo)
+    command.add_argument("which", nargs="?", choices=("tumor",), help="(default: all)")
+    add_output(command, required=False)
+
+    command = add_command(commands, "mesh", mesh)
+    _add_tissue(command)
+    command.add_argument("--mask", help="a mask to mesh instead")
+    command.add_argument("--labels", help="a label map to mesh instead")
+    command.add_argument("--refine-mask", metavar="MASK", help="a region to refine")
+    add_options(command, "mesh", MeshOptions)
+    add_output(command, "MESH.{xdmf,vtu,msh}")
+
+    tumor = commands.add_parser("tumor", help="Simulate tumor growth, or fit it to scans.")
+    tumor_commands = tumor.add_subparsers(metavar="COMMAND", required=True)
+    for name, run, options in (("simulate", simulate, Simulation), ("invert", invert, Inversion)):
+        command = add_command(tumor_commands, name, run)
+        _add_tissue(command)
+        command.add_argument("--mesh", help="a mesh to use instead of making one")
+        add_options(command, name, options)
+        add_options(command, "model", TumorModel)
+        add_output(command)
+    command.add_argument("--density", nargs="+", required=True, help="one observed density for each day")
+    add_options(command, "optimizer", SolverOptions)
+    return parser
+
+
+def _add_tissue(parser: Parser) -> None:
+    parser.add_argument("--wm", help="white matter probabilities (default: the ICBM152 atlas)")
+    parser.add_argument("--gm", help="gray matter probabilities")
+
+
+def setup(_: Namespace) -> None:
+    """Build Firedrake and PETSc into this environment."""
+    from femopt.stack.install import setup
+
+    setup()
+
+
+def doctor(_: Namespace) -> int:
+    """Say what is installed and what to do."""
+    from femopt.stack.doctor import doctor
+
+    return 0 if doctor() else 1
+
+
+def demo(arguments: Namespace) -> None:
+    """Run the demos on the atlas that installs with femopt."""
+    from femopt.studies.demo_tumor import tumor_demo
+
+    def unused_folder() -> str:
+        names = itertools.chain(["femopt-demo"], (f"femopt-demo-{n}" for n in itertools.count(2)))
+        return next(name for name in names if not Path(name).exists())
+
+    arguments.output = arguments.output or parallel.on_root(unused_folder)
+    _solve_and_save(arguments, tumor_demo)
+
+
+def mesh(arguments: Namespace) -> None:
+    """Mesh probability maps, a mask or labels."""
+    from femopt.meshing.files import mesh_format
+    from femopt.report.folder import check_output, staged
+
+    output = Path(arguments.output)
+    mesh_format(output)
+    check_output(output, arguments.force, folder=False)
+    inputs = _pick(arguments, "wm", "gm", "mask", "labels", "refine_mask")
+    made = femopt.make_mesh(**inputs, options=read_options(arguments, MeshOptions))
+
+    def write() -> None:
+        with staged(output.parent) as scratch:
+            femopt.write_mesh(made, scratch / output.name)
+        print(f"{output}: {made.describe()}")
+
+    parallel.on_root(write)
+
+
+def simulate(arguments: Namespace) -> None:
+    """Grow a tumor from a seed."""
+    options = [read_options(arguments, kind) for kind in (Simulation, TumorModel)]
+    _solve_and_save(arguments, lambda: femopt.simulate_tumor(*options, **_pick(arguments, "wm", "gm", "mesh")))
+
+
+def invert(arguments: Namespace) -> None:
+    """Recover a tumor's initial density and rates from scans."""
+    options = [read_options(arguments, kind) for kind in (Inversion, TumorModel, SolverOptions)]
+    inputs = _pick(arguments, "density", "wm", "gm", "mesh")
+    _solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
+
+
+def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
+    from femopt.report.folder import check_output
+    from femopt.report.page import as_text
+
+    check_output(arguments.output, arguments.force)
+    result = solve()
+    femopt.save(result, arguments.output, force=arguments.force)
+    if not parallel.is_root():
+        return
+    headings = {"quality": "Result", "parameters": "Parameters", "errors": "Relative errors against the truth"}
+    for key, heading in headings.items():
+        if facts := result.summary.get(key):
+            print(heading, *(f"  {k.replace('_', ' '):28} {as_text(v)}" for k, v in facts.items()), sep="\n")
+    print(f"Report: {Path(arguments.output, 'report.html')}")

@@ -1,0 +1,86 @@
+"""Command-line flags made from the option classes."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from dataclasses import MISSING, fields
+from typing import Any, NoReturn, TypeVar
+
+from femopt.errors import InputError
+from femopt.options import Options, flag
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports bad usage like any other bad input: in one line, on one rank."""
+
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(**settings, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], Any]) -> Parser:
+    """A subcommand whose help is the docstring of the function that runs it."""
+    text = run.__doc__ or ""
+    parser = commands.add_parser(name, help=text.split("\n")[0], description=text)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_output(parser: Parser, metavar: str = "DIR", required: bool = True) -> None:
+    parser.add_argument("-o", "--output", metavar=metavar, required=required, help="where to write")
+    parser.add_argument("--force", action="store_true", help="replace an earlier result")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_options(parser: Parser, title: str, options: type[Options]) -> None:
+    group = parser.add_argument_group(title)
+    for entry in fields(options):
+        kind, about, default = str(entry.type), entry.metadata, entry.default
+        text = about["help"].replace("%", "%%")
+        settings: dict[str, Any] = {"default": argparse.SUPPRESS, "required": default is MISSING}
+        if kind == "bool":
+            settings["action"] = argparse.BooleanOptionalAction if default else "store_true"
+        else:
+            choices = about["choices"] and "{" + ",".join(map(str, about["choices"])) + "}"
+            settings |= {"metavar": about["metavar"] or choices, "type": _converter(kind)}
+            if kind.startswith("tuple"):
+                settings |= {"nargs": "+", "type": _list_of(settings["type"])}
+            if default not in (MISSING, None, (), ""):
+                shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
+                text += f" (default: {shown})"
+        group.add_argument(flag(entry.name), help=text, **settings)
+
+
+def read_options(arguments: argparse.Namespace, options: type[OptionsT]) -> OptionsT:
+    given = {f.name: getattr(arguments, f.name) for f in fields(options) if hasattr(arguments, f.name)}
+    joined = {name: sum(value, ()) for name, value in given.items() if isinstance(value, list)}
+    return options(**given | joined)
+
+
+def _converter(kind: str) -> Callable[[str], Any]:
+    if kind == "float | str":
+        return _number_or_word
+    return float if "float" in kind else int if "int" in kind else str
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _list_of(convert: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
+    """Lists may be separated by spaces or by commas."""
+
+    def split(text: str) -> tuple[Any, ...]:
+        return tuple(convert(item) for item in text.split(",") if item)
+
+    split.__name__ = convert.__name__
+    return split

@@ -1,0 +1,5 @@
+"""The finite-element backend: UFL forms, solved by Firedrake and differentiated by pyadjoint."""
+
+from femopt.stack.probe import require
+
+require("firedrake")

@@ -1,0 +1,163 @@
+"""Fisher-KPP growth, ∂m/∂t = ∇·(k ∇m) + ρ m (1 - m), with no flux through the walls."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.fem.affine import AffineOperators, AffineStep, without_positive_couplings
+from femopt.fem.algebra import multiply
+from femopt.fem.evolution import Evolution, Parameter, Step
+from femopt.fem.meshes import gather, node_points, to_firedrake
+from femopt.fem.nodal import NodalStep
+from femopt.fem.tape import SampledMisfit, TapedFunctional, record
+from femopt.fem.transfer import VoxelSampler, cell_function, cell_means
+from femopt.imaging.image import Image
+from femopt.meshing.files import Series
+from femopt.meshing.mesh import Mesh
+from femopt.optimize.objective import Misfit
+
+_UNDERSHOOT_SCALE = 0.05
+
+
+def diffusion_residual(middle: Any, old: Any, duration: float, conductivity: Any) -> Any:
+    """Crank-Nicolson for ∂m/∂t = ∇·(k ∇m), in terms of the mean of the old and new density.
+
+    P1 lumps the mass, which is what lets a step keep densities in [0, 1].
+    """
+    space = middle.function_space()
+    test = fd.TestFunction(space)
+    mass = fd.dx(scheme="KMV", degree=1) if space.ufl_element().degree() == 1 else fd.dx
+    flux = conductivity * fd.grad(middle)
+    return 2 * (middle - old) / duration * test * mass + fd.dot(flux, fd.grad(test)) * fd.dx
+
+
+def logistic_step(density: Any, growth: Any, duration: float) -> Any:
+    """The exact solution of ∂m/∂t = ρ m (1 - m) for m ≥ 0.
+
+    A negative density, which P2 can produce, would blow up. The cubic term, smooth enough for
+    Hessians, stops its growth near -0.01 instead.
+    """
+    gain = fd.exp(growth * duration)
+    brake = (fd.max_value(-density, 0) / _UNDERSHOOT_SCALE) ** 3
+    return gain * density / (1 + (gain - 1) * (density + brake))
+
+
+class Growth:
+    """The model on a mesh. Rates are k₁ ... kₙ and ρ, where k = Σ kᵢ `tissues`[i].
+
+    A tissue is a UFL scalar or tensor. `monotone` makes P1 keep densities in [0, 1].
+    """
+
+    def __init__(
+        self,
+        domain: Any,
+        tissues: Sequence[Any],
+        time_step: float,
+        degree: int = 1,
+        monotone: bool = True,
+        tolerance: float = 1e-9,
+    ) -> None:
+        self.space = fd.FunctionSpace(domain, "CG", degree)
+        self.points = node_points(self.space)
+        self.time_step = time_step
+        numbers = fd.FunctionSpace(domain, "R", 0)
+        self.rates = [Parameter(numbers) for _ in range(len(tissues) + 1)]
+        if any(tissue.ufl_shape for tissue in tissues):
+            identity = fd.Identity(self.points.shape[1])
+            tissues = [tissue if tissue.ufl_shape else tissue * identity for tissue in tissues]
+        conductivity = sum(k.function * tissue for k, tissue in zip(self.rates, tissues, strict=False))
+        self.operators = AffineOperators(
+            functools.partial(diffusion_residual, conductivity=conductivity),
+            self.space,
+            self.rates[:-1],
+            without_positive_couplings if monotone and degree == 1 else None,
+        )
+        self.solver = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": tolerance}
+        self.volumes = multiply(self.operators.inertia, np.full(len(self.points), 0.5))
+
+    def evolution(self, days: Sequence[float]) -> Evolution:
+        """Strang splitting up to each of the days, with adjacent half steps of growth joined."""
+        state, growth = fd.Function(self.space), self.rates[-1]
+
+        @functools.cache
+        def steps(duration: float) -> tuple[Step, Step, Step]:
+            half, whole = (
+                NodalStep(logistic_step(state, growth.function, length), state, [growth])
+                for length in (duration / 2, duration)
+            )
+            return half, whole, AffineStep(self.operators, duration, self.solver)
+
+        legs: list[list[Step]] = []
+        for length in np.diff([0, *days]):
+            legs.append([])
+            if count := math.ceil(length / self.time_step - 1e-9):
+                half, whole, diffusion = steps(round(length / count, 12))
+                legs[-1] = [half, *[diffusion, whole] * (count - 1), diffusion, half]
+        return Evolution(legs, self.rates)
+
+    def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]:
+        return self.evolution(days).evaluate([initial, *rates], remember=False)
+
+    def grow(self, initial: Any, rates: Sequence[Any], days: Sequence[float]) -> list[Any]:
+        """Densities as functions, recorded as one block if pyadjoint is annotating."""
+        return record(self.evolution(days), [initial, *rates], [self.space] * len(days))
+
+    def mass(self, density: Array) -> float:
+        return parallel.total(float(self.volumes @ density))
+
+
+class BrainGrowth(Growth):
+    """The model on a brain mesh, with tissue and observations as images.
+
+    Voxels of the brain up to `reach` mm outside the mesh read the nearest point on it.
+    """
+
+    def __init__(self, mesh: Mesh, tissues: Sequence[Image], time_step: float, degree: int, reach: float) -> None:
+        self.domain, self.reach = to_firedrake(mesh, overlap=False), reach
+        cells = fd.FunctionSpace(self.domain, "DG", 0)
+        fields = [cell_function(cells, cell_means(tissue, self.domain)) for tissue in tissues]
+        super().__init__(self.domain, fields, time_step, degree)
+
+    def sampler(self, region: Image) -> VoxelSampler:
+        return VoxelSampler(self.space, region.grid, region.array, self.reach)
+
+    def misfit(
+        self,
+        days: Sequence[float],
+        terms: Sequence[tuple[VoxelSampler, Misfit]],
+        initial: Array,
+        rates: Array,
+    ) -> TapedFunctional:
+        """The sum of one misfit a day, as a function of the initial density and each rate."""
+        numbers = self.rates[0].function.function_space()
+        controls = [fd.Function(self.space, val=initial.copy())]
+        controls += [fd.Function(numbers, val=float(rate)) for rate in rates]
+
+        def build() -> Any:
+            densities = self.grow(controls[0], controls[1:], days)
+            return sum(
+                record(SampledMisfit(*term), [density], [None])[0]
+                for term, density in zip(terms, densities, strict=True)
+            )
+
+        return TapedFunctional(build, controls)
+
+    def series(self, days: Sequence[float], densities: Sequence[Array]) -> Series | None:
+        """The densities at the vertices, for ParaView."""
+        vertex_value: Callable[[Array], Array] = np.asarray
+        if self.space.ufl_element().degree() > 1:
+            linear = fd.Function(fd.FunctionSpace(self.domain, "CG", 1))
+
+            def vertex_value(density: Array) -> Array:
+                return linear.interpolate(fd.Function(self.space, val=density)).dat.data_ro.copy()
+
+        mesh, values = gather(self.domain, [vertex_value(density) for density in densities])
+        return Series(mesh, "density", np.asarray(days), values)

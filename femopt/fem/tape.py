@@ -1,0 +1,178 @@
+"""Whole operators as single pyadjoint blocks, and a tape as a function of arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from firedrake import adjoint
+
+from femopt.arrays import Array
+from femopt.fem.algebra import SolverFailure
+from femopt.optimize.objective import Misfit
+
+
+class Operator(Protocol):
+    """A map between lists of arrays. Each method works at the point of those above it."""
+
+    def evaluate(self, inputs: Sequence[Array]) -> list[Array]: ...
+
+    def adjoint(self, weights: Sequence[Array]) -> list[Array]: ...
+
+    def tangent(self, directions: Sequence[Array]) -> list[Array]: ...
+
+    def second_adjoint(self, weights: Sequence[Array], exact: bool) -> list[Array]:
+        """The adjoint's derivative along the tangent; without `exact`, as Gauss-Newton has it."""
+
+
+def record(operator: Operator, inputs: Sequence[Any], spaces: Sequence[Any]) -> list[Any]:
+    """Apply an operator to functions, as one block of the tape. A space of None gives a number."""
+    with pyadjoint.stop_annotating():
+        arrays = operator.evaluate([_array(function) for function in inputs])
+        outputs = [_primal(space, array) for space, array in zip(spaces, arrays, strict=True)]
+    if pyadjoint.annotate_tape():
+        block = OperatorBlock(operator, [f.function_space() for f in inputs], spaces)
+        for function in inputs:
+            block.add_dependency(function)
+        pyadjoint.get_working_tape().add_block(block)
+        for output in outputs:
+            block.add_output(output.create_block_variable())
+    return outputs
+
+
+class OperatorBlock(pyadjoint.Block):
+    """Converts between pyadjoint's values and an `Operator`'s arrays."""
+
+    def __init__(self, operator: Operator, input_spaces: Sequence[Any], output_spaces: Sequence[Any]) -> None:
+        super().__init__()
+        self.operator, self.input_spaces, self.output_spaces = operator, input_spaces, output_spaces
+        self.exact = True
+
+    def prepare_recompute_component(self, inputs: list[Any], _: Any) -> list[Array]:
+        return self.operator.evaluate([_array(value) for value in inputs])
+
+    def prepare_evaluate_tlm(self, _: Any, directions: list[Any], __: Any) -> list[Array]:
+        return self.operator.tangent(_arrays(directions, self.input_spaces))
+
+    def prepare_evaluate_adj(self, _: Any, weights: list[Any], __: Any) -> list[Array]:
+        return self.operator.adjoint(_arrays(weights, self.output_spaces))
+
+    def prepare_evaluate_hessian(self, _: Any, weights: list[Any], *__: Any) -> list[Array]:
+        return self.operator.second_adjoint(_arrays(weights, self.output_spaces), self.exact)
+
+    def recompute_component(self, *arguments: Any) -> Any:
+        *_, index, arrays = arguments
+        return _primal(self.output_spaces[index], arrays[index])
+
+    evaluate_tlm_component = recompute_component
+
+    def evaluate_adj_component(self, *arguments: Any) -> Any:
+        *_, index, arrays = arguments
+        return _filled(fd.Cofunction(self.input_spaces[index].dual()), arrays[index])
+
+    def evaluate_hessian_component(self, *arguments: Any) -> Any:
+        *_, index, _, arrays = arguments
+        return self.evaluate_adj_component(index, arrays)
+
+
+class Sampler(Protocol):
+    """A linear map from a function's nodal values to the places where there are data."""
+
+    def apply(self, nodal: Array) -> Array: ...
+
+    def transpose(self, values: Array) -> Array: ...
+
+
+class SampledMisfit:
+    """The operator from a function to its misfit at the voxels, which no form can state."""
+
+    def __init__(self, sampler: Sampler, misfit: Misfit) -> None:
+        self.sampler, self.misfit = sampler, misfit
+        self.slope: Array | None = None
+
+    def evaluate(self, inputs: Sequence[Array]) -> list[Array]:
+        self.slope = None
+        return [np.array([self.misfit.value(self.sampler.apply(inputs[0]))])]
+
+    def adjoint(self, weights: Sequence[Array]) -> list[Array]:
+        self.weight = float(weights[0][0])
+        return [self.weight * self._slope()]
+
+    def tangent(self, directions: Sequence[Array]) -> list[Array]:
+        self.direction = directions[0]
+        return [np.array([fd.COMM_WORLD.allreduce(np.vdot(self._slope(), self.direction))])]
+
+    def second_adjoint(self, weights: Sequence[Array], exact: bool) -> list[Array]:
+        action = self.sampler.transpose(self.misfit.hessian(self.sampler.apply(self.direction), exact))
+        return [self.weight * action + weights[0][0] * self._slope()]
+
+    def _slope(self) -> Array:
+        if self.slope is None:
+            self.slope = self.sampler.transpose(self.misfit.gradient())
+        return self.slope
+
+
+class TapedFunctional:
+    """Records `build()` and offers the resulting `ReducedFunctional` of `controls` on arrays."""
+
+    def __init__(self, build: Callable[[], Any], controls: Sequence[Any]) -> None:
+        self.spaces = [control.function_space() for control in controls]
+        self.point: list[Array] | None = [_array(control) for control in controls]
+        with pyadjoint.set_working_tape() as tape:
+            adjoint.continue_annotation()
+            try:
+                variables = [adjoint.Control(control) for control in controls]
+                self.reduced = adjoint.ReducedFunctional(build(), variables, tape=tape)
+            finally:
+                adjoint.pause_annotation()
+        self.blocks = [block for block in tape.get_blocks() if isinstance(block, OperatorBlock)]
+
+    def value(self, controls: Sequence[Array]) -> float:
+        # Recording was a solve, so the first point costs nothing if it is the recorded one.
+        recorded, self.point = self.point, None
+        moved = recorded is None or not all(map(np.array_equal, recorded, controls))
+        if not fd.COMM_WORLD.allreduce(int(moved)):
+            return float(self.reduced.functional)
+        try:
+            return float(self.reduced(self._functions(controls)))
+        except SolverFailure:
+            return math.inf
+
+    def gradient(self) -> list[Array]:
+        return [_array(dual) for dual in self.reduced.derivative()]
+
+    def hessian(self, directions: Sequence[Array], exact: bool) -> list[Array]:
+        for block in self.blocks:
+            block.exact = exact
+        return [_array(dual) for dual in self.reduced.hessian(self._functions(directions))]
+
+    def _functions(self, arrays: Sequence[Array]) -> list[Any]:
+        return [_primal(space, array) for space, array in zip(self.spaces, arrays, strict=True)]
+
+
+def _array(value: Any) -> Array:
+    if hasattr(value, "dat"):
+        return value.dat.data_ro.copy()
+    # The tangent of an assignment or a sum can still be an expression.
+    return np.array([float(value)])
+
+
+def _arrays(values: Sequence[Any], spaces: Sequence[Any]) -> list[Array]:
+    return [
+        _array(value if value is not None else 0.0 if space is None else fd.Function(space))
+        for value, space in zip(values, spaces, strict=True)
+    ]
+
+
+def _primal(space: Any, array: Array) -> Any:
+    return pyadjoint.AdjFloat(array[0]) if space is None else _filled(fd.Function(space), array)
+
+
+def _filled(function: Any, array: Array) -> Any:
+    data = function.dat.data_wo
+    data[...] = array.reshape(data.shape)
+    return function

@@ -1,0 +1,1 @@
+"""Images: an array and an affine, in world (RAS) millimeters."""

@@ -1,0 +1,98 @@
+"""Reading and writing images."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.image import Grid, Image
+
+FilePath = str | PathLike[str]
+ImageSource = Image | FilePath
+
+_MILLIMETERS_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+
+
+def read_image(source: ImageSource) -> Image:
+    """Read a NIfTI or MGZ file. A single slice becomes a 2D image; NaN and infinity become 0."""
+    if isinstance(source, Image):
+        return _finite(source)
+    path = existing_file(source)
+    try:
+        array, affine = _read_with_nibabel(path)
+    except Exception as error:  # Each decoder has its own errors for a damaged file.
+        raise InputError(f"{path}: cannot be read as an image ({first_line(error)})") from error
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{path}: voxels of type {array.dtype} are not real numbers")
+    if sum(n > 1 for n in array.shape[:3]) < 2 or array.size == 0:
+        raise InputError(f"{path}: shape {array.shape} is neither a slice nor a volume")
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path}: the header's affine is singular")
+    grid = Grid.in_space(array.shape[:3], affine)
+    components = tuple(n for n in array.shape[3:] if n > 1)
+    array = array.reshape(grid.shape + components)
+    return _finite(Image(np.ascontiguousarray(array, array.dtype.newbyteorder("=")), grid, str(path)))
+
+
+def read_scalar(source: ImageSource) -> Image:
+    """Read an image that must have one value per voxel."""
+    image = read_image(source)
+    if image.array.ndim != image.grid.dim:
+        raise InputError(f"{image.name}: expected one value per voxel, found {image.array.shape}")
+    return image
+
+
+def write_image(image: Image, path: FilePath) -> None:
+    """Write NIfTI or MGZ, as the file name says."""
+    shape, affine = image.grid.stored or (image.grid.shape, affine_in_space(image.grid))
+    components = image.array.shape[image.grid.dim :]
+    array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
+    narrower = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
+    nibabel.save(nifti(array.astype(narrower.get(array.dtype.name, array.dtype)), affine), path)
+
+
+def nifti(array: Array, affine: Array) -> nibabel.Nifti1Image:
+    """A NIfTI image whose two affines agree, so that every tool places it alike."""
+    image = nibabel.Nifti1Image(array, affine)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    return image
+
+
+def affine_in_space(grid: Grid) -> Array:
+    """The 4x4 affine of a grid; a 2D grid lies in the plane z = 0."""
+    affine = np.eye(4)
+    kept = [*range(grid.dim), 3]
+    affine[np.ix_(kept, kept)] = grid.affine
+    return affine
+
+
+def existing_file(source: FilePath) -> Path:
+    path = Path(source)
+    if not path.is_file():
+        raise InputError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
+    return path
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]
+
+
+def _read_with_nibabel(path: Path) -> tuple[Array, Array]:
+    stored = nibabel.load(path, mmap=False)
+    affine = np.array(stored.affine, dtype=float)
+    if hasattr(stored.header, "get_xyzt_units"):
+        affine[:3] *= _MILLIMETERS_PER_UNIT.get(stored.header.get_xyzt_units()[0], 1.0)
+    return np.asanyarray(stored.dataobj), affine
+
+
+def _finite(image: Image) -> Image:
+    if image.array.dtype.kind != "f" or np.isfinite(image.array).all():
+        return image
+    return image.with_array(np.nan_to_num(image.array, nan=0.0, posinf=0.0, neginf=0.0))

@@ -1,0 +1,138 @@
+"""Grids and the images on them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+
+
+def transform(affine: Array, points: Array) -> Array:
+    """Apply a homogeneous matrix to points whose last axis holds the coordinates."""
+    return points @ affine[:-1, :-1].T + affine[:-1, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Voxel centers in 2D or 3D: `affine` takes an index to millimeters.
+
+    A 2D grid that came from a slice in space remembers that slice's shape and 4x4 affine in
+    `stored`, so that results are written where the input was.
+    """
+
+    shape: tuple[int, ...]
+    affine: Array
+    stored: tuple[tuple[int, ...], Array] | None = None
+
+    @staticmethod
+    def in_space(shape: Sequence[int], affine: Array) -> Grid:
+        """The grid of a volume, or the 2D grid of a single slice, given a 4x4 affine."""
+        full = (*shape, 1)[:3]
+        if min(full) > 1:
+            return Grid(full, affine)
+        across = 2 - int(np.argmin(full[::-1]))
+        along = [axis for axis in range(3) if axis != across]
+        flat = np.eye(3)
+        flat[:2] = _plane_axes(affine[:3, along]) @ affine[:3, [*along, 3]]
+        return Grid(tuple(full[axis] for axis in along), flat, (tuple(shape), affine))
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.affine[:-1, :-1], axis=0)
+
+    @property
+    def voxel_volume(self) -> float:
+        return abs(float(np.linalg.det(self.affine)))
+
+    def to_world(self, indices: Array) -> Array:
+        return transform(self.affine, indices)
+
+    def to_index(self, points: Array) -> Array:
+        return transform(np.linalg.inv(self.affine), points)
+
+    def points(self) -> Array:
+        """All voxel centers, of shape (*shape, dim)."""
+        return self.to_world(np.moveaxis(np.indices(self.shape, dtype=float), 0, -1))
+
+    def corners(self) -> Array:
+        """The outer corners of the corner voxels."""
+        return self.to_world(np.array(list(itertools.product(*((-0.5, n - 0.5) for n in self.shape)))))
+
+    def position(self, coordinates: Sequence[float], name: str) -> Array:
+        """A user's point in this grid's coordinates. A slice also takes a point in space."""
+        point = np.asarray(coordinates, dtype=float)
+        if len(point) == self.dim:
+            return point
+        if len(point) != 3:
+            raise InputError(f"{name} needs {self.dim} coordinates, not {len(point)}")
+        if self.stored is None:
+            return point[:2]
+        shape, affine = self.stored
+        along = [axis for axis, n in enumerate(shape) if n > 1]
+        return _plane_axes(affine[:3, along]) @ point
+
+    def window(self, box: Sequence[slice]) -> Grid:
+        """The grid of `array[box]`."""
+        ranges = [range(n)[part] for n, part in zip(self.shape, box, strict=True)]
+        step = np.diag([*(r.step for r in ranges), 1]).astype(float)
+        step[:-1, -1] = [r.start for r in ranges]
+        return Grid(tuple(len(r) for r in ranges), self.affine @ step)
+
+    def matches(self, other: Grid) -> bool:
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-5)
+
+
+def _plane_axes(edges: Array) -> Array:
+    """Orthonormal axes of a slice: the two world axes nearest to it, whatever its storage order."""
+    normal = np.cross(*edges.T)
+    normal /= np.linalg.norm(normal)
+    kept = np.delete(np.eye(3), np.argmax(np.abs(normal)), axis=0)
+    left, _, right = np.linalg.svd(kept - np.outer(kept @ normal, normal), full_matrices=False)
+    return left @ right
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Values on a grid. Axes beyond the grid's hold components or frames."""
+
+    array: Array
+    grid: Grid
+    name: str = "image"
+
+    @staticmethod
+    def from_array(array: Array, affine: Array | None = None, name: str = "image") -> Image:
+        """A 2D or 3D scalar image. Without an affine, voxels are 1 mm wide."""
+        array = np.asarray(array)
+        affine = np.eye(array.ndim + 1) if affine is None else np.asarray(affine, dtype=float)
+        if array.ndim not in (2, 3) or affine.shape not in ((4, 4), (array.ndim + 1,) * 2):
+            raise InputError(f"{name}: shape {array.shape} and affine {affine.shape} do not fit")
+        grid = Grid.in_space(array.shape, affine) if len(affine) == 4 else Grid(array.shape, affine)
+        return Image(array.reshape(grid.shape), grid, name)
+
+    @property
+    def affine(self) -> Array:
+        return self.grid.affine
+
+    def with_array(self, array: Array) -> Image:
+        return Image(array, self.grid, self.name)
+
+    def crop(self, box: Sequence[slice]) -> Image:
+        return Image(self.array[tuple(box)], self.grid.window(box), self.name)
+
+
+def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
+    """The slices around a mask's true voxels, widened by `margin` voxels where there is room."""
+    box = []
+    for axis, extra in enumerate(np.broadcast_to(margin, mask.ndim)):
+        used = np.flatnonzero(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
+        box.append(slice(max(used[0] - extra, 0), min(used[-1] + 1 + extra, mask.shape[axis])))
+    return tuple(box)

@@ -1,0 +1,32 @@
+"""Label maps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from femopt.errors import InputError
+from femopt.imaging.files import ImageSource, read_scalar
+from femopt.imaging.image import Image
+from femopt.progress import log
+
+
+def read_labels(source: ImageSource) -> Image:
+    """Read a label map as integers, also when it is stored as floats."""
+    image = read_scalar(source)
+    rounded = np.rint(image.array) if image.array.dtype.kind == "f" else image.array
+    if image.array.dtype.kind == "f" and np.abs(image.array - rounded).max() > 1e-3:
+        raise InputError(f"{image.name}: labels must be whole numbers")
+    return image.with_array(rounded.astype(np.int32))
+
+
+def require_any(labels: Image, wanted: Iterable[int]) -> None:
+    """Warn of each wanted label that does not occur; refuse if none does."""
+    found = [int(label) for label in np.unique(labels.array)]
+    wanted = list(wanted)
+    absent = [label for label in wanted if label not in found]
+    if absent == wanted:
+        raise InputError(f"{labels.name}: none of the labels {wanted} occurs; found {found}")
+    if absent:
+        log.warning(f"{labels.name}: labels {absent} do not occur; found {found}")

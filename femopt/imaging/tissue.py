@@ -1,0 +1,88 @@
+"""White and gray matter probabilities, and the default atlas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import FemoptError, InputError
+from femopt.imaging.files import ImageSource, read_scalar
+from femopt.imaging.image import Grid, Image
+from femopt.imaging.resampling import resample
+
+BRAIN_LEVEL = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Tissue:
+    """Probabilities on one grid. The brain is where they add up to 0.5 or more."""
+
+    white: Image
+    gray: Image
+
+    @property
+    def grid(self) -> Grid:
+        return self.white.grid
+
+    @property
+    def probability(self) -> Image:
+        return self.white.with_array(self.white.array + self.gray.array)
+
+    @property
+    def brain(self) -> Array:
+        return self.probability.array >= BRAIN_LEVEL
+
+    def axial_slice(self, z: float) -> Tissue:
+        """The 2D tissue in the plane at height `z`."""
+        return Tissue(axial_slice(self.white, z), axial_slice(self.gray, z))
+
+
+def axial_slice(image: Image, z: float) -> Image:
+    """A volume's values in the plane at height `z`, at its finest spacing."""
+    step = float(image.grid.spacing.min())
+    corners = image.grid.corners()[:, :2]
+    lower, upper = corners.min(axis=0), corners.max(axis=0)
+    affine = np.diag([step, step, step, 1.0])
+    affine[:3, 3] = (*(lower + step / 2), z)
+    shape = (*map(int, np.round((upper - lower) / step)), 1)
+    return Image.from_array(resample(image, Grid(shape, affine)).array, affine, image.name)
+
+
+def atlas_file(kind: str) -> Path:
+    """The ICBM152 map `wm`, `gm` or `t1` in nilearn's wheel, found without the slow import."""
+    package = find_spec("nilearn")
+    if package is None or package.origin is None:
+        raise FemoptError("the default atlas comes with nilearn: run `pip install nilearn`")
+    folder = Path(package.origin).parent / "datasets" / "data"
+    return folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+
+
+def read_tissue(wm: ImageSource | None = None, gm: ImageSource | None = None) -> Tissue:
+    """Read both maps onto the white matter's grid; with neither, the ICBM152 atlas."""
+    if wm is None and gm is None:
+        wm, gm = atlas_file("wm"), atlas_file("gm")
+    if wm is None or gm is None:
+        raise InputError("--wm and --gm go together: give both, or neither for the atlas")
+    white, gray = _read_probability(wm), _read_probability(gm)
+    if white.grid.dim != gray.grid.dim:
+        raise InputError(f"{white.name} is {white.grid.dim}D but {gray.name} is {gray.grid.dim}D")
+    tissue = Tissue(white, resample(gray, white.grid))
+    if not tissue.brain.any():
+        raise InputError(f"{white.name} and {gray.name}: no voxel has white plus gray of 0.5 or more")
+    if gray.array.any() and not tissue.gray.array.any():
+        raise InputError(f"{white.name} and {gray.name} do not overlap in world space")
+    return tissue
+
+
+def _read_probability(source: ImageSource) -> Image:
+    """Probabilities stored as 0 to 1, 0 to 100 or 0 to 255, with room for resampling overshoot."""
+    image = read_scalar(source)
+    peak = float(image.array.max())
+    scale = next((s for s, limit in ((1, 1.5), (100, 110), (255, 280)) if peak <= limit), None)
+    if scale is None:
+        raise InputError(f"{image.name}: values up to {peak:g} are not probabilities")
+    return image.with_array(np.clip(image.array.astype(np.float32) / scale, 0, 1))

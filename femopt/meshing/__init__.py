@@ -1,0 +1,1 @@
+"""From images to simplex meshes, and mesh files."""

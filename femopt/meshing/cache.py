@@ -1,0 +1,56 @@
+"""A per-user cache of meshes, keyed by the images, the options and the mesher's own source."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from zipfile import BadZipFile
+
+import numpy as np
+
+from femopt.cache import cache_folder
+from femopt.imaging.image import Image
+from femopt.meshing.mesh import Mesh
+from femopt.meshing.options import MeshOptions
+from femopt.progress import log
+
+_MESHES_KEPT = 32
+
+
+def cached(build: Callable[[], Mesh], images: Sequence[Image | None], options: MeshOptions) -> Mesh:
+    """The stored mesh, or a new one. A damaged or unwritable cache only costs time."""
+    path = cache_folder("meshes") / f"{_key(images, options)}.npz"
+    with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(path) as stored:
+        mesh = Mesh(stored["points"], stored["cells"], stored["tags"], tuple(stored["dropped"].tolist()))
+        path.touch()
+        log.info("Mesh taken from the cache")
+        return mesh
+    log.info("Meshing")
+    mesh = build()
+    with suppress(OSError):
+        _store(mesh, path)
+    return mesh
+
+
+def _key(images: Sequence[Image | None], options: MeshOptions) -> str:
+    digest = hashlib.sha256(repr(options).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    for image in images:
+        digest.update(repr(image and (image.array.shape, image.array.dtype)).encode())
+        if image is not None:
+            digest.update(np.ascontiguousarray(image.array).data)
+            digest.update(image.affine.tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _store(mesh: Mesh, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}.npz")
+    np.savez(partial, points=mesh.points, cells=mesh.cells, tags=mesh.tags, dropped=mesh.dropped)
+    partial.replace(path)
+    for old in sorted(path.parent.glob("*.npz"), key=os.path.getmtime)[:-_MESHES_KEPT]:
+        old.unlink()

@@ -1,0 +1,97 @@
+"""A domain given by an image that is positive inside, and where segments cross its boundary."""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+from scipy import ndimage
+
+from femopt.arrays import Array
+from femopt.imaging.image import Grid, Image, bounding_box
+
+_SAMPLES_PER_VOXEL = 3
+
+
+class LevelSet:
+    """The region where a linearly interpolated image reaches `level`, ending with the image."""
+
+    def __init__(self, image: Image, level: float) -> None:
+        image = image.crop(bounding_box(image.array >= level, margin=1))
+        # The small offset puts voxels that are exactly at the level inside.
+        values = np.pad(image.array.astype(np.float32) - np.float32(level - 1e-6), 1, mode="edge")
+        for axis in range(values.ndim):
+            for end in (0, -1):
+                face = np.moveaxis(values, axis, 0)[end]
+                face[...] = -np.abs(face) - 1e-6
+        shift = np.eye(values.ndim + 1)
+        shift[:-1, -1] = -1
+        self.grid = Grid(values.shape, image.affine @ shift)
+        self.values = np.ascontiguousarray(values if values.ndim == 3 else np.dstack([values] * 2))
+
+    @staticmethod
+    def from_mask(mask: Image) -> LevelSet:
+        """A smooth surface around a mask that leaves every voxel center on its own side."""
+        mask = mask.crop(bounding_box(mask.array, margin=4))
+        field = mask.array.astype(np.float32)
+        for _ in range(3):
+            field = ndimage.gaussian_filter(field, 0.6, mode="nearest")
+            field = np.where(mask.array, np.maximum(field, 0.52), np.minimum(field, 0.48))
+        # Steep walls keep a gap of one voxel from falling between two samples of an edge.
+        gaps = ndimage.binary_closing(mask.array, np.ones((3,) * field.ndim)) & ~mask.array
+        narrow = gaps & (ndimage.uniform_filter(mask.array.astype(np.float32), 3) > 0.6)
+        return LevelSet(mask.with_array(np.where(narrow, np.minimum(field, 0.25), field)), 0.5)
+
+    def contains(self, points: Array) -> Array:
+        return _contains(self.values, self._indices(points))
+
+    def crossings(self, starts: Array, ends: Array) -> Array:
+        """For each segment, the fractions of its length at the first two crossings, or NaN."""
+        return _crossings(self.values, self._indices(starts), self._indices(ends))
+
+    def _indices(self, points: Array) -> Array:
+        indices = np.zeros((len(points), 3))
+        indices[:, : self.grid.dim] = self.grid.to_index(points)
+        return indices
+
+
+@numba.njit(cache=True, inline="always")
+def _value(values: Array, x: float, y: float, z: float) -> float:
+    nx, ny, nz = values.shape
+    x, y, z = min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
+    i, j, k = min(int(x), nx - 2), min(int(y), ny - 2), min(int(z), nz - 2)
+    x, y, z = x - i, y - j, z - k
+    value = 0.0
+    for a in range(2):
+        for b in range(2):
+            line = values[i + a, j + b, k] * (1 - z) + values[i + a, j + b, k + 1] * z
+            value += (x if a else 1 - x) * (y if b else 1 - y) * line
+    return value
+
+
+@numba.njit(cache=True)
+def _contains(values: Array, indices: Array) -> Array:
+    inside = np.empty(len(indices), np.bool_)
+    for n in range(len(indices)):
+        inside[n] = _value(values, indices[n, 0], indices[n, 1], indices[n, 2]) >= 0
+    return inside
+
+
+@numba.njit(cache=True)
+def _crossings(values: Array, starts: Array, ends: Array) -> Array:
+    fractions = np.full((len(starts), 2), np.nan)
+    for n in range(len(starts)):
+        x, y, z = starts[n, 0], starts[n, 1], starts[n, 2]
+        dx, dy, dz = ends[n, 0] - x, ends[n, 1] - y, ends[n, 2] - z
+        samples = int(_SAMPLES_PER_VOXEL * np.sqrt(dx * dx + dy * dy + dz * dz) + 2.001)
+        before = _value(values, x, y, z)
+        found = 0
+        for step in range(1, samples + 1):
+            t = step / samples
+            after = _value(values, x + t * dx, y + t * dy, z + t * dz)
+            if (before >= 0) != (after >= 0):
+                fractions[n, found] = t - after / (after - before) / samples
+                found += 1
+                if found == 2:
+                    break
+            before = after
+    return fractions

@@ -1,0 +1,78 @@
+"""A mesh of triangles or tetrahedra as plain arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.meshing.quality import angle_range
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Vertices in millimeters, cells as vertex numbers, and a tissue tag for each cell.
+
+    `dropped` holds the volumes of disconnected parts that the mesher left out.
+    """
+
+    points: Array
+    cells: Array
+    tags: Array
+    dropped: tuple[float, ...] = ()
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    def centroids(self) -> Array:
+        return sum(self.points[corner] for corner in self.cells.T) / (self.dim + 1)
+
+    def volumes(self) -> Array:
+        """Signed cell volumes (areas in 2D)."""
+        edges = [self.points[corner] - self.points[self.cells[:, 0]] for corner in self.cells.T[1:]]
+        if self.dim == 2:
+            return (edges[0][:, 0] * edges[1][:, 1] - edges[0][:, 1] * edges[1][:, 0]) / 2
+        return np.einsum("ij,ij->i", edges[0], np.cross(edges[1], edges[2])) / math.factorial(3)
+
+    def tidied(self) -> Mesh:
+        """The same cells, all positively oriented, without unused vertices."""
+        used = np.zeros(len(self.points), bool)
+        used[self.cells] = True
+        cells = (np.cumsum(used, dtype=np.int32) - 1)[self.cells]
+        inverted = self.volumes() < 0
+        cells[inverted, :2] = cells[inverted, 1::-1]
+        return replace(self, points=np.ascontiguousarray(self.points[used], float), cells=cells)
+
+    def select(self, kept: Array) -> Mesh:
+        return replace(self, cells=self.cells[kept], tags=self.tags[kept]).tidied()
+
+    def statistics(self) -> dict[str, Any]:
+        """Counts, volume (ml, or cm² in 2D), dihedral angles in degrees, and dropped parts."""
+        unit, scale = volume_unit(self.dim)
+        smallest, largest = angle_range(self.points, self.cells)
+        return {
+            "vertices": len(self.points),
+            "cells": len(self.cells),
+            "volume": float(self.volumes().sum()) * scale,
+            "unit": unit,
+            "smallest_angle": smallest,
+            "largest_angle": largest,
+            "dropped_parts": len(self.dropped),
+            "dropped_volume": sum(self.dropped) * scale,
+        }
+
+    def describe(self) -> str:
+        return (
+            "{vertices} vertices, {cells} cells, {volume:.1f} {unit}, angles {smallest_angle:.1f} "
+            "to {largest_angle:.1f} degrees, {dropped_parts} small parts dropped "
+            "({dropped_volume:.2f} {unit})"
+        ).format(**self.statistics())
+
+
+def volume_unit(dim: int) -> tuple[str, float]:
+    """The unit in which volumes are reported, and the factor from millimeters."""
+    return ("ml", 1e-3) if dim == 3 else ("cm2", 1e-2)

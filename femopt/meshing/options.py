@@ -1,0 +1,23 @@
+"""Options of the mesher."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from femopt.options import Options, option
+
+
+@dataclass(frozen=True)
+class MeshOptions(Options):
+    """Cell sizes, as edge lengths in millimeters."""
+
+    size: float = option(3.0, help="edge length", metavar="MM", above=0)
+    fine_size: float | None = option(
+        None, help="edge length in the refined region (default: half of --size)", metavar="MM", above=0
+    )
+    refine_at: tuple[float, ...] = option((), help="center of a ball to refine", metavar="X")
+    refine_radius: float = option(20.0, help="radius of that ball", metavar="MM", above=0)
+    keep: tuple[int, ...] = option((), help="labels to mesh (default: all but 0)", metavar="LABEL")
+    smallest_part: float = option(
+        0.01, help="drop disconnected parts below this share of the volume", least=0, below=1
+    )

@@ -1,0 +1,45 @@
+"""Open the gaps that are thinner than a cell, and drop small disconnected parts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from femopt.arrays import Array
+from femopt.meshing.mesh import Mesh
+
+
+def separate_sides(points: Array, cells: Array, on_boundary: Array) -> tuple[Array, Array]:
+    """Give each side of a wall its own copy of the wall's vertices.
+
+    Cells around a boundary vertex stay joined only through edges that lead into the interior.
+    """
+    cell, corner = np.nonzero(on_boundary[cells])
+    vertex = cells[cell, corner]
+    slot, inner = np.nonzero(~on_boundary[cells[cell]])
+    inward = vertex[slot].astype(np.int64) * len(points) + cells[cell[slot], inner]
+    edges, edge = np.unique(inward, return_inverse=True)
+    side = _components(slot, len(vertex) + edge, len(vertex) + len(edges))[: len(vertex)]
+    copies = np.empty((side.max() + 1, points.shape[1]))
+    copies[side] = points[vertex]
+    cells = cells.copy()
+    cells[cell, corner] = len(points) + side
+    return np.concatenate([points, copies]), cells
+
+
+def without_small_parts(mesh: Mesh, smallest_share: float) -> Mesh:
+    """Drop connected parts below a share of the volume; the largest always stays."""
+    hub = np.repeat(mesh.cells[:, 0], mesh.dim)
+    part = _components(hub, mesh.cells[:, 1:].ravel(), len(mesh.points))[mesh.cells[:, 0]]
+    volumes = np.bincount(part, mesh.volumes())
+    kept = volumes >= min(smallest_share * volumes.sum(), volumes.max())
+    dropped = tuple(sorted(map(float, volumes[~kept]), reverse=True))
+    return replace(mesh.select(kept[part]), dropped=dropped)
+
+
+def _components(first: Array, second: Array, count: int) -> Array:
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

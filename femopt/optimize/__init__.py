@@ -1,0 +1,1 @@
+"""The objective interface, the TAO driver and what is built on them."""

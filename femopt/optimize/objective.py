@@ -1,0 +1,76 @@
+"""What an optimizer may ask of a problem, and what a problem may ask of a discretization.
+
+Controls and directions are arrays of this rank's entries. Gradients and Hessian actions are
+dual: their plain dot product with a direction, summed over ranks, is a derivative.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from femopt import parallel
+from femopt.arrays import Array
+
+
+class Objective(ABC):
+    """A function to minimize. `value` also sets the point at which derivatives are taken."""
+
+    distributed: bool = True
+    """Whether the ranks share the controls out. If not, each holds all of them."""
+
+    bounds: tuple[Array, Array] | None = None
+
+    loosest_forcing: float = 0.5
+    """The relative residual at which the first Newton systems count as solved."""
+
+    @abstractmethod
+    def value(self, controls: Array) -> float: ...
+
+    @abstractmethod
+    def gradient(self) -> Array: ...
+
+    @abstractmethod
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        """The full Hessian's action if `exact`, else Gauss-Newton's. Follows `gradient`."""
+
+    def riesz(self, dual: Array) -> Array:
+        """The direction that represents a gradient in the problem's inner product."""
+        return dual
+
+    def prepare_preconditioner(self) -> Array | None:
+        """Called before each Newton step. A small problem returns a matrix near its Hessian."""
+        return None
+
+    def precondition(self, dual: Array) -> Array:
+        """Apply an approximate inverse Hessian, where there is no matrix."""
+        return self.riesz(dual)
+
+    def monitor(self) -> dict[str, float]:
+        """Figures of the current point to keep in the convergence history."""
+        return {}
+
+    def dot(self, first: Array, second: Array) -> float:
+        own = float(first.ravel() @ second.ravel())
+        return parallel.total(own) if self.distributed else own
+
+
+class Functional(Protocol):
+    """A PDE-constrained number as a function of several arrays, as a backend offers it."""
+
+    def value(self, controls: Sequence[Array]) -> float: ...
+
+    def gradient(self) -> list[Array]: ...
+
+    def hessian(self, directions: Sequence[Array], exact: bool) -> list[Array]: ...
+
+
+class Misfit(Protocol):
+    """The distance of predicted values from data. `value` sums over ranks and sets the point."""
+
+    def value(self, predicted: Array) -> float: ...
+
+    def gradient(self) -> Array: ...
+
+    def hessian(self, direction: Array, exact: bool) -> Array: ...

@@ -1,0 +1,276 @@
+"""The one optimizer: PETSc's TAO, driving any `Objective`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.errors import FemoptError, InputError
+from femopt.optimize.objective import Objective
+from femopt.optimize.options import SolverOptions
+from femopt.progress import log
+
+_solver_numbers = itertools.count()
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When to stop. A problem states its defaults here, and `SolverOptions` overrides them."""
+
+    tolerance: float = 1e-3
+    stall: float = 0.0
+    max_iterations: int = 50
+    max_krylov: int = 100
+
+    def overridden_by(self, options: SolverOptions) -> Limits:
+        given = {name: getattr(options, name) for name in vars(self)}
+        limits = replace(self, **{name: value for name, value in given.items() if value is not None})
+        if options.method == "lbfgs" and options.max_iterations is None:
+            # Its steps cost one gradient, so it gets as many as Newton gets Hessian actions.
+            limits = replace(limits, max_iterations=self.max_iterations * min(self.max_krylov, 10))
+        if options.method == "lbfgs" and options.stall is None:
+            limits = replace(limits, stall=self.stall / 100)
+        return limits
+
+
+@dataclass
+class Solution:
+    """The minimizer and how it was reached."""
+
+    controls: Array
+    stop: str = ""
+    history: list[dict[str, float]] = field(default_factory=list)
+    evaluations: int = 0
+    gradients: int = 0
+    hessian_actions: int = 0
+
+    @property
+    def converged(self) -> bool:
+        return self.stop in ("gradient tolerance", "objective stalled")
+
+
+def summarize(solutions: list[Solution]) -> dict[str, Any]:
+    """The convergence record of one solve or of the stages of a continuation."""
+    evaluations = sum(s.evaluations for s in solutions)
+    gradients = sum(s.gradients for s in solutions)
+    actions = sum(s.hessian_actions for s in solutions)
+    return {
+        "converged": solutions[-1].converged,
+        "stop": solutions[-1].stop,
+        "iterations": sum(len(s.history) - 1 for s in solutions),
+        "hessian_actions": actions,
+        "pde_solves": evaluations + gradients + 2 * actions,
+        "history": [{"stage": n, **row} for n, s in enumerate(solutions) for row in s.history],
+    }
+
+
+def minimize(
+    objective: Objective, start: Array, options: SolverOptions | None = None, limits: Limits | None = None
+) -> Solution:
+    """Minimize by inexact, preconditioned Newton-Krylov or by L-BFGS.
+
+    On return the objective is at the solution, with its gradient evaluated.
+    """
+    options = options or SolverOptions()
+    return _Driver(objective, start, options, (limits or Limits()).overridden_by(options)).solve()
+
+
+class _Action:
+    """An array function as a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+        self.offset = 0.0
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.function(x.array_r)
+        if self.offset:
+            y.axpy(self.offset, x)
+
+    apply = multTranspose = mult
+
+    def shift(self, _: PETSc.Mat, offset: float) -> None:
+        self.offset += offset
+
+
+class _Driver:
+    def __init__(self, objective: Objective, start: Array, options: SolverOptions, limits: Limits) -> None:
+        self.objective, self.options, self.limits = objective, options, limits
+        self.comm = parallel.world() if objective.distributed else PETSc.COMM_SELF
+        self.solution = Solution(np.array(start, dtype=float))
+        self.x = self.vector(self.solution.controls)
+        self.point: Array | None = None
+        self.value = math.nan
+        self.gradient: Array | None = None
+        self.tao = PETSc.TAO().create(self.comm)
+        self.tao.setOptionsPrefix(f"femopt{next(_solver_numbers)}_")
+
+    def solve(self) -> Solution:
+        tao, solution = self.tao, self.solution
+        database = PETSc.Options(tao.getOptionsPrefix())
+        try:
+            self.configure(database)
+            tao.solve(self.x)
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, FemoptError | KeyboardInterrupt):
+                raise error.__cause__ from None
+            raise
+        finally:
+            for name in database.getAll():
+                del database[name]
+        solution.controls = self.x.array_r.copy()
+        solution.stop = solution.stop or _describe(tao.getConvergedReason())
+        if not math.isfinite(self.evaluate(self.x)):
+            raise FemoptError("the optimizer diverged: the objective is not finite")
+        self.differentiate(self.x)
+        tao.destroy()
+        return solution
+
+    def configure(self, database: PETSc.Options) -> None:
+        tao, options, bounded = self.tao, self.options, self.objective.bounds is not None
+        trust = options.globalization == "trust-region"
+        tao.setObjective(lambda _, x: self.evaluate(x))
+        tao.setObjectiveGradient(self.evaluate_with_gradient, self.x.duplicate())
+        tao.setGradient(self.evaluate_with_gradient)
+        tao.setMonitor(self.record)
+        tao.setTolerances(gatol=0.0, grtol=0.0, gttol=self.limits.tolerance)
+        tao.setMaximumIterations(self.limits.max_iterations)
+        if self.objective.bounds is not None:
+            tao.setVariableBounds(*(self.vector(bound) for bound in self.objective.bounds))
+        else:
+            tao.setGradientNorm(self.matrix(_Action(self.objective.riesz)))
+        if options.method == "lbfgs":
+            tao.setType("bqnls" if bounded else "lmvm")
+        else:
+            tao.setType(("bntr" if trust else "bnls") if bounded else ("ntr" if trust else "nls"))
+            self.configure_newton(database, trust)
+        try:
+            for name, value in _parse(options.petsc).items():
+                database[name] = value
+            tao.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"--petsc {options.petsc!r}: PETSc does not accept these options") from error
+
+    def configure_newton(self, database: PETSc.Options, trust: bool) -> None:
+        self.action = _Action(self.apply_hessian)
+        hessian = self.matrix(self.action)
+        self.evaluate(self.x)
+        self.differentiate(self.x)
+        ksp = self.tao.getKSP()
+        ksp.setType("stcg" if trust else "cg")
+        ksp.setTolerances(max_it=self.limits.max_krylov)
+        if self.objective.distributed:
+            self.tao.setHessian(self.prepare_step, hessian)
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(_Action(self.objective.precondition))
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        else:
+            # A matrix, because TAO restricts it to the variables that are off their bounds.
+            near = PETSc.Mat().createDense(self.x.size, comm=self.comm)
+            near.setUp()
+            near.assemble()
+            self.tao.setHessian(self.prepare_step, hessian, near)
+            ksp.getPC().setType("lu")
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        database["tao_ls_type"] = "armijo"
+        database["tao_ls_max_funcs"] = 12
+        for family in ("bnk", "nls", "ntr"):
+            if self.tao.getType().startswith("bn" if family == "bnk" else family):
+                database[f"tao_{family}_init_type"] = "direction"
+        if self.objective.bounds is not None:
+            # Bertsekas's estimate wants the Hessian's diagonal, which an action does not give.
+            database["tao_bnk_as_type"] = "none"
+
+    def vector(self, array: Array) -> PETSc.Vec:
+        return PETSc.Vec().createWithArray(np.array(array, dtype=float), comm=self.comm)
+
+    def matrix(self, action: _Action) -> PETSc.Mat:
+        matrix = PETSc.Mat().createPython((self.x.getSizes(),) * 2, action, comm=self.comm)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix.setUp()
+
+    def evaluate(self, x: PETSc.Vec) -> float:
+        """TAO often asks again at the same point, which then costs nothing."""
+        moved = self.point is None or not np.array_equal(self.point, x.array_r)
+        if parallel.total(int(moved)):
+            self.point = x.array_r.copy()
+            self.value, self.gradient = self.objective.value(self.point), None
+            self.solution.evaluations += 1
+            if self.solution.evaluations == 1 and not math.isfinite(self.value):
+                raise FemoptError("the objective is not finite at the starting point")
+        return self.value
+
+    def differentiate(self, x: PETSc.Vec) -> Array:
+        self.evaluate(x)
+        if self.gradient is None:
+            self.gradient = self.objective.gradient()
+            self.solution.gradients += 1
+        return self.gradient
+
+    def evaluate_with_gradient(self, _: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        gradient.array[:] = self.differentiate(x) if math.isfinite(self.evaluate(x)) else 0.0
+        return self.value
+
+    def apply_hessian(self, direction: Array) -> Array:
+        self.solution.hessian_actions += 1
+        # A trust region asks again at the old point after it has tried and rejected a new one.
+        self.differentiate(self.linearized)
+        return self.objective.hessian(direction, exact=self.options.method == "newton")
+
+    def prepare_step(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, near: PETSc.Mat) -> None:
+        self.linearized = x.copy()
+        self.differentiate(x)
+        self.action.offset = 0.0
+        hessian.assemble()
+        approximation = self.objective.prepare_preconditioner()
+        if not self.objective.distributed:
+            near.getDenseArray()[:] = np.eye(x.size) if approximation is None else approximation
+            near.assemble()
+        # Superlinear forcing (Nocedal and Wright, algorithm 7.1).
+        history = self.solution.history
+        reduction = history[-1]["gradient"] / history[0]["gradient"] if history else 1.0
+        tao.getKSP().setTolerances(rtol=min(self.objective.loosest_forcing, math.sqrt(reduction)))
+
+    def record(self, tao: PETSc.TAO) -> None:
+        _, value, gradient, *_ = tao.getSolutionStatus()
+        history = self.solution.history
+        if history and value == history[-1]["objective"] and tao.getConvergedReason() < 0:
+            return
+        figures = self.objective.monitor() if value == self.value else {}
+        actions = self.solution.hessian_actions
+        history.append({"objective": value, "gradient": gradient, "hessian_actions": actions, **figures})
+        log.info(
+            f"  step {len(history) - 1:2d}  objective {value:.5e}  "
+            f"gradient {gradient / (history[0]['gradient'] or 1):.1e}  Hessian actions {actions}"
+        )
+        if gradient <= self.limits.tolerance * history[0]["gradient"]:
+            self.solution.stop = "gradient tolerance"
+        elif len(history) > 2 and 0 < history[-2]["objective"] - value < self.limits.stall * abs(value):
+            self.solution.stop = "objective stalled"
+        if self.solution.stop:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+
+def _parse(text: str) -> dict[str, str]:
+    """`-name value` pairs, as PETSc itself splits them."""
+    scratch = PETSc.Options().create()
+    scratch.insertString(text)
+    given = scratch.getAll()
+    scratch.destroy()
+    return given
+
+
+def _describe(reason: int) -> str:
+    if reason > 0:
+        return "gradient tolerance"
+    if reason == PETSc.TAO.ConvergedReason.DIVERGED_MAXITS:
+        return "iteration limit"
+    return "no further descent"

@@ -1,0 +1,58 @@
+"""The few MPI habits that every layer shares. MPI starts only when it is needed."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from femopt.errors import FemoptError
+
+T = TypeVar("T")
+
+_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
+
+
+def world() -> Any:
+    """The communicator of all ranks."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def size() -> int:
+    launched = "mpi4py.MPI" in sys.modules or any(v in os.environ for v in _LAUNCHER_VARIABLES)
+    return world().size if launched else 1
+
+
+def is_root() -> bool:
+    return size() == 1 or world().rank == 0
+
+
+def on_root(job: Callable[[], T]) -> T:
+    """Run a job on the first rank, and give every rank its result or its error."""
+    if size() == 1:
+        return job()
+    outcome: Any = None
+    if is_root():
+        try:
+            outcome = job()
+        except (FemoptError, OSError) as error:
+            outcome = error
+    outcome = world().bcast(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def total(value: T) -> T:
+    """The sum of a number or a small array over all ranks."""
+    return world().allreduce(value) if size() > 1 else value
+
+
+def extremes(values: Any) -> tuple[float, float]:
+    """The least and the greatest entry of a distributed array."""
+    own = (float(values.min()), float(values.max())) if values.size else None
+    ranges = [r for r in (world().allgather(own) if size() > 1 else [own]) if r is not None]
+    return min(low for low, _ in ranges), max(high for _, high in ranges)

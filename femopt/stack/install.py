@@ -1,0 +1,115 @@
+"""Build the stack's wheels, or take them from the cache, and install them here."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
+from threading import Lock
+
+from femopt.errors import FemoptError
+from femopt.stack import probe, system
+from femopt.stack.recipe import BUILD_TOOLS, Wheel, wheel_cache, wheels
+
+SECONDS_BETWEEN_NOTES = 30
+
+
+def setup() -> None:
+    """Make the stack work in the running environment. Finished wheels survive an interruption."""
+    if probe.firedrake_problem() is None:
+        print("Firedrake works in this environment; leaving it as it is.")
+        return
+    system.install_packages()
+    cache = wheel_cache()
+    cache.mkdir(parents=True, exist_ok=True)
+    with (cache / "lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            print("Waiting for another femopt setup to finish.", flush=True)
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        Installer(cache).run()
+    if problem := probe.firedrake_problem():
+        raise FemoptError(f"the stack was installed but does not work: {problem}")
+    print("Firedrake works. Try: femopt demo")
+
+
+class Installer:
+    """Builds independent wheels side by side and installs them one at a time."""
+
+    def __init__(self, cache: Path) -> None:
+        self.cache = cache
+        self.started = time.monotonic()
+        self.building: set[str] = set()
+        self.installing = Lock()
+
+    def run(self) -> None:
+        self.say(f"Wheels and logs are kept in {self.cache}")
+        self.say("Installing build tools")
+        self.pip("tools", ["install", *BUILD_TOOLS])
+        jobs: dict[str, Future[None]] = {}
+        with ThreadPoolExecutor(len(wheels())) as pool:
+            for wheel in wheels():
+                jobs[wheel.name] = pool.submit(self.provide, wheel, [jobs[n] for n in wheel.after])
+            while wait(jobs.values(), SECONDS_BETWEEN_NOTES).not_done:
+                self.say(f"  still building {', '.join(sorted(self.building)) or 'the stack'}")
+        for job in jobs.values():
+            job.result()
+        self.say("Installing Firedrake's Python dependencies")
+        self.pip("dependencies", ["install", *(str(self.cached(wheel)) for wheel in wheels())])
+
+    def provide(self, wheel: Wheel, prerequisites: list[Future[None]]) -> None:
+        for prerequisite in prerequisites:
+            prerequisite.result()
+        if self.cached(wheel):
+            self.say(f"Taking {wheel.name} {wheel.version} from the cache")
+        else:
+            self.build(wheel)
+        with self.installing:
+            # Forced, because PyPI's h5py of the same version has no MPI.
+            arguments = ["install", "--no-deps", "--force-reinstall", str(self.cached(wheel))]
+            self.pip(f"install-{wheel.name}", arguments)
+
+    def build(self, wheel: Wheel) -> None:
+        self.say(f"Building {wheel.name} {wheel.version}")
+        self.building.add(wheel.name)
+        environment = dict(wheel.environment)
+        if wheel.after:
+            environment["PETSC_DIR"] = str(Path(sysconfig.get_path("platlib"), "petsc"))
+        # Only a complete wheel is moved into the cache.
+        with tempfile.TemporaryDirectory(dir=self.cache) as scratch:
+            arguments = ["wheel", "-v", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
+            arguments += ["--no-binary", wheel.name, "-w", scratch]
+            self.pip(wheel.name, [*arguments, f"{wheel.name}=={wheel.version}"], environment)
+            built = next(Path(scratch).glob("*.whl"))
+            built.replace(self.cache / built.name)
+        self.building.remove(wheel.name)
+        self.say(f"Built {wheel.name}")
+
+    def cached(self, wheel: Wheel) -> Path | None:
+        return next(self.cache.glob(f"{wheel.name.replace('-', '_')}-{wheel.version}-*.whl"), None)
+
+    def pip(self, step: str, arguments: list[str], extra: dict[str, str] | None = None) -> None:
+        inherited = {k: v for k, v in os.environ.items() if k not in ("PETSC_DIR", "PETSC_ARCH")}
+        log = self.cache / f"{step}.log"
+        with log.open("w") as stream:
+            status = subprocess.run(
+                [sys.executable, "-m", "pip", *arguments],
+                env={**inherited, **probe.MPI_AS_ROOT, **(extra or {})},
+                stdin=subprocess.DEVNULL,
+                stdout=stream,
+                stderr=subprocess.STDOUT,
+                check=False,
+            ).returncode
+        if status:
+            raise FemoptError(f"step '{step}' failed; see {log}. Run femopt setup again to resume")
+
+    def say(self, message: str) -> None:
+        minutes, seconds = divmod(round(time.monotonic() - self.started), 60)
+        print(f"[{minutes:2d}:{seconds:02d}] {message}\n", end="", flush=True)

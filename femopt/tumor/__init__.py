@@ -1,0 +1,1 @@
+"""Tumor growth: simulation and inversion."""

@@ -1,0 +1,116 @@
+"""The anatomy of a tumor problem, and the one place that chooses its discretization."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.files import ImageSource
+from femopt.imaging.image import Grid, Image
+from femopt.imaging.resampling import resample, sample
+from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
+from femopt.meshing.files import MeshSource, Series, read_mesh
+from femopt.meshing.mesh import Mesh
+from femopt.meshing.mesher import mesh_tissue
+from femopt.meshing.options import MeshOptions
+from femopt.optimize.objective import Functional
+from femopt.progress import log
+from femopt.result import Run
+from femopt.stack.probe import require
+from femopt.tumor.options import TumorModel
+from femopt.tumor.resolution import cell_size, time_step
+
+_COARSEST_SIZE = 10.0
+
+
+class Sampler(Protocol):
+    """Nodal values at some voxels of a grid, of which this rank has `voxels`."""
+
+    voxels: Array
+
+    def apply(self, nodal: Array) -> Array: ...
+
+    def image(self, nodal: Array) -> Image: ...
+
+
+class Discretization(Protocol):
+    """The growth model as either backend offers it. Densities are values at `points`."""
+
+    points: Array
+
+    def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]: ...
+
+    def mass(self, density: Array) -> float: ...
+
+    def sampler(self, region: Image) -> Sampler: ...
+
+    def misfit(self, days: Sequence[float], terms: Any, initial: Array, rates: Array) -> Functional: ...
+
+    def series(self, days: Sequence[float], densities: Sequence[Array]) -> Series | None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    """Tissue maps and, if the user brought one, the mesh."""
+
+    tissue: Tissue
+    mesh: Mesh | None = None
+
+    @staticmethod
+    def read(wm: ImageSource | None, gm: ImageSource | None, mesh: MeshSource | None, run: Run) -> Brain:
+        tissue = read_tissue(wm, gm)
+        if mesh is None:
+            return Brain(tissue)
+        given, name = read_mesh(mesh), run.inputs["mesh"]
+        if given.dim != tissue.grid.dim:
+            raise InputError(f"{name}: the mesh is {given.dim}D but the tissue maps are {tissue.grid.dim}D")
+        inside = sample(tissue.probability, given.centroids()) >= BRAIN_LEVEL
+        share = np.average(inside, weights=given.volumes())
+        if share == 0:
+            raise InputError(f"{name}: the mesh lies outside the tissue maps; give its own --wm and --gm")
+        if share < 0.9:
+            run.warn(f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?")
+        return Brain(tissue, given)
+
+    def voxels(self, grid: Grid) -> Image:
+        """The voxels of a grid that may carry a density. A user's mesh decides for itself."""
+        if self.mesh is not None:
+            inside = np.ones(grid.shape, bool)
+        else:
+            inside = resample(self.tissue.probability, grid).array >= BRAIN_LEVEL
+        return Image(inside, grid)
+
+    def contains(self, point: Array) -> bool:
+        if self.mesh is None:
+            return bool(sample(self.tissue.probability, point[None])[0] >= BRAIN_LEVEL)
+        corners = self.mesh.points[self.mesh.cells] - point
+        near = corners[((corners.min(axis=1) <= 0) & (corners.max(axis=1) >= 0)).all(axis=1)]
+        weights = np.linalg.solve((near[:, 1:] - near[:, :1]).swapaxes(1, 2), -near[:, 0, :, None])[..., 0]
+        return bool(((weights.min(axis=1) >= -1e-9) & (weights.sum(axis=1) <= 1 + 1e-9)).any())
+
+    def discretize(
+        self, model: TumorModel, region: Image, narrowest: float, days: float, run: Run
+    ) -> tuple[Discretization, dict[str, Any]]:
+        """The model, resolved in `region` for `days`, and the figures of its resolution."""
+        require("firedrake")
+        size, mesh = cell_size(model, narrowest, region), self.mesh
+        with run.clock.stage("meshing"):
+            if mesh is None:
+                options = MeshOptions(size=max(_COARSEST_SIZE, size), fine_size=size, smallest_part=0)
+                mesh = mesh_tissue(self.tissue, options, region)
+            else:
+                edges = mesh.points[mesh.cells[:, 0]] - mesh.points[mesh.cells[:, 1]]
+                size = float(np.percentile(np.linalg.norm(edges, axis=1), 25))
+        log.info(f"Mesh: {mesh.describe()}")
+        step = time_step(model, size / model.degree, days)
+        with run.clock.stage("assembly"):
+            from femopt.fem.growth import BrainGrowth
+
+            reach = size if self.mesh is None else 0.0
+            growth = BrainGrowth(mesh, [self.tissue.white, self.tissue.gray], step, model.degree, reach)
+        return growth, {"size": size, "time_step": step, **mesh.statistics()}

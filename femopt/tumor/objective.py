@@ -1,0 +1,81 @@
+"""The tumor inversion's objective: the scans' misfit plus (β/2) |p|²."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.optimize.objective import Functional, Objective
+from femopt.tumor.surrogate import Surrogate
+
+
+class TumorObjective(Objective):
+    """The unknowns are the initial density's coefficients p, then the logarithms of rates.
+
+    `record(initial, rates)` makes the backend's misfit, a function of nodal values at `points`.
+    """
+
+    distributed = False
+    loosest_forcing = 0.1
+
+    def __init__(
+        self, record: Callable[[Array, Array], Functional], points: Array, surrogate: Surrogate, beta: float
+    ) -> None:
+        self.record, self.points, self.surrogate, self.beta = record, points, surrogate, beta
+        self.basis, self.rates = surrogate.basis, surrogate.rates
+        self.functional: Functional | None = None
+        lower, upper = map(np.concatenate, zip(self.basis.bounds, self.rates.bounds, strict=True))
+        self.bounds = lower, upper
+
+    def state(self, unknowns: Array) -> tuple[Array, Array]:
+        """The initial density and the rates."""
+        coefficients, logarithms = self._split(unknowns)
+        return self.basis.linearize(coefficients, self.points)[0], self.rates.rates(logarithms)
+
+    def value(self, controls: Array) -> float:
+        self.unknowns = controls
+        coefficients, logarithms = self._split(controls)
+        initial, self.columns = self.basis.linearize(coefficients, self.points)
+        rates = self.rates.rates(logarithms)
+        self.functional = self.functional or self.record(initial, rates)
+        self.misfit = self.functional.value([initial, *rates[:, None]])
+        self.penalty = float(coefficients @ coefficients) / 2
+        return self.misfit + self.beta * self.penalty
+
+    def gradient(self) -> Array:
+        assert self.functional is not None
+        self.slopes = self.functional.gradient()
+        return self._pull_back(self.slopes) + self._weights() * self.unknowns
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        assert self.functional is not None
+        coefficients, logarithms = self._split(direction)
+        jacobian = self.rates.jacobian(self._split(self.unknowns)[1])
+        changes = [self.columns @ coefficients, *(jacobian @ logarithms)[:, None]]
+        action = self._pull_back(self.functional.hessian(changes, exact))
+        if exact:
+            bent = np.concatenate(self.slopes[1:]) * (self.rates.pattern @ logarithms)
+            action[self.basis.size :] += jacobian.T @ bent
+        return action + self._weights() * direction
+
+    def prepare_preconditioner(self) -> Array:
+        matrix = self.surrogate.hessian(self.unknowns)
+        # The surrogate is least trustworthy in the directions that it finds nearly flat.
+        diagonal = np.diag(matrix)
+        return matrix + np.diag(self._weights() + 1e-4 * diagonal + 1e-12 * diagonal.max() + 1e-30)
+
+    def monitor(self) -> dict[str, float]:
+        return {"misfit": self.misfit}
+
+    def _split(self, unknowns: Array) -> list[Array]:
+        return np.split(unknowns, [self.basis.size])
+
+    def _weights(self) -> Array:
+        return np.where(np.arange(len(self.unknowns)) < self.basis.size, self.beta, 0.0)
+
+    def _pull_back(self, duals: list[Array]) -> Array:
+        jacobian = self.rates.jacobian(self._split(self.unknowns)[1])
+        return np.concatenate([parallel.total(duals[0] @ self.columns), np.concatenate(duals[1:]) @ jacobian])

@@ -1,0 +1,63 @@
+"""How fine the mesh and the time step must be, and where."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from femopt.arrays import Array
+from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.tissue import Tissue
+from femopt.tumor.options import TumorModel
+
+_FAINTEST_DENSITY = 0.02
+_MOST_FINE_CELLS = 150_000
+_TRAVEL_SPACING = 2.0
+
+
+def rates_of(model: TumorModel) -> Array:
+    """k_W, k_G and ρ."""
+    return np.array([model.diffusion, model.diffusion * model.gray_ratio, model.growth])
+
+
+def cell_size(model: TumorModel, narrowest: float, region: Image) -> float:
+    """An edge length that resolves the front, about sqrt(k/ρ) wide, and any `narrowest` feature."""
+    if model.size is not None:
+        return model.size
+    front = math.sqrt(max(rates_of(model)[:2]) / model.growth) if model.growth else math.inf
+    size = min(max(min(0.64 * front, 0.6 * narrowest), 0.8), 2.0)
+    volume = region.array.sum() * region.grid.voxel_volume
+    size = max(size / 2 if region.grid.dim == 2 else size, (volume / _MOST_FINE_CELLS) ** (1 / region.grid.dim))
+    return round(size * model.degree, 1)
+
+
+def time_step(model: TumorModel, size: float, days: float) -> float:
+    """Short enough for second-order accuracy, and for Crank-Nicolson not to oscillate."""
+    if model.time_step is not None:
+        return model.time_step
+    pace = max(model.growth / 0.2, 2 * max(rates_of(model)[:2]) / size**2, 10 / max(days, 1e-9))
+    return 1 / pace
+
+
+def reach_of_seed(tissue: Tissue, model: TumorModel, seed: Array, width: float, days: float) -> Image:
+    """The voxels where a seed may leave a noticeable density, from the linearized model."""
+    from skimage.graph import MCP_Geometric
+
+    fastest = max(rates_of(model)[:2])
+    variance = width**2 + 2 * fastest * days
+    exponent = model.growth * days + tissue.grid.dim / 2 * math.log(width**2 / variance)
+    radius = math.sqrt(2 * variance * max(exponent - math.log(_FAINTEST_DENSITY), 2))
+    strides = np.maximum(np.round(_TRAVEL_SPACING / tissue.grid.spacing), 1).astype(int)
+    box = [slice(b.start, b.stop, s) for b, s in zip(bounding_box(tissue.brain), strides, strict=True)]
+    white, gray = tissue.white.crop(box), tissue.gray.crop(box)
+    distance = np.linalg.norm(white.grid.points() - seed, axis=-1)
+    # Distances count as longer where diffusion is slower; the seed's own width does not.
+    local = model.diffusion * (white.array + model.gray_ratio * gray.array)
+    slowness = np.sqrt(variance / (width**2 + 2 * local * days))
+    cost = np.where(distance <= radius, slowness, np.inf)
+    start = np.unravel_index(distance.argmin(), distance.shape)
+    travel, _ = MCP_Geometric(cost, sampling=tuple(white.grid.spacing)).find_costs([start])
+    near = (travel <= radius) | (distance <= distance.min())
+    return white.with_array(near & ndimage.binary_dilation(white.array + gray.array > 0.25))

@@ -1,0 +1,75 @@
+"""Grow a tumor from a seed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femopt import parallel
+from femopt.errors import FemoptError, InputError
+from femopt.imaging.files import ImageSource
+from femopt.imaging.image import Image
+from femopt.meshing.files import MeshSource
+from femopt.meshing.mesh import volume_unit
+from femopt.progress import log
+from femopt.result import Result, Run
+from femopt.tumor.brain import Brain
+from femopt.tumor.options import Simulation, TumorModel
+from femopt.tumor.resolution import rates_of, reach_of_seed
+
+_VISIBLE_DENSITY = 0.2
+
+
+def simulate_tumor(
+    simulation: Simulation,
+    model: TumorModel | None = None,
+    *,
+    wm: ImageSource | None = None,
+    gm: ImageSource | None = None,
+    mesh: MeshSource | None = None,
+) -> Result:
+    """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas."""
+    model = model or TumorModel()
+    run = Run("tumor simulate", {"wm": wm, "gm": gm, "mesh": mesh}, simulation, model)
+    brain = Brain.read(wm, gm, mesh, run)
+    grid, width = brain.tissue.grid, simulation.seed_width
+    seed = grid.position(simulation.seed, "--seed")
+    if not brain.contains(seed):
+        where = "brain" if mesh is None else "mesh"
+        raise InputError(f"--seed {' '.join(f'{x:g}' for x in simulation.seed)} is outside the {where}")
+    region = reach_of_seed(brain.tissue, model, seed, width, simulation.days)
+    growth, resolution = brain.discretize(model, region, width, simulation.days, run)
+
+    log.info(f"Growing for {simulation.days:g} days")
+    days = np.linspace(0, simulation.days, simulation.frames + 1).tolist()
+    with run.clock.stage("solve"):
+        initial = np.exp(-((growth.points - seed) ** 2).sum(axis=1) / (2 * width**2))
+        densities = growth.simulate(initial, rates_of(model), days)
+    lowest, highest = parallel.extremes(np.stack(densities))
+    if not np.isfinite([lowest, highest]).all():
+        raise FemoptError("the solve diverged: try a smaller --time-step")
+    with run.clock.stage("sampling"):
+        density = as_density(growth.sampler(brain.voxels(grid)).image(densities[-1]))
+        series = growth.series(days, densities)
+
+    unit, scale = volume_unit(grid.dim)
+    masses = [growth.mass(values) * scale for values in densities]
+    quality = {
+        "unit": unit,
+        "total": masses[-1],
+        "volume_above_0.2": int((density.array > _VISIBLE_DENSITY).sum()) * grid.voxel_volume * scale,
+        "lowest_density": lowest,
+        "highest_density": highest,
+    }
+    course = [{"day": day, "total": mass} for day, mass in zip(days, masses, strict=True)]
+    return Result(
+        run.summary(quality, resolution=resolution, pde_solves=1),
+        images={"density": density},
+        tables={"course": course},
+        series={"series": series} if series else {},
+        context={"tissue": brain.tissue},
+    )
+
+
+def as_density(image: Image) -> Image:
+    """Without the solver's rounding or P2's overshoot; the summary keeps the raw range."""
+    return image.with_array(np.clip(image.array, 0, 1))
