@@ -36,7 +36,9 @@ class Run:
 
     def __init__(self, command: str, inputs: dict[str, Any], *options: Options) -> None:
         self.command = command
-        self.inputs = {name: _describe(given) for name, given in inputs.items() if given is not None}
+        self.inputs = {
+            name: _describe(given) for name, given in inputs.items() if given is not None
+        }
         self.options = {name: value for group in options for name, value in asdict(group).items()}
         self.clock = Stopwatch()
         self.warnings: list[str] = []
@@ -48,7 +50,9 @@ class Run:
     def summary(self, quality: dict[str, Any], **sections: Any) -> dict[str, Any]:
         convergence = sections.get("convergence")
         if convergence and not convergence["converged"]:
-            self.warn(f"the optimizer stopped before its tolerance ({convergence['stop']}); the result is kept")
+            self.warn(
+                f"the optimizer stopped before its tolerance ({convergence['stop']}); the result is kept"
+            )
         return {
             "format_version": FORMAT_VERSION,
             "command": self.command,
@@ -64,8 +68,12 @@ class Run:
 
 
 def installed_versions(packages: tuple[str, ...]) -> dict[str, str]:
-    found = {package: next(iter(metadata.distributions(name=package)), None) for package in packages}
-    return {package: distribution.version for package, distribution in found.items() if distribution}
+    found = {
+        package: next(iter(metadata.distributions(name=package)), None) for package in packages
+    }
+    return {
+        package: distribution.version for package, distribution in found.items() if distribution
+    }
 
 
 def _describe(given: Any) -> Any:

@@ -44,7 +44,9 @@ def build_parser() -> Parser:
         add_options(command, name, options)
         add_options(command, "model", TumorModel)
         add_output(command)
-    command.add_argument("--density", nargs="+", required=True, help="one observed density for each day")
+    command.add_argument(
+        "--density", nargs="+", required=True, help="one observed density for each day"
+    )
     add_options(command, "optimizer", SolverOptions)
     return parser
 
@@ -102,7 +104,9 @@ def mesh(arguments: Namespace) -> None:
 def simulate(arguments: Namespace) -> None:
     """Grow a tumor from a seed."""
     options = [read_options(arguments, kind) for kind in (Simulation, TumorModel)]
-    _solve_and_save(arguments, lambda: femopt.simulate_tumor(*options, **_pick(arguments, "wm", "gm", "mesh")))
+    _solve_and_save(
+        arguments, lambda: femopt.simulate_tumor(*options, **_pick(arguments, "wm", "gm", "mesh"))
+    )
 
 
 def invert(arguments: Namespace) -> None:
@@ -125,8 +129,16 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
     femopt.save(result, arguments.output, force=arguments.force)
     if not parallel.is_root():
         return
-    headings = {"quality": "Result", "parameters": "Parameters", "errors": "Relative errors against the truth"}
+    headings = {
+        "quality": "Result",
+        "parameters": "Parameters",
+        "errors": "Relative errors against the truth",
+    }
     for key, heading in headings.items():
         if facts := result.summary.get(key):
-            print(heading, *(f"  {k.replace('_', ' '):28} {as_text(v)}" for k, v in facts.items()), sep="\n")
+            print(
+                heading,
+                *(f"  {k.replace('_', ' '):28} {as_text(v)}" for k, v in facts.items()),
+                sep="\n",
+            )
     print(f"Report: {Path(arguments.output, 'report.html')}")

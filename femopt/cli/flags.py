@@ -58,7 +58,9 @@ def add_options(parser: Parser, title: str, options: type[Options]) -> None:
 
 
 def read_options(arguments: argparse.Namespace, options: type[OptionsT]) -> OptionsT:
-    given = {f.name: getattr(arguments, f.name) for f in fields(options) if hasattr(arguments, f.name)}
+    given = {
+        f.name: getattr(arguments, f.name) for f in fields(options) if hasattr(arguments, f.name)
+    }
     joined = {name: sum(value, ()) for name, value in given.items() if isinstance(value, list)}
     return options(**given | joined)
 

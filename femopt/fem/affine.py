@@ -37,8 +37,9 @@ class AffineOperators:
         middle, old = fd.Function(space), fd.Function(space)
         form = residual(middle, old, 1.0)
         self.parameters = parameters
-        self.inertia = assemble_matrix(expand_derivatives(-fd.derivative(form, old)))
-        self.inertia.eliminateZeros(True)
+        rows = local_rows(assemble_matrix(expand_derivatives(-fd.derivative(form, old))))
+        rows.eliminate_zeros()  # A lumped mass is diagonal, but assembled with the full pattern.
+        self.inertia = from_local_rows(rows, rows.shape[0], space.comm)
         slopes = (fd.derivative(form, p.function, fd.as_ufl(1.0)) for p in parameters)
         parts = (assemble_matrix(expand_derivatives(fd.derivative(s, middle))) for s in slopes)
         self.parts = [adjust(part) if adjust else part for part in parts]
@@ -61,7 +62,9 @@ def without_positive_couplings(stiffness: PETSc.Mat) -> PETSc.Mat:
 class AffineStep:
     """One step of length `duration`. Its matrix is rebuilt only when a parameter changes."""
 
-    def __init__(self, operators: AffineOperators, duration: float, solver: Mapping[str, Any]) -> None:
+    def __init__(
+        self, operators: AffineOperators, duration: float, solver: Mapping[str, Any]
+    ) -> None:
         self.operators, self.duration, self.solver_parameters = operators, duration, solver
         self.parameters = operators.parameters
         self.versions: list[int] | None = None

@@ -21,14 +21,25 @@ class SolverFailure(FemoptError):
     """A PDE solve did not converge. In a line search this only means that the step is too long."""
 
 
+def filled(function: Any, values: Array | float) -> Any:
+    """A function or cofunction, set to this rank's values."""
+    data = function.dat.data_wo
+    data[...] = np.reshape(values, data.shape)
+    return function
+
+
 def assemble_matrix(form: Any, **options: Any) -> PETSc.Mat:
     return fd.assemble(form, mat_type="aij", **options).petscmat
 
 
-def _by_column(matrix: PETSc.Mat, apply: Callable[..., None], values: Array, transpose: bool) -> Array:
+def _by_column(
+    matrix: PETSc.Mat, apply: Callable[..., None], values: Array, transpose: bool
+) -> Array:
     """A scalar operator acts on each component of a vector field."""
     if values.ndim == 2:
-        return np.stack([_by_column(matrix, apply, column, transpose) for column in values.T], axis=1)
+        return np.stack(
+            [_by_column(matrix, apply, column, transpose) for column in values.T], axis=1
+        )
     result, argument = matrix.createVecs()[:: 1 if transpose else -1]
     argument.array[:] = values
     apply(argument, result)
@@ -56,7 +67,9 @@ def from_local_rows(rows: sparse.csr_array, own_columns: int, comm: Any) -> PETS
 class LinearSolver:
     """A KSP that keeps its preconditioner until the matrix changes."""
 
-    def __init__(self, matrix: PETSc.Mat, parameters: Mapping[str, Any], symmetric: bool = False) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, parameters: Mapping[str, Any], symmetric: bool = False
+    ) -> None:
         self.matrix, self.symmetric = matrix, symmetric
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(f"femopt_linear{next(_solver_numbers)}_")

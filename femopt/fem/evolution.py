@@ -109,4 +109,7 @@ class Evolution:
                     passage.multiplier = multiplier
         # A number's sensitivity has collected only this rank's share so far.
         total = fd.COMM_WORLD.allreduce
-        return [weight, *(total(p.sensitivity) if p.is_number else p.sensitivity for p in self.parameters)]
+        return [
+            weight,
+            *(total(p.sensitivity) if p.is_number else p.sensitivity for p in self.parameters),
+        ]

@@ -13,7 +13,7 @@ import numpy as np
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.fem.affine import AffineOperators, AffineStep, without_positive_couplings
-from femopt.fem.algebra import multiply
+from femopt.fem.algebra import filled, multiply
 from femopt.fem.evolution import Evolution, Parameter, Step
 from femopt.fem.meshes import gather, node_points, to_firedrake
 from femopt.fem.nodal import NodalStep
@@ -73,7 +73,9 @@ class Growth:
         if any(tissue.ufl_shape for tissue in tissues):
             identity = fd.Identity(self.points.shape[1])
             tissues = [tissue if tissue.ufl_shape else tissue * identity for tissue in tissues]
-        conductivity = sum(k.function * tissue for k, tissue in zip(self.rates, tissues, strict=False))
+        conductivity = sum(
+            k.function * tissue for k, tissue in zip(self.rates, tissues, strict=False)
+        )
         self.operators = AffineOperators(
             functools.partial(diffusion_residual, conductivity=conductivity),
             self.space,
@@ -120,7 +122,9 @@ class BrainGrowth(Growth):
     Voxels of the brain up to `reach` mm outside the mesh read the nearest point on it.
     """
 
-    def __init__(self, mesh: Mesh, tissues: Sequence[Image], time_step: float, degree: int, reach: float) -> None:
+    def __init__(
+        self, mesh: Mesh, tissues: Sequence[Image], time_step: float, degree: int, reach: float
+    ) -> None:
         self.domain, self.reach = to_firedrake(mesh, overlap=False), reach
         cells = fd.FunctionSpace(self.domain, "DG", 0)
         fields = [cell_function(cells, cell_means(tissue, self.domain)) for tissue in tissues]
@@ -138,8 +142,8 @@ class BrainGrowth(Growth):
     ) -> TapedFunctional:
         """The sum of one misfit a day, as a function of the initial density and each rate."""
         numbers = self.rates[0].function.function_space()
-        controls = [fd.Function(self.space, val=initial.copy())]
-        controls += [fd.Function(numbers, val=float(rate)) for rate in rates]
+        controls = [filled(fd.Function(self.space), initial)]
+        controls += [filled(fd.Function(numbers), rate) for rate in rates]
 
         def build() -> Any:
             densities = self.grow(controls[0], controls[1:], days)
@@ -157,7 +161,9 @@ class BrainGrowth(Growth):
             linear = fd.Function(fd.FunctionSpace(self.domain, "CG", 1))
 
             def vertex_value(density: Array) -> Array:
-                return linear.interpolate(fd.Function(self.space, val=density)).dat.data_ro.copy()
+                return linear.interpolate(
+                    filled(fd.Function(self.space), density)
+                ).dat.data_ro.copy()
 
         mesh, values = gather(self.domain, [vertex_value(density) for density in densities])
         return Series(mesh, "density", np.asarray(days), values)

@@ -16,9 +16,10 @@ from femopt.meshing.mesh import Mesh
 
 def to_firedrake(mesh: Mesh, overlap: bool = True) -> Any:
     """Distribute a mesh over all ranks. Forms without interior facets need no `overlap`."""
+    mesh = mesh.in_spatial_order()
     plex = plex_from_cell_list(mesh.dim, mesh.cells, mesh.points, parallel.world())
     alone = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
-    return fd.Mesh(plex, distribution_parameters=None if overlap else alone)
+    return fd.Mesh(plex, reorder=False, distribution_parameters=None if overlap else alone)
 
 
 def own_cells(domain: Any) -> tuple[Array, Array]:
@@ -31,7 +32,9 @@ def node_points(space: Any) -> Array:
     """The positions of this rank's nodes of a Lagrange space."""
     domain = space.mesh()
     element = space.ufl_element()
-    vectors = fd.VectorFunctionSpace(domain, element.sub_elements[0] if space.value_shape else element)
+    vectors = fd.VectorFunctionSpace(
+        domain, element.sub_elements[0] if space.value_shape else element
+    )
     if vectors.ufl_element() == domain.coordinates.ufl_element():
         return domain.coordinates.dat.data_ro.copy()
     return fd.Function(vectors).interpolate(fd.SpatialCoordinate(domain)).dat.data_ro.copy()

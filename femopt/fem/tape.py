@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import firedrake as fd
 import numpy as np
 import pyadjoint
-from firedrake import adjoint
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 
 from femopt.arrays import Array
-from femopt.fem.algebra import SolverFailure
+from femopt.fem.algebra import SolverFailure, filled
 from femopt.optimize.objective import Misfit
 
 
@@ -47,7 +47,9 @@ def record(operator: Operator, inputs: Sequence[Any], spaces: Sequence[Any]) -> 
 class OperatorBlock(pyadjoint.Block):
     """Converts between pyadjoint's values and an `Operator`'s arrays."""
 
-    def __init__(self, operator: Operator, input_spaces: Sequence[Any], output_spaces: Sequence[Any]) -> None:
+    def __init__(
+        self, operator: Operator, input_spaces: Sequence[Any], output_spaces: Sequence[Any]
+    ) -> None:
         super().__init__()
         self.operator, self.input_spaces, self.output_spaces = operator, input_spaces, output_spaces
         self.exact = True
@@ -72,7 +74,7 @@ class OperatorBlock(pyadjoint.Block):
 
     def evaluate_adj_component(self, *arguments: Any) -> Any:
         *_, index, arrays = arguments
-        return _filled(fd.Cofunction(self.input_spaces[index].dual()), arrays[index])
+        return filled(fd.Cofunction(self.input_spaces[index].dual()), arrays[index])
 
     def evaluate_hessian_component(self, *arguments: Any) -> Any:
         *_, index, _, arrays = arguments
@@ -107,7 +109,9 @@ class SampledMisfit:
         return [np.array([fd.COMM_WORLD.allreduce(np.vdot(self._slope(), self.direction))])]
 
     def second_adjoint(self, weights: Sequence[Array], exact: bool) -> list[Array]:
-        action = self.sampler.transpose(self.misfit.hessian(self.sampler.apply(self.direction), exact))
+        action = self.sampler.transpose(
+            self.misfit.hessian(self.sampler.apply(self.direction), exact)
+        )
         return [self.weight * action + weights[0][0] * self._slope()]
 
     def _slope(self) -> Array:
@@ -123,12 +127,12 @@ class TapedFunctional:
         self.spaces = [control.function_space() for control in controls]
         self.point: list[Array] | None = [_array(control) for control in controls]
         with pyadjoint.set_working_tape() as tape:
-            adjoint.continue_annotation()
+            continue_annotation()
             try:
-                variables = [adjoint.Control(control) for control in controls]
-                self.reduced = adjoint.ReducedFunctional(build(), variables, tape=tape)
+                variables = [Control(control) for control in controls]
+                self.reduced = ReducedFunctional(build(), variables, tape=tape)
             finally:
-                adjoint.pause_annotation()
+                pause_annotation()
         self.blocks = [block for block in tape.get_blocks() if isinstance(block, OperatorBlock)]
 
     def value(self, controls: Sequence[Array]) -> float:
@@ -157,7 +161,6 @@ class TapedFunctional:
 def _array(value: Any) -> Array:
     if hasattr(value, "dat"):
         return value.dat.data_ro.copy()
-    # The tangent of an assignment or a sum can still be an expression.
     return np.array([float(value)])
 
 
@@ -169,10 +172,4 @@ def _arrays(values: Sequence[Any], spaces: Sequence[Any]) -> list[Array]:
 
 
 def _primal(space: Any, array: Array) -> Any:
-    return pyadjoint.AdjFloat(array[0]) if space is None else _filled(fd.Function(space), array)
-
-
-def _filled(function: Any, array: Array) -> Any:
-    data = function.dat.data_wo
-    data[...] = array.reshape(data.shape)
-    return function
+    return pyadjoint.AdjFloat(array[0]) if space is None else filled(fd.Function(space), array)

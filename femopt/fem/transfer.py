@@ -10,7 +10,7 @@ from scipy import sparse
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.fem.algebra import from_local_rows, multiply
+from femopt.fem.algebra import filled, from_local_rows, multiply
 from femopt.fem.meshes import node_points, own_cells
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
@@ -19,7 +19,7 @@ from femopt.meshing.locating import locate
 
 def to_function(image: Image, space: Any) -> Any:
     """A scalar image interpolated at the nodes of a Lagrange space."""
-    return fd.Function(space, val=sample(image, node_points(space), outside="nearest"))
+    return filled(fd.Function(space), sample(image, node_points(space), outside="nearest"))
 
 
 def to_image(function: Any, grid: Grid) -> Image:

@@ -36,7 +36,9 @@ def read_image(source: ImageSource) -> Image:
     grid = Grid.in_space(array.shape[:3], affine)
     components = tuple(n for n in array.shape[3:] if n > 1)
     array = array.reshape(grid.shape + components)
-    return _finite(Image(np.ascontiguousarray(array, array.dtype.newbyteorder("=")), grid, str(path)))
+    return _finite(
+        Image(np.ascontiguousarray(array, array.dtype.newbyteorder("=")), grid, str(path))
+    )
 
 
 def read_scalar(source: ImageSource) -> Image:
@@ -76,7 +78,9 @@ def affine_in_space(grid: Grid) -> Array:
 def existing_file(source: FilePath) -> Path:
     path = Path(source)
     if not path.is_file():
-        raise InputError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
+        raise InputError(
+            f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}"
+        )
     return path
 
 

@@ -65,7 +65,9 @@ class Grid:
 
     def corners(self) -> Array:
         """The outer corners of the corner voxels."""
-        return self.to_world(np.array(list(itertools.product(*((-0.5, n - 0.5) for n in self.shape)))))
+        return self.to_world(
+            np.array(list(itertools.product(*((-0.5, n - 0.5) for n in self.shape))))
+        )
 
     def position(self, coordinates: Sequence[float], name: str) -> Array:
         """A user's point in this grid's coordinates. A slice also takes a point in space."""

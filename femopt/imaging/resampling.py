@@ -34,4 +34,6 @@ def resample(image: Image, grid: Grid, order: int = 1) -> Image:
 def smooth(image: Image, width: float | Array) -> Image:
     """Gaussian smoothing with a standard deviation in millimeters."""
     sigma = width / image.grid.spacing
-    return image.with_array(ndimage.gaussian_filter(image.array, sigma, output=np.float32, mode="nearest"))
+    return image.with_array(
+        ndimage.gaussian_filter(image.array, sigma, output=np.float32, mode="nearest")
+    )

@@ -72,7 +72,9 @@ def read_tissue(wm: ImageSource | None = None, gm: ImageSource | None = None) ->
         raise InputError(f"{white.name} is {white.grid.dim}D but {gray.name} is {gray.grid.dim}D")
     tissue = Tissue(white, resample(gray, white.grid))
     if not tissue.brain.any():
-        raise InputError(f"{white.name} and {gray.name}: no voxel has white plus gray of 0.5 or more")
+        raise InputError(
+            f"{white.name} and {gray.name}: no voxel has white plus gray of 0.5 or more"
+        )
     if gray.array.any() and not tissue.gray.array.any():
         raise InputError(f"{white.name} and {gray.name} do not overlap in world space")
     return tissue

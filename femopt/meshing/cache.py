@@ -24,7 +24,9 @@ def cached(build: Callable[[], Mesh], images: Sequence[Image | None], options: M
     """The stored mesh, or a new one. A damaged or unwritable cache only costs time."""
     path = cache_folder("meshes") / f"{_key(images, options)}.npz"
     with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(path) as stored:
-        mesh = Mesh(stored["points"], stored["cells"], stored["tags"], tuple(stored["dropped"].tolist()))
+        mesh = Mesh(
+            stored["points"], stored["cells"], stored["tags"], tuple(stored["dropped"].tolist())
+        )
         path.touch()
         log.info("Mesh taken from the cache")
         return mesh

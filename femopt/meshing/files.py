@@ -38,7 +38,9 @@ def read_mesh(source: MeshSource) -> Mesh:
     dim = max((block.dim for block in stored.cells), default=0)
     kinds = {block.type for block in stored.cells if block.dim == dim}
     if kinds not in ({"tetra"}, {"triangle"}):
-        raise InputError(f"{path}: needs tetrahedra or triangles, found {sorted(kinds) or 'no cells'}")
+        raise InputError(
+            f"{path}: needs tetrahedra or triangles, found {sorted(kinds) or 'no cells'}"
+        )
     if dim == 2 and stored.points.shape[1] == 3 and np.ptp(stored.points[:, 2]) > 1e-6:
         raise InputError(f"{path}: is a surface in space; a volume mesh is needed")
     blocks = [n for n, block in enumerate(stored.cells) if block.dim == dim]
@@ -88,10 +90,14 @@ class Series:
         data = path.with_suffix(".h5")
         root = ElementTree.Element("Xdmf", Version="3.0")
         domain = ElementTree.SubElement(root, "Domain")
-        frames = ElementTree.SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
+        frames = ElementTree.SubElement(
+            domain, "Grid", GridType="Collection", CollectionType="Temporal"
+        )
         with h5py.File(data, "w") as store:
 
-            def add(parent: ElementTree.Element, tag: str, key: str, array: Array, **kinds: str) -> None:
+            def add(
+                parent: ElementTree.Element, tag: str, key: str, array: Array, **kinds: str
+            ) -> None:
                 if key not in store:
                     store[key] = array
                 ElementTree.SubElement(
@@ -106,8 +112,21 @@ class Series:
             shape = "Tetrahedron" if self.mesh.dim == 3 else "Triangle"
             for n, (time, values) in enumerate(zip(self.times, self.values, strict=True)):
                 frame = ElementTree.SubElement(frames, "Grid", GridType="Uniform")
-                add(frame, "Geometry", "points", self.mesh.points, GeometryType="XYZ"[: self.mesh.dim])
+                add(
+                    frame,
+                    "Geometry",
+                    "points",
+                    self.mesh.points,
+                    GeometryType="XYZ"[: self.mesh.dim],
+                )
                 add(frame, "Topology", "cells", self.mesh.cells, TopologyType=shape)
                 ElementTree.SubElement(frame, "Time", Value=f"{time:g}")
-                add(frame, "Attribute", f"{self.name}/{n}", values.astype(np.float32), Name=self.name, Center="Node")
+                add(
+                    frame,
+                    "Attribute",
+                    f"{self.name}/{n}",
+                    values.astype(np.float32),
+                    Name=self.name,
+                    Center="Node",
+                )
         ElementTree.ElementTree(root).write(path)

@@ -53,7 +53,11 @@ def _split_cells(region: Array, shape: Array, levels: int) -> list[Array]:
 def _simplices(split: list[Array], level: int) -> Iterator[list[Array]]:
     """Batches of simplices around one level's leaves, in units of half that level's cell."""
     dim = split[0].ndim
-    exists = np.ones_like(split[0]) if level == 0 else np.kron(split[level - 1], np.ones((2,) * dim, bool))
+    exists = (
+        np.ones_like(split[0])
+        if level == 0
+        else np.kron(split[level - 1], np.ones((2,) * dim, bool))
+    )
     leaves = np.argwhere(exists & ~split[level])
     divided = np.pad(split[level], 1)
     unit = np.eye(dim, dtype=int)

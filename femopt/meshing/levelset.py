@@ -19,6 +19,7 @@ class LevelSet:
         image = image.crop(bounding_box(image.array >= level, margin=1))
         # The small offset puts voxels that are exactly at the level inside.
         values = np.pad(image.array.astype(np.float32) - np.float32(level - 1e-6), 1, mode="edge")
+        _widen_slits(values)
         for axis in range(values.ndim):
             for end in (0, -1):
                 face = np.moveaxis(values, axis, 0)[end]
@@ -36,10 +37,7 @@ class LevelSet:
         for _ in range(3):
             field = ndimage.gaussian_filter(field, 0.6, mode="nearest")
             field = np.where(mask.array, np.maximum(field, 0.52), np.minimum(field, 0.48))
-        # Steep walls keep a gap of one voxel from falling between two samples of an edge.
-        gaps = ndimage.binary_closing(mask.array, np.ones((3,) * field.ndim)) & ~mask.array
-        narrow = gaps & (ndimage.uniform_filter(mask.array.astype(np.float32), 3) > 0.6)
-        return LevelSet(mask.with_array(np.where(narrow, np.minimum(field, 0.25), field)), 0.5)
+        return LevelSet(mask.with_array(field), 0.5)
 
     def contains(self, points: Array) -> Array:
         return _contains(self.values, self._indices(points))
@@ -52,6 +50,18 @@ class LevelSet:
         indices = np.zeros((len(points), 3))
         indices[:, : self.grid.dim] = self.grid.to_index(points)
         return indices
+
+
+def _widen_slits(values: Array) -> None:
+    """Make an outside voxel between two inside ones a gap of most of its width.
+
+    Interpolation alone leaves a hairline there if the voxel is only just below the level.
+    """
+    original = values.copy()
+    for axis in range(values.ndim):
+        line, target = np.moveaxis(original, axis, 0), np.moveaxis(values, axis, 0)[1:-1]
+        slit = (line[1:-1] < 0) & (line[:-2] >= 0) & (line[2:] >= 0)
+        target[slit] = np.minimum(target[slit], -0.4 * (line[:-2][slit] + line[2:][slit]))
 
 
 @numba.njit(cache=True, inline="always")

@@ -32,7 +32,9 @@ def locate(points: Array, cells: Array, grid: Grid, wanted: Array, reach: float)
     box = bounding_box(wanted)
     window, wanted = grid.window(box), wanted[box]
     corners = window.to_index(points)
-    holder = _rasterize(corners, cells, wanted.reshape((*wanted.shape, 1)[:3])).ravel()[wanted.ravel()]
+    holder = _rasterize(corners, cells, wanted.reshape((*wanted.shape, 1)[:3])).ravel()[
+        wanted.ravel()
+    ]
     indices = np.argwhere(wanted)
     distance = np.where(holder >= 0, np.float32(0), np.float32(np.inf))
     stray = np.flatnonzero(_least_of_all_ranks(distance) > 0)
@@ -65,7 +67,9 @@ def _nearest(points: Array, cells: Array, targets: Array) -> tuple[Array, Array]
     weights = _clamped(points, cells, candidates, repeated)
     offsets = np.einsum("nc,ncd->nd", weights, points[cells[candidates]]) - repeated
     distances = np.linalg.norm(offsets, axis=1).reshape(-1, count)
-    return candidates[count * np.arange(len(targets)) + distances.argmin(axis=1)], distances.min(axis=1)
+    return candidates[count * np.arange(len(targets)) + distances.argmin(axis=1)], distances.min(
+        axis=1
+    )
 
 
 @numba.njit(cache=True)
@@ -125,7 +129,9 @@ def _clamped(points: Array, cells: Array, holder: Array, targets: Array) -> Arra
         weights[n, 0] = 1.0
         for corner in range(dim):
             for axis in range(dim):
-                weights[n, corner + 1] += inverse[corner, axis] * (targets[n, axis] - points[cell[0], axis])
+                weights[n, corner + 1] += inverse[corner, axis] * (
+                    targets[n, axis] - points[cell[0], axis]
+                )
             weights[n, 0] -= weights[n, corner + 1]
         total = 0.0
         for corner in range(dim + 1):

@@ -47,6 +47,21 @@ class Mesh:
         cells[inverted, :2] = cells[inverted, 1::-1]
         return replace(self, points=np.ascontiguousarray(self.points[used], float), cells=cells)
 
+    def in_spatial_order(self) -> Mesh:
+        """The same mesh numbered along a Z-curve, so that neighbors are close in memory."""
+        steps = ((self.points - self.points.min(axis=0)) * (1023 / np.ptp(self.points))).astype(
+            np.int64
+        )
+        code = sum(
+            ((steps >> bit & 1) << bit * self.dim) @ (1 << np.arange(self.dim)) for bit in range(10)
+        )
+        vertices = np.argsort(code, kind="stable")
+        cells = np.argsort(vertices).astype(np.int32)[self.cells]
+        order = np.argsort(cells.min(axis=1), kind="stable")
+        return replace(
+            self, points=self.points[vertices], cells=cells[order], tags=self.tags[order]
+        )
+
     def select(self, kept: Array) -> Mesh:
         return replace(self, cells=self.cells[kept], tags=self.tags[kept]).tidied()
 

@@ -84,7 +84,9 @@ def _mesh_labels(labels: Image, options: MeshOptions, region: Image | None) -> M
         raise InputError(f"{labels.name}: every label is 0")
 
     def build() -> Mesh:
-        mesh = _mesh_domain(LevelSet.from_mask(labels.with_array(inside)), labels.grid, options, region)
+        mesh = _mesh_domain(
+            LevelSet.from_mask(labels.with_array(inside)), labels.grid, options, region
+        )
         box = bounding_box(inside, margin=1)
         nearest = ndimage.distance_transform_edt(
             ~inside[box], labels.grid.spacing, return_distances=False, return_indices=True
@@ -141,7 +143,9 @@ def _grading(
         if region.grid.dim != grid.dim:
             raise InputError(f"{region.name} is {region.grid.dim}D but the domain is {grid.dim}D")
         window = 2 * np.round(fine / 2 / region.grid.spacing).astype(int) + 1
-        wanted |= sample(region.with_array(ndimage.maximum_filter(region.array, window)), points, 0) > 0
+        wanted |= (
+            sample(region.with_array(ndimage.maximum_filter(region.array, window)), points, 0) > 0
+        )
     if not wanted.any():
         raise InputError("the region to refine lies outside the domain")
     if wanted.sum() * 2**grid.dim > _MOST_LATTICE_CELLS:

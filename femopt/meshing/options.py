@@ -13,7 +13,10 @@ class MeshOptions(Options):
 
     size: float = option(3.0, help="edge length", metavar="MM", above=0)
     fine_size: float | None = option(
-        None, help="edge length in the refined region (default: half of --size)", metavar="MM", above=0
+        None,
+        help="edge length in the refined region (default: half of --size)",
+        metavar="MM",
+        above=0,
     )
     refine_at: tuple[float, ...] = option((), help="center of a ball to refine", metavar="X")
     refine_radius: float = option(20.0, help="radius of that ball", metavar="MM", above=0)

@@ -26,9 +26,21 @@ def _facet_normals(points: Array, cell: Array, normals: Array) -> float:
         az, bz = points[q, 2] - points[p, 2], points[r, 2] - points[p, 2]
         cx, cy = points[s, 0] - points[p, 0], points[s, 1] - points[p, 1]
         cz = points[s, 2] - points[p, 2]
-    normals[1, 0], normals[1, 1], normals[1, 2] = by * cz - bz * cy, bz * cx - bx * cz, bx * cy - by * cx
-    normals[2, 0], normals[2, 1], normals[2, 2] = cy * az - cz * ay, cz * ax - cx * az, cx * ay - cy * ax
-    normals[3, 0], normals[3, 1], normals[3, 2] = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
+    normals[1, 0], normals[1, 1], normals[1, 2] = (
+        by * cz - bz * cy,
+        bz * cx - bx * cz,
+        bx * cy - by * cx,
+    )
+    normals[2, 0], normals[2, 1], normals[2, 2] = (
+        cy * az - cz * ay,
+        cz * ax - cx * az,
+        cx * ay - cy * ax,
+    )
+    normals[3, 0], normals[3, 1], normals[3, 2] = (
+        ay * bz - az * by,
+        az * bx - ax * bz,
+        ax * by - ay * bx,
+    )
     for axis in range(3):
         last = normals[3, axis] if len(cell) == 4 else 0.0
         normals[0, axis] = -normals[1, axis] - normals[2, axis] - last
@@ -97,7 +109,9 @@ def boundary_normals(points: Array, cells: Array) -> tuple[Array, Array]:
         determinant = _facet_normals(points, cell, normals)
         for corner, vertex in enumerate(cell):
             volumes[vertex] += determinant
-            areas[vertex] += np.sqrt(normals[corner, 0] ** 2 + normals[corner, 1] ** 2 + normals[corner, 2] ** 2)
+            areas[vertex] += np.sqrt(
+                normals[corner, 0] ** 2 + normals[corner, 1] ** 2 + normals[corner, 2] ** 2
+            )
             for axis in range(points.shape[1]):
                 sums[vertex, axis] += normals[corner, axis]
     return sums / areas.reshape(-1, 1), volumes / areas
@@ -105,7 +119,12 @@ def boundary_normals(points: Array, cells: Array) -> tuple[Array, Array]:
 
 @numba.njit(cache=True)
 def try_moves(
-    points: Array, cells: Array, stars: tuple[Array, Array], vertices: Array, moves: Array, enough: float
+    points: Array,
+    cells: Array,
+    stars: tuple[Array, Array],
+    vertices: Array,
+    moves: Array,
+    enough: float,
 ) -> None:
     """Move each vertex by the first of its `moves` that leaves its cells at least `enough` good.
 

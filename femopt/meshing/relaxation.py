@@ -49,7 +49,9 @@ def _mend(mesh: Mesh, stars: tuple[Array, Array]) -> None:
     pattern /= np.linalg.norm(pattern, axis=1, keepdims=True)
     heights = np.abs(boundary_normals(mesh.points, mesh.cells)[1])
     for step in _MENDING_STEPS:
-        vertices = np.unique(mesh.cells[qualities(mesh.points, mesh.cells) < _GOOD]).astype(np.int64)
+        vertices = np.unique(mesh.cells[qualities(mesh.points, mesh.cells) < _GOOD]).astype(
+            np.int64
+        )
         if not len(vertices):
             return
         moves = step * heights[vertices, None, None] * pattern

@@ -34,7 +34,9 @@ def check_derivatives(
         asymmetries.append(abs(objective.dot(action, other) - back) / scale)
     curvature = objective.dot(action, direction)
     steps = step / 2.0 ** np.arange(4)
-    first = np.array([objective.value(point + h * direction) for h in steps]) - value - steps * slope
+    first = (
+        np.array([objective.value(point + h * direction) for h in steps]) - value - steps * slope
+    )
     second = first - steps**2 * curvature / 2
     return DerivativeCheck(_rate(first), _rate(second), *map(float, asymmetries[::-1]))
 

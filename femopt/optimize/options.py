@@ -15,12 +15,20 @@ class SolverOptions(Options):
         "gauss-newton", help="optimization method", choices=("gauss-newton", "newton", "lbfgs")
     )
     globalization: str = option(
-        "line-search", help="how Newton steps are kept safe", choices=("line-search", "trust-region")
+        "line-search",
+        help="how Newton steps are kept safe",
+        choices=("line-search", "trust-region"),
     )
-    tolerance: float | None = option(None, help="stop when the gradient falls by this factor", above=0)
+    tolerance: float | None = option(
+        None, help="stop when the gradient falls by this factor", above=0
+    )
     stall: float | None = option(
         None, help="stop when a step lowers the objective by less than this share", least=0
     )
     max_iterations: int | None = option(None, help="limit on optimizer steps", metavar="N", least=0)
-    max_krylov: int | None = option(None, help="limit on Hessian actions per step", metavar="N", least=1)
-    petsc: str = option("", help='PETSc options for TAO, as in --petsc="-tao_view"', metavar="OPTIONS")
+    max_krylov: int | None = option(
+        None, help="limit on Hessian actions per step", metavar="N", least=1
+    )
+    petsc: str = option(
+        "", help='PETSc options for TAO, as in --petsc="-tao_view"', metavar="OPTIONS"
+    )

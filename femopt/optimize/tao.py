@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import FemoptError, InputError
+from femopt.optimize.bounds import damping, updated
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
@@ -32,7 +33,9 @@ class Limits:
 
     def overridden_by(self, options: SolverOptions) -> Limits:
         given = {name: getattr(options, name) for name in vars(self)}
-        limits = replace(self, **{name: value for name, value in given.items() if value is not None})
+        limits = replace(
+            self, **{name: value for name, value in given.items() if value is not None}
+        )
         if options.method == "lbfgs" and options.max_iterations is None:
             # Its steps cost one gradient, so it gets as many as Newton gets Hessian actions.
             limits = replace(limits, max_iterations=self.max_iterations * min(self.max_krylov, 10))
@@ -73,7 +76,10 @@ def summarize(solutions: list[Solution]) -> dict[str, Any]:
 
 
 def minimize(
-    objective: Objective, start: Array, options: SolverOptions | None = None, limits: Limits | None = None
+    objective: Objective,
+    start: Array,
+    options: SolverOptions | None = None,
+    limits: Limits | None = None,
 ) -> Solution:
     """Minimize by inexact, preconditioned Newton-Krylov or by L-BFGS.
 
@@ -102,7 +108,9 @@ class _Action:
 
 
 class _Driver:
-    def __init__(self, objective: Objective, start: Array, options: SolverOptions, limits: Limits) -> None:
+    def __init__(
+        self, objective: Objective, start: Array, options: SolverOptions, limits: Limits
+    ) -> None:
         self.objective, self.options, self.limits = objective, options, limits
         self.comm = parallel.world() if objective.distributed else PETSc.COMM_SELF
         self.solution = Solution(np.array(start, dtype=float))
@@ -110,6 +118,8 @@ class _Driver:
         self.point: Array | None = None
         self.value = math.nan
         self.gradient: Array | None = None
+        self.pairs: list[tuple[Array, Array]] = []
+        self.damping: Array | float = 0.0
         self.tao = PETSc.TAO().create(self.comm)
         self.tao.setOptionsPrefix(f"femopt{next(_solver_numbers)}_")
 
@@ -157,7 +167,9 @@ class _Driver:
                 database[name] = value
             tao.setFromOptions()
         except PETSc.Error as error:
-            raise InputError(f"--petsc {options.petsc!r}: PETSc does not accept these options") from error
+            raise InputError(
+                f"--petsc {options.petsc!r}: PETSc does not accept these options"
+            ) from error
 
     def configure_newton(self, database: PETSc.Options, trust: bool) -> None:
         self.action = _Action(self.apply_hessian)
@@ -166,12 +178,13 @@ class _Driver:
         self.differentiate(self.x)
         ksp = self.tao.getKSP()
         ksp.setType("stcg" if trust else "cg")
+        if not trust:
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(max_it=self.limits.max_krylov)
         if self.objective.distributed:
             self.tao.setHessian(self.prepare_step, hessian)
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(_Action(self.objective.precondition))
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         else:
             # A matrix, because TAO restricts it to the variables that are off their bounds.
             near = PETSc.Mat().createDense(self.x.size, comm=self.comm)
@@ -179,12 +192,13 @@ class _Driver:
             near.assemble()
             self.tao.setHessian(self.prepare_step, hessian, near)
             ksp.getPC().setType("lu")
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         database["tao_ls_type"] = "armijo"
         database["tao_ls_max_funcs"] = 12
-        for family in ("bnk", "nls", "ntr"):
-            if self.tao.getType().startswith("bn" if family == "bnk" else family):
-                database[f"tao_{family}_init_type"] = "direction"
+        family = "bnk" if self.objective.bounds is not None else self.tao.getType()
+        database[f"tao_{family}_init_type"] = "direction"
+        if not trust:
+            # TAO hands CG a radius even in a line search, where it would only shrink the steps.
+            database[f"tao_{family}_min_radius"] = database[f"tao_{family}_max_radius"] = 1e100
         if self.objective.bounds is not None:
             # Bertsekas's estimate wants the Hessian's diagonal, which an action does not give.
             database["tao_bnk_as_type"] = "none"
@@ -223,16 +237,28 @@ class _Driver:
         self.solution.hessian_actions += 1
         # A trust region asks again at the old point after it has tried and rejected a new one.
         self.differentiate(self.linearized)
-        return self.objective.hessian(direction, exact=self.options.method == "newton")
+        action = self.objective.hessian(direction, exact=self.options.method == "newton")
+        if self.objective.distributed:
+            return action
+        self.pairs.append((direction.copy(), action))
+        return action + self.damping * direction
 
-    def prepare_step(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, near: PETSc.Mat) -> None:
+    def prepare_step(
+        self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, near: PETSc.Mat
+    ) -> None:
         self.linearized = x.copy()
         self.differentiate(x)
         self.action.offset = 0.0
         hessian.assemble()
         approximation = self.objective.prepare_preconditioner()
         if not self.objective.distributed:
-            near.getDenseArray()[:] = np.eye(x.size) if approximation is None else approximation
+            approximation = np.eye(x.size) if approximation is None else approximation
+            approximation, self.pairs = updated(approximation, self.pairs), []
+            if self.objective.bounds is not None:
+                self.damping = damping(
+                    approximation, self.differentiate(x), x.array_r, self.objective.bounds
+                )
+            near.getDenseArray()[:] = approximation + self.damping * np.eye(x.size)
             near.assemble()
         # Superlinear forcing (Nocedal and Wright, algorithm 7.1).
         history = self.solution.history
@@ -246,14 +272,18 @@ class _Driver:
             return
         figures = self.objective.monitor() if value == self.value else {}
         actions = self.solution.hessian_actions
-        history.append({"objective": value, "gradient": gradient, "hessian_actions": actions, **figures})
+        history.append(
+            {"objective": value, "gradient": gradient, "hessian_actions": actions, **figures}
+        )
         log.info(
             f"  step {len(history) - 1:2d}  objective {value:.5e}  "
             f"gradient {gradient / (history[0]['gradient'] or 1):.1e}  Hessian actions {actions}"
         )
         if gradient <= self.limits.tolerance * history[0]["gradient"]:
             self.solution.stop = "gradient tolerance"
-        elif len(history) > 2 and 0 < history[-2]["objective"] - value < self.limits.stall * abs(value):
+        elif len(history) > 2 and 0 < history[-2]["objective"] - value < self.limits.stall * abs(
+            value
+        ):
             self.solution.stop = "objective stalled"
         if self.solution.stop:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)

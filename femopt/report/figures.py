@@ -37,7 +37,9 @@ class Plane:
 
     def outline(self, panel: Any, values: Array, level: float, color: str, **style: Any) -> None:
         if values.min() < level < values.max():
-            panel.contour(values, [level], colors=color, extent=self.extent, linewidths=1.1, **style)
+            panel.contour(
+                values, [level], colors=color, extent=self.extent, linewidths=1.1, **style
+            )
 
 
 def planes_through(content: Image, center: Array | None = None) -> list[Plane]:
@@ -46,7 +48,11 @@ def planes_through(content: Image, center: Array | None = None) -> list[Plane]:
     lower, upper = grid.corners().min(axis=0), grid.corners().max(axis=0)
     center = (lower + upper) / 2 if center is None else center
     step = (upper - lower).max() / 240
-    views = [("", (0, 1))] if grid.dim == 2 else [("axial", (0, 1)), ("coronal", (0, 2)), ("sagittal", (1, 2))]
+    views = (
+        [("", (0, 1))]
+        if grid.dim == 2
+        else [("axial", (0, 1)), ("coronal", (0, 2)), ("sagittal", (1, 2))]
+    )
     planes = []
     for name, axes in views:
         across = np.meshgrid(*(np.arange(lower[axis], upper[axis], step) for axis in axes))
@@ -58,7 +64,9 @@ def planes_through(content: Image, center: Array | None = None) -> list[Plane]:
     return planes
 
 
-def panels(rows: int, columns: int, height: float = 3.0, width: float = 9.6) -> tuple[Figure, Array]:
+def panels(
+    rows: int, columns: int, height: float = 3.0, width: float = 9.6
+) -> tuple[Figure, Array]:
     figure = Figure((min(width, 4.8 * columns), height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -67,9 +75,16 @@ def convergence(summary: dict[str, Any]) -> Section:
     history = summary["convergence"]["history"]
     figure, ((left, right),) = panels(1, 2)
     for stage in sorted({row["stage"] for row in history}):
-        steps, rows = zip(*((n, row) for n, row in enumerate(history) if row["stage"] == stage), strict=True)
+        steps, rows = zip(
+            *((n, row) for n, row in enumerate(history) if row["stage"] == stage), strict=True
+        )
         left.semilogy(steps, [row["objective"] for row in rows], "o-", markersize=3)
-        right.semilogy(steps, [row["gradient"] / (rows[0]["gradient"] or 1) for row in rows], "o-", markersize=3)
+        right.semilogy(
+            steps,
+            [row["gradient"] / (rows[0]["gradient"] or 1) for row in rows],
+            "o-",
+            markersize=3,
+        )
     left.set(xlabel="step", title="objective")
     right.set(xlabel="step", title="gradient, relative to its stage's first")
     return "Convergence history", "One curve for each stage of the solve.", figure

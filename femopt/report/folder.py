@@ -65,7 +65,9 @@ def _write(result: Result, directory: Path) -> None:
     # Compression releases the interpreter, so it overlaps with drawing the report.
     with staged(directory) as scratch, ThreadPoolExecutor() as pool:
         images = result.images.items()
-        jobs = [pool.submit(write_image, image, scratch / f"{name}.nii.gz") for name, image in images]
+        jobs = [
+            pool.submit(write_image, image, scratch / f"{name}.nii.gz") for name, image in images
+        ]
         for name, rows in result.tables.items():
             write_table(rows, scratch / f"{name}.csv")
         for name, series in result.series.items():

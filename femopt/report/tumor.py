@@ -16,7 +16,11 @@ def sections(result: Result) -> Iterator[Section]:
     images, tissue = result.images, result.context["tissue"]
     anatomy = tissue.white.with_array(tissue.white.array + 0.55 * tissue.gray.array)
     if "observed" not in result.context:
-        yield "Density", "At the last day, over the tissue.", _densities(anatomy, {"density": images["density"]})
+        yield (
+            "Density",
+            "At the last day, over the tissue.",
+            _densities(anatomy, {"density": images["density"]}),
+        )
         yield "Growth", "The integral of the density.", _course(result)
         return
     rows = {"observed": result.context["observed"], "fit": images["density"]}
@@ -24,7 +28,11 @@ def sections(result: Result) -> Iterator[Section]:
     truth = result.context.get("truth", {})
     for name in ["initial", *(name for name in images if name.startswith("forecast_day"))]:
         rows = ({"truth": truth[name]} if name in truth else {}) | {"estimate": images[name]}
-        heading = "Initial density" if name == "initial" else f"Forecast for day {name.removeprefix('forecast_day')}"
+        heading = (
+            "Initial density"
+            if name == "initial"
+            else f"Forecast for day {name.removeprefix('forecast_day')}"
+        )
         yield heading, "Through its center of mass.", _densities(anatomy, rows)
     if "lcurve" in result.tables:
         yield "L-curve", "The chosen β is circled.", _lcurve(result)

@@ -18,7 +18,11 @@ def doctor() -> bool:
     rows = {
         "system": f"{operating_system()}, {platform.machine()}",
         "python": f"{platform.python_version()} in {sys.prefix}",
-        "system packages": "no dpkg here" if missing is None else f"missing {' '.join(missing)}" if missing else "all there",
+        "system packages": "no dpkg here"
+        if missing is None
+        else f"missing {' '.join(missing)}"
+        if missing
+        else "all there",
         "mpiexec": shutil.which("mpiexec") or "missing",
     }
     for name in (*(wheel.name for wheel in wheels()), "pyadjoint-ad", "mpi4py"):
@@ -32,5 +36,9 @@ def doctor() -> bool:
     for name, state in rows.items():
         print(f"{name:16} {state}")
     problem = probe.firedrake_problem()
-    print(f"\nFiredrake does not work ({problem}). Run: femopt setup" if problem else "\nFiredrake works.")
+    print(
+        f"\nFiredrake does not work ({problem}). Run: femopt setup"
+        if problem
+        else "\nFiredrake works."
+    )
     return problem is None

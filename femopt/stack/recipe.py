@@ -71,6 +71,8 @@ def _petsc_options() -> str:
         (
             "--with-fortran-bindings=0 --with-x=0 --with-strict-petscerrorcode --with-zlib",
             "--COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2",
+            # By default make drops to one job as soon as another wheel builds beside it.
+            "--with-make-load=1000",
             "--with-hdf5-include=/usr/include/hdf5/openmpi",
             f"--with-hdf5-lib=[{hdf5}/libhdf5_hl.so,{hdf5}/libhdf5.so]",
             "--with-mumps=1 --with-scalapack-lib=-lscalapack-openmpi",

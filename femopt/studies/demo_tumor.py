@@ -45,10 +45,14 @@ def tumor_demo() -> Result:
     names = ("initial", "density", f"forecast_day{FORECAST_DAY:g}")
     truth = {name: sampler.image(density) for name, density in zip(names, densities, strict=True)}
 
-    log.info(f"Inverting two scans with {NOISE:.0%} noise, blind below {THRESHOLD}, on a {GUESS.size} mm mesh")
+    log.info(
+        f"Inverting two scans with {NOISE:.0%} noise, blind below {THRESHOLD}, on a {GUESS.size} mm mesh"
+    )
     random = np.random.default_rng(0)
     scans = [observe(truth[name], THRESHOLD, NOISE, random) for name in names[:2]]
-    inversion = Inversion(SCAN_DAYS, THRESHOLD, estimate=("diffusion", "growth"), forecast=(FORECAST_DAY,))
+    inversion = Inversion(
+        SCAN_DAYS, THRESHOLD, estimate=("diffusion", "growth"), forecast=(FORECAST_DAY,)
+    )
     result = invert_tumor(inversion, GUESS, density=scans)
     found = result.summary["parameters"]
     result.summary["errors"] = {

@@ -36,7 +36,9 @@ class GaussianBasis:
             width = spacing / _SPACING_IN_WIDTHS
             nearest = np.unique(np.round((points - middle) / spacing + 1e-9), axis=0)
             steps = np.indices((3,) * len(middle)).reshape(len(middle), -1).T - 1
-            centers = middle + spacing * np.unique((nearest[:, None] + steps).reshape(-1, len(middle)), axis=0)
+            centers = middle + spacing * np.unique(
+                (nearest[:, None] + steps).reshape(-1, len(middle)), axis=0
+            )
             distances = tree.query(centers)[0]
             centers = centers[distances <= max((margin + 0.5) * width, distances.min())]
             if len(centers) <= most:

@@ -25,7 +25,7 @@ from femopt.stack.probe import require
 from femopt.tumor.options import TumorModel
 from femopt.tumor.resolution import cell_size, time_step
 
-_COARSEST_SIZE = 10.0
+_COARSEST_SIZE = 14.0
 
 
 class Sampler(Protocol):
@@ -49,7 +49,9 @@ class Discretization(Protocol):
 
     def sampler(self, region: Image) -> Sampler: ...
 
-    def misfit(self, days: Sequence[float], terms: Any, initial: Array, rates: Array) -> Functional: ...
+    def misfit(
+        self, days: Sequence[float], terms: Any, initial: Array, rates: Array
+    ) -> Functional: ...
 
     def series(self, days: Sequence[float], densities: Sequence[Array]) -> Series | None: ...
 
@@ -62,19 +64,27 @@ class Brain:
     mesh: Mesh | None = None
 
     @staticmethod
-    def read(wm: ImageSource | None, gm: ImageSource | None, mesh: MeshSource | None, run: Run) -> Brain:
+    def read(
+        wm: ImageSource | None, gm: ImageSource | None, mesh: MeshSource | None, run: Run
+    ) -> Brain:
         tissue = read_tissue(wm, gm)
         if mesh is None:
             return Brain(tissue)
         given, name = read_mesh(mesh), run.inputs["mesh"]
         if given.dim != tissue.grid.dim:
-            raise InputError(f"{name}: the mesh is {given.dim}D but the tissue maps are {tissue.grid.dim}D")
+            raise InputError(
+                f"{name}: the mesh is {given.dim}D but the tissue maps are {tissue.grid.dim}D"
+            )
         inside = sample(tissue.probability, given.centroids()) >= BRAIN_LEVEL
         share = np.average(inside, weights=given.volumes())
         if share == 0:
-            raise InputError(f"{name}: the mesh lies outside the tissue maps; give its own --wm and --gm")
+            raise InputError(
+                f"{name}: the mesh lies outside the tissue maps; give its own --wm and --gm"
+            )
         if share < 0.9:
-            run.warn(f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?")
+            run.warn(
+                f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?"
+            )
         return Brain(tissue, given)
 
     def voxels(self, grid: Grid) -> Image:
@@ -90,7 +100,9 @@ class Brain:
             return bool(sample(self.tissue.probability, point[None])[0] >= BRAIN_LEVEL)
         corners = self.mesh.points[self.mesh.cells] - point
         near = corners[((corners.min(axis=1) <= 0) & (corners.max(axis=1) >= 0)).all(axis=1)]
-        weights = np.linalg.solve((near[:, 1:] - near[:, :1]).swapaxes(1, 2), -near[:, 0, :, None])[..., 0]
+        weights = np.linalg.solve((near[:, 1:] - near[:, :1]).swapaxes(1, 2), -near[:, 0, :, None])[
+            ..., 0
+        ]
         return bool(((weights.min(axis=1) >= -1e-9) & (weights.sum(axis=1) <= 1 + 1e-9)).any())
 
     def discretize(
@@ -101,7 +113,9 @@ class Brain:
         size, mesh = cell_size(model, narrowest, region), self.mesh
         with run.clock.stage("meshing"):
             if mesh is None:
-                options = MeshOptions(size=max(_COARSEST_SIZE, size), fine_size=size, smallest_part=0)
+                options = MeshOptions(
+                    size=max(_COARSEST_SIZE, size), fine_size=size, smallest_part=0
+                )
                 mesh = mesh_tissue(self.tissue, options, region)
             else:
                 edges = mesh.points[mesh.cells[:, 0]] - mesh.points[mesh.cells[:, 1]]
@@ -112,5 +126,7 @@ class Brain:
             from femopt.fem.growth import BrainGrowth
 
             reach = size if self.mesh is None else 0.0
-            growth = BrainGrowth(mesh, [self.tissue.white, self.tissue.gray], step, model.degree, reach)
+            growth = BrainGrowth(
+                mesh, [self.tissue.white, self.tissue.gray], step, model.degree, reach
+            )
         return growth, {"size": size, "time_step": step, **mesh.statistics()}

@@ -50,13 +50,27 @@ def invert_tumor(
     mesh: MeshSource | None = None,
 ) -> Result:
     """Fit the growth model to one observed density for each of `inversion.days`."""
-    inversion, model, solver = inversion or Inversion(), model or TumorModel(), solver or SolverOptions()
+    inversion, model, solver = (
+        inversion or Inversion(),
+        model or TumorModel(),
+        solver or SolverOptions(),
+    )
     sources = list(density) if isinstance(density, list | tuple) else [density]
-    run = Run("tumor invert", {"density": sources, "wm": wm, "gm": gm, "mesh": mesh}, inversion, model, solver)
+    run = Run(
+        "tumor invert",
+        {"density": sources, "wm": wm, "gm": gm, "mesh": mesh},
+        inversion,
+        model,
+        solver,
+    )
     if len(sources) != len(inversion.days):
         raise InputError(f"{len(sources)} scans need as many --days, not {len(inversion.days)}")
     rates = RateUnknowns.of(inversion.estimate, rates_of(model))
     scans = [DensityScan.read(source, inversion.threshold, inversion.noise) for source in sources]
+    if "growth" in rates.names and len(scans) == 1:
+        run.warn(
+            "one scan cannot tell faster growth from a larger initial density; β decides between them"
+        )
     brain = Brain.read(wm, gm, mesh, run)
     tumors = [_tumor_in_brain(scan, brain) for scan in scans]
     basis = _place_basis(scans[0], tumors[0], inversion)
@@ -64,10 +78,14 @@ def invert_tumor(
     horizon = max(inversion.days + inversion.forecast)
     advance = np.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
     region = _widened(_union(tumors), _FINE_MARGIN + advance)
-    growth, resolution = brain.discretize(model, region, basis.width, inversion.days[-1] or horizon, run)
+    growth, resolution = brain.discretize(
+        model, region, basis.width, inversion.days[-1] or horizon, run
+    )
     with run.clock.stage("sampling"):
         objective = _objective(growth, brain, scans, tumors, basis, rates, inversion)
-    log.info(f"Fitting {basis.size} Gaussians of width {basis.width:.1f} mm and {len(rates.names)} rates")
+    log.info(
+        f"Fitting {basis.size} Gaussians of width {basis.width:.1f} mm and {len(rates.names)} rates"
+    )
     with run.clock.stage("solve"):
         solutions, lcurve = _solve(objective, inversion, solver)
 
@@ -102,7 +120,9 @@ def invert_tumor(
         for center, coefficient in zip(basis.centers, solutions[-1].controls, strict=False)
     ]
     return Result(
-        run.summary(quality, parameters=parameters, resolution=resolution, convergence=summarize(solutions)),
+        run.summary(
+            quality, parameters=parameters, resolution=resolution, convergence=summarize(solutions)
+        ),
         images=images,
         tables={"coefficients": coefficients} | ({"lcurve": lcurve} if lcurve else {}),
         series={"series": series} if series else {},
@@ -113,7 +133,9 @@ def invert_tumor(
 def _tumor_in_brain(scan: DensityScan, brain: Brain) -> Image:
     image = scan.density
     if image.grid.dim != brain.tissue.grid.dim:
-        raise InputError(f"{image.name} is {image.grid.dim}D but the tissue maps are {brain.tissue.grid.dim}D")
+        raise InputError(
+            f"{image.name} is {image.grid.dim}D but the tissue maps are {brain.tissue.grid.dim}D"
+        )
     tumor = scan.tumor.array & brain.voxels(image.grid).array
     if not tumor.any():
         raise InputError(f"{image.name}: the tumor lies outside the brain")
@@ -139,7 +161,9 @@ def _place_basis(scan: DensityScan, tumor: Image, inversion: Inversion) -> Gauss
         densities = scan.density.array[tumor.array]
         indices = indices[densities >= 0.6 * np.percentile(densities, 98)]
     margin = 0.5 if inversion.days[0] == 0 else 0.0
-    return GaussianBasis.covering(tumor.grid.to_world(indices), inversion.basis_size, _NARROWEST_GAUSSIAN, margin)
+    return GaussianBasis.covering(
+        tumor.grid.to_world(indices), inversion.basis_size, _NARROWEST_GAUSSIAN, margin
+    )
 
 
 def _objective(
@@ -163,11 +187,18 @@ def _objective(
         stride = -(-len(indices) // _SURROGATE_VOXELS)
         indices = indices[::stride]
         values = scan.density.array[tuple(indices.T)]
-        samples.append(Sample(day, grid.to_world(indices), values, np.full(len(values), weight * stride)))
-    shares = [sample(tissue, samples[-1].points).mean() for tissue in (brain.tissue.white, brain.tissue.gray)]
+        samples.append(
+            Sample(day, grid.to_world(indices), values, np.full(len(values), weight * stride))
+        )
+    shares = [
+        sample(tissue, samples[-1].points).mean()
+        for tissue in (brain.tissue.white, brain.tissue.gray)
+    ]
     surrogate = Surrogate(samples, np.array(shares), basis, rates)
     beta = _LCURVE_BETAS[0] if isinstance(inversion.beta, str) else inversion.beta
-    return TumorObjective(functools.partial(growth.misfit, inversion.days, terms), growth.points, surrogate, beta)
+    return TumorObjective(
+        functools.partial(growth.misfit, inversion.days, terms), growth.points, surrogate, beta
+    )
 
 
 def _solve(
@@ -184,7 +215,9 @@ def _solve(
     for beta in _LCURVE_BETAS.tolist():
         log.info(f"β = {beta:g}")
         objective.beta = beta
-        solutions.append(minimize(objective, solutions[-1].controls if solutions else start, solver, limits))
+        solutions.append(
+            minimize(objective, solutions[-1].controls if solutions else start, solver, limits)
+        )
         curve.append({"beta": beta, "misfit": objective.misfit, "penalty": objective.penalty})
     best = corner(*(np.array([row[key] for row in curve]) for key in ("misfit", "penalty")))
     objective.beta = curve[best]["beta"]

@@ -22,7 +22,11 @@ class TumorObjective(Objective):
     loosest_forcing = 0.1
 
     def __init__(
-        self, record: Callable[[Array, Array], Functional], points: Array, surrogate: Surrogate, beta: float
+        self,
+        record: Callable[[Array, Array], Functional],
+        points: Array,
+        surrogate: Surrogate,
+        beta: float,
     ) -> None:
         self.record, self.points, self.surrogate, self.beta = record, points, surrogate, beta
         self.basis, self.rates = surrogate.basis, surrogate.rates
@@ -78,4 +82,6 @@ class TumorObjective(Objective):
 
     def _pull_back(self, duals: list[Array]) -> Array:
         jacobian = self.rates.jacobian(self._split(self.unknowns)[1])
-        return np.concatenate([parallel.total(duals[0] @ self.columns), np.concatenate(duals[1:]) @ jacobian])
+        return np.concatenate(
+            [parallel.total(duals[0] @ self.columns), np.concatenate(duals[1:]) @ jacobian]
+        )

@@ -13,12 +13,19 @@ class TumorModel(Options):
     """The rates of the model (in an inversion, the first guess) and its resolution."""
 
     diffusion: float = option(0.25, help="diffusion in white matter, mm²/day", metavar="K", least=0)
-    gray_ratio: float = option(0.1, help="diffusion in gray over white matter", metavar="R", least=0)
+    gray_ratio: float = option(
+        0.1, help="diffusion in gray over white matter", metavar="R", least=0
+    )
     growth: float = option(0.025, help="growth rate, 1/day", metavar="RHO", least=0)
     size: float | None = option(
-        None, help="edge length near the tumor (default: from the front's width)", metavar="MM", above=0
+        None,
+        help="edge length near the tumor (default: from the front's width)",
+        metavar="MM",
+        above=0,
     )
-    time_step: float | None = option(None, help="(default: from the rates)", metavar="DAYS", above=0)
+    time_step: float | None = option(
+        None, help="(default: from the rates)", metavar="DAYS", above=0
+    )
     degree: int = option(1, help="polynomial degree of the elements", choices=(1, 2))
 
 
@@ -37,9 +44,14 @@ class Inversion(Options):
     """What was observed when, and what to estimate."""
 
     days: tuple[float, ...] = option((300.0,), help="day of each observation", metavar="T", least=0)
-    threshold: float = option(0.0, help="densities below this were not visible", metavar="C", least=0, below=1)
+    threshold: float = option(
+        0.0, help="densities below this were not visible", metavar="C", least=0, below=1
+    )
     noise: float | None = option(
-        None, help="standard deviation of the densities (default: estimated)", metavar="SIGMA", above=0
+        None,
+        help="standard deviation of the densities (default: estimated)",
+        metavar="SIGMA",
+        above=0,
     )
     estimate: tuple[str, ...] = option(
         (),

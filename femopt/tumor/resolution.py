@@ -12,8 +12,8 @@ from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.tissue import Tissue
 from femopt.tumor.options import TumorModel
 
-_FAINTEST_DENSITY = 0.02
-_MOST_FINE_CELLS = 150_000
+_FAINTEST_DENSITY = 0.2
+_MOST_FINE_CELLS = 80_000
 _TRAVEL_SPACING = 2.0
 
 
@@ -27,9 +27,12 @@ def cell_size(model: TumorModel, narrowest: float, region: Image) -> float:
     if model.size is not None:
         return model.size
     front = math.sqrt(max(rates_of(model)[:2]) / model.growth) if model.growth else math.inf
-    size = min(max(min(0.64 * front, 0.6 * narrowest), 0.8), 2.0)
+    size = min(max(min(0.95 * front, 0.75 * narrowest), 0.8), 3.0)
     volume = region.array.sum() * region.grid.voxel_volume
-    size = max(size / 2 if region.grid.dim == 2 else size, (volume / _MOST_FINE_CELLS) ** (1 / region.grid.dim))
+    size = max(
+        size / 2 if region.grid.dim == 2 else size,
+        (volume / _MOST_FINE_CELLS) ** (1 / region.grid.dim),
+    )
     return round(size * model.degree, 1)
 
 
@@ -41,7 +44,9 @@ def time_step(model: TumorModel, size: float, days: float) -> float:
     return 1 / pace
 
 
-def reach_of_seed(tissue: Tissue, model: TumorModel, seed: Array, width: float, days: float) -> Image:
+def reach_of_seed(
+    tissue: Tissue, model: TumorModel, seed: Array, width: float, days: float
+) -> Image:
     """The voxels where a seed may leave a noticeable density, from the linearized model."""
     from skimage.graph import MCP_Geometric
 
@@ -50,7 +55,9 @@ def reach_of_seed(tissue: Tissue, model: TumorModel, seed: Array, width: float, 
     exponent = model.growth * days + tissue.grid.dim / 2 * math.log(width**2 / variance)
     radius = math.sqrt(2 * variance * max(exponent - math.log(_FAINTEST_DENSITY), 2))
     strides = np.maximum(np.round(_TRAVEL_SPACING / tissue.grid.spacing), 1).astype(int)
-    box = [slice(b.start, b.stop, s) for b, s in zip(bounding_box(tissue.brain), strides, strict=True)]
+    box = [
+        slice(b.start, b.stop, s) for b, s in zip(bounding_box(tissue.brain), strides, strict=True)
+    ]
     white, gray = tissue.white.crop(box), tissue.gray.crop(box)
     distance = np.linalg.norm(white.grid.points() - seed, axis=-1)
     # Distances count as longer where diffusion is slower; the seed's own width does not.

@@ -35,7 +35,9 @@ def simulate_tumor(
     seed = grid.position(simulation.seed, "--seed")
     if not brain.contains(seed):
         where = "brain" if mesh is None else "mesh"
-        raise InputError(f"--seed {' '.join(f'{x:g}' for x in simulation.seed)} is outside the {where}")
+        raise InputError(
+            f"--seed {' '.join(f'{x:g}' for x in simulation.seed)} is outside the {where}"
+        )
     region = reach_of_seed(brain.tissue, model, seed, width, simulation.days)
     growth, resolution = brain.discretize(model, region, width, simulation.days, run)
 
@@ -56,7 +58,9 @@ def simulate_tumor(
     quality = {
         "unit": unit,
         "total": masses[-1],
-        "volume_above_0.2": int((density.array > _VISIBLE_DENSITY).sum()) * grid.voxel_volume * scale,
+        "volume_above_0.2": int((density.array > _VISIBLE_DENSITY).sum())
+        * grid.voxel_volume
+        * scale,
         "lowest_density": lowest,
         "highest_density": highest,
     }

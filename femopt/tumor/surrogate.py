@@ -50,7 +50,9 @@ class Surrogate:
         matrix = np.concatenate(matrices)
         damping = 0.03 * np.linalg.norm(matrix, axis=0).mean() * np.eye(self.basis.size)
         target = np.concatenate([*targets, np.zeros(self.basis.size)])
-        fit = lsq_linear(np.concatenate([matrix, damping]), target, self.basis.bounds, method="bvls")
+        fit = lsq_linear(
+            np.concatenate([matrix, damping]), target, self.basis.bounds, method="bvls"
+        )
         return np.concatenate([np.clip(fit.x, *self.basis.bounds), logarithms])
 
     def hessian(self, unknowns: Array) -> Array:
@@ -60,11 +62,15 @@ class Surrogate:
         for sample in self.samples:
             odds, columns = self._odds(sample, coefficients, self.rates.rates(logarithms))
             changes = [
-                (self._odds(sample, coefficients, self.rates.rates(logarithms + step))[0] - odds) / 1e-4
+                (self._odds(sample, coefficients, self.rates.rates(logarithms + step))[0] - odds)
+                / 1e-4
                 for step in 1e-4 * np.eye(len(logarithms))
             ]
             saturation = 1.0 if sample.day == 0 else (1 + odds) ** 2
-            jacobian = np.column_stack([columns, *changes]) * (np.sqrt(sample.weights) / saturation)[:, None]
+            jacobian = (
+                np.column_stack([columns, *changes])
+                * (np.sqrt(sample.weights) / saturation)[:, None]
+            )
             matrix += jacobian.T @ jacobian
         return matrix
 

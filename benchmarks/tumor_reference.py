@@ -1,0 +1,80 @@
+"""Tumor growth by explicit finite volumes on the voxels: the baseline for speed and accuracy.
+
+It shares no numerics with femopt. Faces carry the harmonic mean of k, and none leaves the brain.
+"""
+
+import argparse
+import json
+import math
+import time
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.imaging.image import bounding_box
+from femopt.imaging.tissue import Tissue, read_tissue
+from femopt.tumor.options import Simulation, TumorModel
+
+
+def grow(
+    tissue: Tissue, simulation: Simulation, model: TumorModel, box: tuple[slice, ...], steps: int
+) -> Array:
+    brain, grid = tissue.brain[box], tissue.grid.window(box)
+    mix = tissue.white.array[box].astype(float) + model.gray_ratio * tissue.gray.array[box]
+    k = np.where(brain, model.diffusion * mix, 0.0)
+    squared = ((grid.points() - simulation.seed) ** 2).sum(axis=-1)
+    density = brain * np.exp(-squared / (2 * simulation.seed_width**2))
+    step = simulation.days / steps
+    faces = []
+    for axis, spacing in enumerate(grid.spacing):
+        low = (slice(None),) * axis + (slice(None, -1),)
+        high = (slice(None),) * axis + (slice(1, None),)
+        mean = 2 * k[low] * k[high] / np.maximum(k[low] + k[high], 1e-300)
+        faces.append((low, high, step * mean / spacing**2))
+    for _ in range(steps):
+        change = step * model.growth * density * (1 - density)
+        for low, high, conductance in faces:
+            flux = conductance * (density[high] - density[low])
+            change[low] += flux
+            change[high] -= flux
+        density += change
+    return density
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=float, nargs=3, default=(-28, -14, 30))
+    for name, default in (
+        ("seed-width", 4),
+        ("diffusion", 0.25),
+        ("gray-ratio", 0.1),
+        ("growth", 0.025),
+        ("days", 300),
+    ):
+        parser.add_argument(f"--{name}", type=float, default=default)
+    parser.add_argument("--steps", type=int, default=700)
+    parser.add_argument(
+        "--radius", type=float, default=math.inf, help="crop to this many mm around the seed"
+    )
+    given = parser.parse_args()
+    tissue = read_tissue()
+    near = np.abs(tissue.grid.points() - given.seed).max(axis=-1) <= given.radius
+    box = bounding_box(tissue.brain & near)
+    simulation = Simulation(given.seed, given.days, given.seed_width)
+    model = TumorModel(given.diffusion, given.gray_ratio, given.growth)
+    started = time.perf_counter()
+    density = grow(tissue, simulation, model, box, given.steps)
+    seconds, ml = time.perf_counter() - started, tissue.grid.voxel_volume / 1000
+    print(
+        json.dumps(
+            {
+                "total": density.sum() * ml,
+                "volume_above_0.2": (density > 0.2).sum() * ml,
+                "seconds": seconds,
+            }
+        )
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+import os
+import sys
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# PETSc would read pytest's arguments as its own.
+sys.argv = sys.argv[:1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_mesh_cache(tmp_path_factory):
+    """Meshes are made afresh, and the user's cache stays as it was."""
+    os.environ["FEMOPT_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def atlas():
+    from femopt.imaging.tissue import read_tissue
+
+    return read_tissue()
+
+
+@pytest.fixture(scope="session")
+def slice_maps(atlas, tmp_path_factory):
+    """Files of white and gray matter in the atlas's plane z = 30."""
+    from femopt import write_image
+
+    folder = tmp_path_factory.mktemp("slice")
+    tissue = atlas.axial_slice(30)
+    write_image(tissue.white, folder / "wm.nii.gz")
+    write_image(tissue.gray, folder / "gm.nii.gz")
+    return {"wm": folder / "wm.nii.gz", "gm": folder / "gm.nii.gz"}

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der, rosen_hess
+from support import assert_right_derivatives
+
+from femopt import InputError, SolverOptions
+from femopt.optimize.checks import check_derivatives
+from femopt.optimize.lcurve import corner
+from femopt.optimize.objective import Objective
+from femopt.optimize.tao import Limits, minimize
+
+START = np.array([-0.5, 0.8])
+TIGHT = Limits(tolerance=1e-9, max_iterations=200)
+
+
+class Rosenbrock(Objective):
+    def value(self, controls):
+        self.x = controls
+        return rosen(controls)
+
+    def gradient(self):
+        return rosen_der(self.x)
+
+    def hessian(self, direction, exact):
+        jacobian = np.array([[-20 * self.x[0], 10], [-1, 0]])
+        return (rosen_hess(self.x) if exact else 2 * jacobian.T @ jacobian) @ direction
+
+
+class Bounded(Rosenbrock):
+    distributed = False
+    bounds = (np.array([-2.0, -2.0]), np.array([0.5, 2.0]))
+
+
+@pytest.mark.parametrize(("objective", "optimum"), [(Rosenbrock, [1, 1]), (Bounded, [0.5, 0.25])])
+@pytest.mark.parametrize("globalization", ["line-search", "trust-region"])
+@pytest.mark.parametrize("method", ["gauss-newton", "newton", "lbfgs"])
+def test_every_method_finds_the_optimum(objective, optimum, method, globalization):
+    solution = minimize(objective(), START, SolverOptions(method, globalization), TIGHT)
+    assert solution.converged
+    assert solution.controls == pytest.approx(optimum, abs=1e-5)
+    assert (solution.hessian_actions == 0) == (method == "lbfgs")
+
+
+def test_petsc_options_pass_through_and_a_limit_keeps_the_result():
+    solution = minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_max_it 2"), TIGHT)
+    assert (solution.stop, len(solution.history)) == ("iteration limit", 3)
+    assert rosen(solution.controls) < rosen(START)
+    with pytest.raises(InputError, match="--petsc"):
+        minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_type nonsense"))
+
+
+def test_the_derivative_check_notices_a_wrong_hessian():
+    class Wrong(Rosenbrock):
+        def hessian(self, direction, exact):
+            return super().hessian(direction, False)
+
+    arguments = START, np.array([1.0, 0.3]), np.array([0.2, 1.0])
+    assert_right_derivatives(check_derivatives(Rosenbrock(), *arguments))
+    assert check_derivatives(Wrong(), *arguments).hessian_rate < 2.2
+
+
+def test_the_lcurve_corner_is_near_the_best_weight():
+    singular = np.logspace(0, -8, 60)
+    truth = singular**0.25
+    data = singular * truth + 1e-4 * np.random.default_rng(0).standard_normal(60)
+    solutions = np.array(
+        [singular * data / (singular**2 + beta) for beta in np.logspace(0, -14, 15)]
+    )
+    chosen = corner(((singular * solutions - data) ** 2).sum(axis=1), (solutions**2).sum(axis=1))
+    errors = np.linalg.norm(solutions - truth, axis=1)
+    assert errors[chosen] < 2 * errors.min()
