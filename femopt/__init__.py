@@ -23,6 +23,11 @@ _PUBLIC = {
     "tumor.options": ("Inversion", "Simulation", "TumorModel"),
     "tumor.simulation": ("simulate_tumor",),
     "tumor.inversion": ("invert_tumor",),
+    "registration.options": ("RegistrationOptions",),
+    "registration.solver": ("register",),
+    "registration.applying": ("warp_image", "warp_mesh", "warp_points"),
+    "storage": ("load",),
+    "fem.leray": ("leray_project",),
     "result": ("Result",),
     "report.folder": ("save",),
 }

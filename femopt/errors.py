@@ -7,3 +7,18 @@ class FemoptError(Exception):
 
 class InputError(FemoptError, ValueError):
     """Bad input or usage. The command line exits with status 2."""
+
+
+class SolverFailure(FemoptError):
+    """A PDE solve did not converge. In a line search this only means that the step is too long."""
+
+
+def reason(error: BaseException) -> str:
+    """A library's message as one line."""
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    # ITK opens with where in its source it gave up.
+    return (
+        lines[-1].rsplit("): ", 1)[-1]
+        if lines[0].startswith("Exception thrown in SimpleITK")
+        else lines[0]
+    )

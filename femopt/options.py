@@ -44,6 +44,12 @@ class Options:
                     raise InputError(f"{flag(entry.name)} must be {problem}, not {item!r}")
 
 
+def refuse_lacking(backend: str, requested: dict[str, bool]) -> None:
+    for name, asked in requested.items():
+        if asked:
+            raise InputError(f"--backend {backend} does not offer {name}")
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 

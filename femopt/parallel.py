@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -26,8 +27,12 @@ def size() -> int:
     return world().size if launched else 1
 
 
+def rank() -> int:
+    return world().rank if size() > 1 else 0
+
+
 def is_root() -> bool:
-    return size() == 1 or world().rank == 0
+    return rank() == 0
 
 
 def on_root(job: Callable[[], T]) -> T:
@@ -46,6 +51,18 @@ def on_root(job: Callable[[], T]) -> T:
     return outcome
 
 
+def together(job: Callable[[], object]) -> None:
+    """Run a job on every rank, and raise on all of them the first error that any meets."""
+    failure = None
+    try:
+        job()
+    except (FemoptError, OSError) as error:
+        failure = error
+    for outcome in world().allgather(failure) if size() > 1 else [failure]:
+        if outcome is not None:
+            raise outcome
+
+
 def total(value: T) -> T:
     """The sum of a number or a small array over all ranks."""
     return world().allreduce(value) if size() > 1 else value
@@ -56,3 +73,16 @@ def extremes(values: Any) -> tuple[float, float]:
     own = (float(values.min()), float(values.max())) if values.size else None
     ranges = [r for r in (world().allgather(own) if size() > 1 else [own]) if r is not None]
     return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+def joined(own: Any) -> Any:
+    """The ranks' arrays, one after another along the first axis, on every rank."""
+    if size() == 1:
+        return own
+    import numpy as np
+
+    counts = world().allgather(len(own))
+    whole = np.empty((sum(counts), *own.shape[1:]), own.dtype)
+    entries = [count * math.prod(own.shape[1:]) for count in counts]
+    world().Allgatherv(np.ascontiguousarray(own), (whole, entries))
+    return whole

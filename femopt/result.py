@@ -9,7 +9,7 @@ from typing import Any
 import femopt
 from femopt import parallel
 from femopt.imaging.image import Image
-from femopt.meshing.files import Series
+from femopt.meshing.series import Series
 from femopt.options import Options
 from femopt.progress import Stopwatch, log
 

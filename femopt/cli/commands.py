@@ -11,8 +11,10 @@ from typing import Any
 import femopt
 from femopt import parallel
 from femopt.cli.flags import Parser, add_command, add_options, add_output, read_options
+from femopt.files import atomic, check_output
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
+from femopt.registration.options import RegistrationOptions
 from femopt.tumor.options import Inversion, Simulation, TumorModel
 
 
@@ -24,7 +26,7 @@ def build_parser() -> Parser:
     add_command(commands, "doctor", doctor)
 
     command = add_command(commands, "demo", demo)
-    command.add_argument("which", nargs="?", choices=("tumor",), help="(default: all)")
+    command.add_argument("which", nargs="?", choices=("tumor", "register"), help="(default: all)")
     add_output(command, required=False)
 
     command = add_command(commands, "mesh", mesh)
@@ -48,6 +50,29 @@ def build_parser() -> Parser:
         "--density", nargs="+", required=True, help="one observed density for each day"
     )
     add_options(command, "optimizer", SolverOptions)
+
+    command = add_command(commands, "register", register)
+    command.add_argument("fixed", metavar="FIXED", help="the image to match")
+    command.add_argument("moving", metavar="MOVING", help="the image to deform")
+    command.add_argument(
+        "--exclude", metavar="MASK", help="a lesion in FIXED, left out of the distance"
+    )
+    add_options(command, "registration", RegistrationOptions)
+    add_options(command, "optimizer", SolverOptions)
+    add_output(command)
+
+    command = add_command(commands, "apply", apply)
+    command.add_argument("registration", metavar="DIR", help="a result of femopt register")
+    command.add_argument(
+        "source", metavar="FILE", help="an image, a CSV file with columns x, y, z, or a mesh"
+    )
+    command.add_argument(
+        "--labels", action="store_true", help="take the nearest label; never invent one"
+    )
+    command.add_argument(
+        "--inverse", action="store_true", help="move from FIXED's space to MOVING's"
+    )
+    add_output(command, "OUT")
     return parser
 
 
@@ -72,20 +97,27 @@ def doctor(_: Namespace) -> int:
 
 def demo(arguments: Namespace) -> None:
     """Run the demos on the atlas that installs with femopt."""
+    from femopt.studies.demo_register import register_demo
     from femopt.studies.demo_tumor import tumor_demo
 
     def unused_folder() -> str:
         names = itertools.chain(["femopt-demo"], (f"femopt-demo-{n}" for n in itertools.count(2)))
         return next(name for name in names if not Path(name).exists())
 
-    arguments.output = arguments.output or parallel.on_root(unused_folder)
-    _solve_and_save(arguments, tumor_demo)
+    output = Path(arguments.output or parallel.on_root(unused_folder))
+    demos = {"tumor": tumor_demo, "register": register_demo}
+    folders = (
+        {arguments.which: output} if arguments.which else {name: output / name for name in demos}
+    )
+    for folder in folders.values():
+        check_output(folder, arguments.force)
+    for name, arguments.output in folders.items():
+        _solve_and_save(arguments, demos[name])
 
 
 def mesh(arguments: Namespace) -> None:
     """Mesh probability maps, a mask or labels."""
     from femopt.meshing.files import mesh_format
-    from femopt.report.folder import check_output, staged
 
     output = Path(arguments.output)
     mesh_format(output)
@@ -94,8 +126,8 @@ def mesh(arguments: Namespace) -> None:
     made = femopt.make_mesh(**inputs, options=read_options(arguments, MeshOptions))
 
     def write() -> None:
-        with staged(output.parent) as scratch:
-            femopt.write_mesh(made, scratch / output.name)
+        with atomic(output) as path:
+            femopt.write_mesh(made, path)
         print(f"{output}: {made.describe()}")
 
     parallel.on_root(write)
@@ -116,12 +148,35 @@ def invert(arguments: Namespace) -> None:
     _solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
 
 
+def register(arguments: Namespace) -> None:
+    """Deform MOVING to match FIXED by a smooth, invertible map."""
+    options = [read_options(arguments, kind) for kind in (RegistrationOptions, SolverOptions)]
+    _solve_and_save(
+        arguments,
+        lambda: femopt.register(
+            arguments.fixed, arguments.moving, *options, exclude=arguments.exclude
+        ),
+    )
+
+
+def apply(arguments: Namespace) -> None:
+    """Move an image, labels, points or a mesh with a registration.
+
+    Everything goes from MOVING's space to FIXED's, and with --inverse from FIXED's to MOVING's.
+    An image lands on the grid of the space it goes to. Coordinates are world (RAS) millimeters.
+    """
+    from femopt.registration.applying import warp_file
+
+    check_output(arguments.output, arguments.force, folder=False)
+    source, target = Path(arguments.source), Path(arguments.output)
+    warp_file(arguments.registration, source, target, arguments.labels, arguments.inverse)
+
+
 def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
 def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
-    from femopt.report.folder import check_output
     from femopt.report.page import as_text
 
     check_output(arguments.output, arguments.force)

@@ -35,6 +35,11 @@ def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], An
 def add_output(parser: Parser, metavar: str = "DIR", required: bool = True) -> None:
     parser.add_argument("-o", "--output", metavar=metavar, required=required, help="where to write")
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
+    parser.add_argument(
+        "--trust",
+        choices=("affine", "voxel-size"),
+        help="what decides in a header where the two disagree",
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 

@@ -27,6 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         _show_progress(quiet=getattr(arguments, "quiet", False))
+        if trust := getattr(arguments, "trust", None):
+            from femopt.imaging.formats import trusted_geometry
+
+            trusted_geometry.set(trust)
         return arguments.run(arguments) or 0
     except (FemoptError, OSError) as error:
         if parallel.is_root():

@@ -1,5 +1,5 @@
 """The finite-element backend: UFL forms, solved by Firedrake and differentiated by pyadjoint."""
 
-from femopt.stack.probe import require
+from femopt.stack.probe import require_backend
 
-require("firedrake")
+require_backend("fem")

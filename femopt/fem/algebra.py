@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from scipy import sparse
+from ufl.algorithms import expand_derivatives
 
 from femopt.arrays import Array
-from femopt.errors import FemoptError
+from femopt.errors import SolverFailure
 
 _solver_numbers = itertools.count()
-
-
-class SolverFailure(FemoptError):
-    """A PDE solve did not converge. In a line search this only means that the step is too long."""
 
 
 def filled(function: Any, values: Array | float) -> Any:
@@ -62,6 +61,31 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
 def from_local_rows(rows: sparse.csr_array, own_columns: int, comm: Any) -> PETSc.Mat:
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
+
+
+def compressed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy without the zeros that quadrature at the nodes leaves in the pattern."""
+    rows = local_rows(matrix)
+    rows.eliminate_zeros()
+    return from_local_rows(rows, matrix.local_size[1], matrix.comm)
+
+
+class VectorForm:
+    """A linear form on `space`, prepared once and assembled often."""
+
+    def __init__(self, form: Any, space: Any) -> None:
+        self.form, self.space = form, space
+
+    @cached_property
+    def _assembler(self) -> Any:
+        form = expand_derivatives(self.form)
+        self._vector = fd.Cofunction(self.space.dual())
+        return None if form.empty() else get_assembler(form)
+
+    def __call__(self) -> Array:
+        if self._assembler is not None:
+            self._assembler.assemble(tensor=self._vector)
+        return self._vector.dat.data_ro.copy()
 
 
 class LinearSolver:

@@ -12,17 +12,20 @@ import numpy as np
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.fem.affine import AffineOperators, AffineStep, without_positive_couplings
-from femopt.fem.algebra import filled, multiply
-from femopt.fem.evolution import Evolution, Parameter, Step
+from femopt.fem.affine import AffineMatrices, without_positive_couplings
+from femopt.fem.algebra import filled
 from femopt.fem.meshes import gather, node_points, to_firedrake
 from femopt.fem.nodal import NodalStep
-from femopt.fem.tape import SampledMisfit, TapedFunctional, record
+from femopt.fem.parameters import Coefficient
+from femopt.fem.tape import TapedFunctional, record
 from femopt.fem.transfer import VoxelSampler, cell_function, cell_means
 from femopt.imaging.image import Image
-from femopt.meshing.files import Series
 from femopt.meshing.mesh import Mesh
+from femopt.meshing.series import Series
+from femopt.optimize.evolution import Evolution, Step
+from femopt.optimize.midpoint import MidpointStep
 from femopt.optimize.objective import Misfit
+from femopt.optimize.sampled import SampledMisfit
 
 _UNDERSHOOT_SCALE = 0.05
 
@@ -69,21 +72,22 @@ class Growth:
         self.points = node_points(self.space)
         self.time_step = time_step
         numbers = fd.FunctionSpace(domain, "R", 0)
-        self.rates = [Parameter(numbers) for _ in range(len(tissues) + 1)]
+        self.rates = [Coefficient(numbers) for _ in range(len(tissues) + 1)]
         if any(tissue.ufl_shape for tissue in tissues):
             identity = fd.Identity(self.points.shape[1])
             tissues = [tissue if tissue.ufl_shape else tissue * identity for tissue in tissues]
         conductivity = sum(
             k.function * tissue for k, tissue in zip(self.rates, tissues, strict=False)
         )
-        self.operators = AffineOperators(
+        self.solver = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": tolerance}
+        self.operators = AffineMatrices(
             functools.partial(diffusion_residual, conductivity=conductivity),
             self.space,
             self.rates[:-1],
+            self.solver,
             without_positive_couplings if monotone and degree == 1 else None,
         )
-        self.solver = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": tolerance}
-        self.volumes = multiply(self.operators.inertia, np.full(len(self.points), 0.5))
+        self.volumes = self.operators.inertia(np.full(len(self.points), 0.5))
 
     def evolution(self, days: Sequence[float]) -> Evolution:
         """Strang splitting up to each of the days, with adjacent half steps of growth joined."""
@@ -95,7 +99,7 @@ class Growth:
                 NodalStep(logistic_step(state, growth.function, length), state, [growth])
                 for length in (duration / 2, duration)
             )
-            return half, whole, AffineStep(self.operators, duration, self.solver)
+            return half, whole, MidpointStep(self.operators, duration)
 
         legs: list[list[Step]] = []
         for length in np.diff([0, *days]):
@@ -166,4 +170,4 @@ class BrainGrowth(Growth):
                 ).dat.data_ro.copy()
 
         mesh, values = gather(self.domain, [vertex_value(density) for density in densities])
-        return Series(mesh, "density", np.asarray(days), values)
+        return Series(mesh, np.asarray(days), {"density": values})

@@ -17,7 +17,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
 from femopt.arrays import Array
-from femopt.fem.evolution import Parameter, Passage
+from femopt.fem.parameters import Coefficient
+from femopt.optimize.evolution import Passage
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -69,7 +70,7 @@ class _Expressions:
 class NodalStep:
     """new = `expression`(`state`, `parameters`), where the parameters are numbers."""
 
-    def __init__(self, expression: Any, state: Any, parameters: Sequence[Parameter]) -> None:
+    def __init__(self, expression: Any, state: Any, parameters: Sequence[Coefficient]) -> None:
         self.state, self.parameters = state, parameters
         variables = [state, *(parameter.function for parameter in parameters)]
         slopes = [_partial(expression, variable) for variable in variables]
@@ -93,7 +94,7 @@ class NodalStep:
         return weights[0], weight
 
     def _known(self, old: Array) -> dict[Any, Any]:
-        return {self.state: old} | {p.function: p.function.dat.data_ro[0] for p in self.parameters}
+        return {self.state: old} | {p.function: p.value[0] for p in self.parameters}
 
     def _slopes(self, at: Passage) -> list[Array]:
         if "slopes" not in at.cache:
@@ -101,7 +102,9 @@ class NodalStep:
         return at.cache["slopes"]
 
     def _along_tangent(self, slopes: Sequence[Array], at: Passage) -> Array:
-        changes = (p.change * slope for p, slope in zip(self.parameters, slopes[1:], strict=True))
+        changes = (
+            p.direction * slope for p, slope in zip(self.parameters, slopes[1:], strict=True)
+        )
         return sum(changes, slopes[0] * at.old_tangent)
 
 

@@ -12,8 +12,8 @@ import pyadjoint
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 
 from femopt.arrays import Array
-from femopt.fem.algebra import SolverFailure, filled
-from femopt.optimize.objective import Misfit
+from femopt.errors import SolverFailure
+from femopt.fem.algebra import filled
 
 
 class Operator(Protocol):
@@ -79,45 +79,6 @@ class OperatorBlock(pyadjoint.Block):
     def evaluate_hessian_component(self, *arguments: Any) -> Any:
         *_, index, _, arrays = arguments
         return self.evaluate_adj_component(index, arrays)
-
-
-class Sampler(Protocol):
-    """A linear map from a function's nodal values to the places where there are data."""
-
-    def apply(self, nodal: Array) -> Array: ...
-
-    def transpose(self, values: Array) -> Array: ...
-
-
-class SampledMisfit:
-    """The operator from a function to its misfit at the voxels, which no form can state."""
-
-    def __init__(self, sampler: Sampler, misfit: Misfit) -> None:
-        self.sampler, self.misfit = sampler, misfit
-        self.slope: Array | None = None
-
-    def evaluate(self, inputs: Sequence[Array]) -> list[Array]:
-        self.slope = None
-        return [np.array([self.misfit.value(self.sampler.apply(inputs[0]))])]
-
-    def adjoint(self, weights: Sequence[Array]) -> list[Array]:
-        self.weight = float(weights[0][0])
-        return [self.weight * self._slope()]
-
-    def tangent(self, directions: Sequence[Array]) -> list[Array]:
-        self.direction = directions[0]
-        return [np.array([fd.COMM_WORLD.allreduce(np.vdot(self._slope(), self.direction))])]
-
-    def second_adjoint(self, weights: Sequence[Array], exact: bool) -> list[Array]:
-        action = self.sampler.transpose(
-            self.misfit.hessian(self.sampler.apply(self.direction), exact)
-        )
-        return [self.weight * action + weights[0][0] * self._slope()]
-
-    def _slope(self) -> Array:
-        if self.slope is None:
-            self.slope = self.sampler.transpose(self.misfit.gradient())
-        return self.slope
 
 
 class TapedFunctional:

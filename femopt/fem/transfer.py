@@ -8,11 +8,10 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from femopt import parallel
 from femopt.arrays import Array
 from femopt.fem.algebra import filled, from_local_rows, multiply
 from femopt.fem.meshes import node_points, own_cells
-from femopt.imaging.image import Grid, Image
+from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.resampling import sample
 from femopt.meshing.locating import locate
 
@@ -73,7 +72,4 @@ class VoxelSampler:
         return multiply(self.matrix, values, transpose=True)
 
     def image(self, nodal: Array) -> Image:
-        array = np.zeros((np.prod(self.grid.shape), *nodal.shape[1:]), np.float32)
-        for voxels, values in parallel.world().allgather((self.voxels, self.apply(nodal))):
-            array[voxels] = values
-        return Image(array.reshape(self.grid.shape + nodal.shape[1:]), self.grid)
+        return gathered(self.grid, self.voxels, self.apply(nodal))

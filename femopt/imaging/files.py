@@ -9,24 +9,35 @@ import nibabel
 import numpy as np
 
 from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.errors import InputError, reason
+from femopt.imaging.formats import GEOMETRIES, decode, trusted_geometry
 from femopt.imaging.image import Grid, Image
 
 FilePath = str | PathLike[str]
 ImageSource = Image | FilePath
 
-_MILLIMETERS_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+_WRITABLE = (".nii", ".nii.gz", ".mgz", ".mgh", ".img", ".hdr")
 
 
-def read_image(source: ImageSource) -> Image:
-    """Read a NIfTI or MGZ file. A single slice becomes a 2D image; NaN and infinity become 0."""
+def read_image(source: ImageSource, *, trust: str | None = None) -> Image:
+    """Read an image file or a DICOM folder. One slice gives a 2D image; NaN and infinity become 0.
+
+    `trust` ("affine" or "voxel-size") decides for a header in which those two disagree.
+    """
     if isinstance(source, Image):
         return _finite(source)
-    path = existing_file(source)
+    if trust not in (None, *GEOMETRIES):
+        raise InputError(f"trust must be one of {', '.join(GEOMETRIES)}, not {trust!r}")
+    path = Path(source) if Path(source).is_dir() else existing_file(source)
+    earlier = trusted_geometry.set(trust or trusted_geometry.get())
     try:
-        array, affine = _read_with_nibabel(path)
+        array, affine = decode(path)
+    except InputError:
+        raise
     except Exception as error:  # Each decoder has its own errors for a damaged file.
-        raise InputError(f"{path}: cannot be read as an image ({first_line(error)})") from error
+        raise InputError(f"{path}: cannot be read as an image ({reason(error)})") from error
+    finally:
+        trusted_geometry.reset(earlier)
     if array.dtype.kind not in "buif":
         raise InputError(f"{path}: voxels of type {array.dtype} are not real numbers")
     if sum(n > 1 for n in array.shape[:3]) < 2 or array.size == 0:
@@ -49,8 +60,14 @@ def read_scalar(source: ImageSource) -> Image:
     return image
 
 
+def image_format(path: FilePath) -> None:
+    if not str(path).lower().endswith(_WRITABLE):
+        raise InputError(f"{path}: an image to write must end in {', '.join(_WRITABLE)}")
+
+
 def write_image(image: Image, path: FilePath) -> None:
     """Write NIfTI or MGZ, as the file name says."""
+    image_format(path)
     shape, affine = image.grid.stored or (image.grid.shape, affine_in_space(image.grid))
     components = image.array.shape[image.grid.dim :]
     array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
@@ -82,18 +99,6 @@ def existing_file(source: FilePath) -> Path:
             f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}"
         )
     return path
-
-
-def first_line(error: BaseException) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
-
-
-def _read_with_nibabel(path: Path) -> tuple[Array, Array]:
-    stored = nibabel.load(path, mmap=False)
-    affine = np.array(stored.affine, dtype=float)
-    if hasattr(stored.header, "get_xyzt_units"):
-        affine[:3] *= _MILLIMETERS_PER_UNIT.get(stored.header.get_xyzt_units()[0], 1.0)
-    return np.asanyarray(stored.dataobj), affine
 
 
 def _finite(image: Image) -> Image:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError
 
@@ -138,3 +139,10 @@ def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
         used = np.flatnonzero(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
         box.append(slice(max(used[0] - extra, 0), min(used[-1] + 1 + extra, mask.shape[axis])))
     return tuple(box)
+
+
+def gathered(grid: Grid, voxels: Array, values: Array) -> Image:
+    """The image, on every rank, of which each rank has some voxels (flat indices). The rest is 0."""
+    array = np.zeros((np.prod(grid.shape), *values.shape[1:]), np.float32)
+    array[parallel.joined(voxels)] = parallel.joined(values.astype(np.float32))
+    return Image(array.reshape(grid.shape + values.shape[1:]), grid)

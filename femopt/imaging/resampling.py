@@ -10,7 +10,13 @@ from femopt.imaging.image import Grid, Image
 
 
 def sample(image: Image, points: Array, order: int = 1, outside: str = "grid-constant") -> Array:
-    """A scalar image at world points. `outside` is a SciPy mode; by default it fades to zero."""
+    """An image at world points. `outside` is a SciPy mode; by default it fades to zero."""
+    if components := image.array.shape[image.grid.dim :]:
+        parts = [
+            sample(image.with_array(image.array[(..., *c)]), points, order, outside)
+            for c in np.ndindex(components)
+        ]
+        return np.stack(parts, axis=-1).reshape(points.shape[:-1] + components)
     indices = np.moveaxis(image.grid.to_index(points), -1, 0)
     output = image.array.dtype if order == 0 else float
     return ndimage.map_coordinates(image.array, indices, output, order, outside)

@@ -41,7 +41,7 @@ def locate(points: Array, cells: Array, grid: Grid, wanted: Array, reach: float)
     if reach > 0 and len(stray) and len(cells):
         holder[stray], distance[stray] = _nearest(points, cells, window.to_world(indices[stray]))
     claims = (distance == _least_of_all_ranks(distance)) & (distance <= reach)
-    rank = parallel.world().rank if parallel.size() > 1 else 0
+    rank = parallel.rank()
     own = _least_of_all_ranks(np.where(claims, rank, parallel.size()).astype(np.int32)) == rank
     indices, holder = indices[own], holder[own]
     voxels = np.ravel_multi_index(tuple((indices + [part.start for part in box]).T), grid.shape)

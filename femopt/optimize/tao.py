@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import FemoptError, InputError
 from femopt.optimize.bounds import damping, updated
+from femopt.optimize.krylov import Action
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
@@ -89,24 +89,6 @@ def minimize(
     return _Driver(objective, start, options, (limits or Limits()).overridden_by(options)).solve()
 
 
-class _Action:
-    """An array function as a PETSc matrix or preconditioner."""
-
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self.function = function
-        self.offset = 0.0
-
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.function(x.array_r)
-        if self.offset:
-            y.axpy(self.offset, x)
-
-    apply = multTranspose = mult
-
-    def shift(self, _: PETSc.Mat, offset: float) -> None:
-        self.offset += offset
-
-
 class _Driver:
     def __init__(
         self, objective: Objective, start: Array, options: SolverOptions, limits: Limits
@@ -156,7 +138,7 @@ class _Driver:
         if self.objective.bounds is not None:
             tao.setVariableBounds(*(self.vector(bound) for bound in self.objective.bounds))
         else:
-            tao.setGradientNorm(self.matrix(_Action(self.objective.riesz)))
+            tao.setGradientNorm(self.matrix(Action(self.objective.riesz)))
         if options.method == "lbfgs":
             tao.setType("bqnls" if bounded else "lmvm")
         else:
@@ -172,7 +154,7 @@ class _Driver:
             ) from error
 
     def configure_newton(self, database: PETSc.Options, trust: bool) -> None:
-        self.action = _Action(self.apply_hessian)
+        self.action = Action(self.apply_hessian)
         hessian = self.matrix(self.action)
         self.evaluate(self.x)
         self.differentiate(self.x)
@@ -184,7 +166,7 @@ class _Driver:
         if self.objective.distributed:
             self.tao.setHessian(self.prepare_step, hessian)
             ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(_Action(self.objective.precondition))
+            ksp.getPC().setPythonContext(Action(self.objective.precondition))
         else:
             # A matrix, because TAO restricts it to the variables that are off their bounds.
             near = PETSc.Mat().createDense(self.x.size, comm=self.comm)
@@ -206,7 +188,7 @@ class _Driver:
     def vector(self, array: Array) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(np.array(array, dtype=float), comm=self.comm)
 
-    def matrix(self, action: _Action) -> PETSc.Mat:
+    def matrix(self, action: Action) -> PETSc.Mat:
         matrix = PETSc.Mat().createPython((self.x.getSizes(),) * 2, action, comm=self.comm)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix.setUp()

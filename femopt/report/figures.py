@@ -28,8 +28,8 @@ class Plane:
     def extent(self) -> Array:
         return self.points[[0, -1], [0, -1]][:, self.axes].T.ravel()
 
-    def values(self, image: Image, order: int = 1) -> Array:
-        return sample(image, self.points, order)
+    def values(self, image: Image, order: int = 1, outside: str = "grid-constant") -> Array:
+        return sample(image, self.points, order, outside)
 
     def show(self, panel: Any, values: Array, **style: Any) -> Any:
         panel.set(xticks=[], yticks=[])

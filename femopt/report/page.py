@@ -35,7 +35,7 @@ def render(result: Result) -> str:
     parts = [f"<h1>{escape(title)}</h1>"]
     parts += [f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"]]
     parts += [_facts(name, summary[name]) for name in _LEADING if summary.get(name)]
-    for heading, caption, content in sections(result):
+    for heading, caption, content in sections(result) if result.context else ():
         body = _table(content) if isinstance(content, list) else _picture(content, heading)
         parts.append(f"<h2>{escape(heading)}</h2><p>{escape(caption)}</p>{body}")
     parts += [_facts(name, summary[name]) for name in _TRAILING if summary.get(name)]

@@ -37,3 +37,7 @@ def require(*modules: str) -> None:
     for module in modules:
         if find_spec(module) is None:
             raise FemoptError(f"{module} is not installed in this environment: run `femopt setup`")
+
+
+def require_backend(backend: str) -> None:
+    require(*(("firedrake",) if backend == "fem" else ("petsc4py", "mpi4py_fft")))

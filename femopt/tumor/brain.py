@@ -7,25 +7,29 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.imaging.files import ImageSource
-from femopt.imaging.image import Grid, Image
+from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import resample, sample
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
-from femopt.meshing.files import MeshSource, Series, read_mesh
+from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.mesher import mesh_tissue
 from femopt.meshing.options import MeshOptions
+from femopt.meshing.series import Series
 from femopt.optimize.objective import Functional
+from femopt.options import refuse_lacking
 from femopt.progress import log
 from femopt.result import Run
-from femopt.stack.probe import require
+from femopt.stack.probe import require_backend
 from femopt.tumor.options import TumorModel
 from femopt.tumor.resolution import cell_size, time_step
 
 _COARSEST_SIZE = 14.0
+_GRID_MARGIN = 20.0
 
 
 class Sampler(Protocol):
@@ -109,7 +113,9 @@ class Brain:
         self, model: TumorModel, region: Image, narrowest: float, days: float, run: Run
     ) -> tuple[Discretization, dict[str, Any]]:
         """The model, resolved in `region` for `days`, and the figures of its resolution."""
-        require("firedrake")
+        require_backend(model.backend)
+        if model.backend == "spectral":
+            return self._on_grid(model, region, narrowest, days, run)
         size, mesh = cell_size(model, narrowest, region), self.mesh
         with run.clock.stage("meshing"):
             if mesh is None:
@@ -130,3 +136,29 @@ class Brain:
                 mesh, [self.tissue.white, self.tissue.gray], step, model.degree, reach
             )
         return growth, {"size": size, "time_step": step, **mesh.statistics()}
+
+    def _on_grid(
+        self, model: TumorModel, region: Image, narrowest: float, days: float, run: Run
+    ) -> tuple[Discretization, dict[str, Any]]:
+        """A periodic grid around the region, through the centers of the tissue's voxels."""
+        refuse_lacking(model.backend, {"--mesh": self.mesh is not None})
+        from femopt.spectral.growth import SpectralGrowth
+
+        size = model.size or max(round(cell_size(model, narrowest, region) / 0.75) / 2, 0.5)
+        grid, brain = self.tissue.grid, self.voxels(self.tissue.grid)
+        near, whole = (
+            mask.grid.window(bounding_box(mask.array)).corners() for mask in (region, brain)
+        )
+        lower = np.maximum(near.min(axis=0) - _GRID_MARGIN, whole.min(axis=0) - 2 * size)
+        upper = np.minimum(near.max(axis=0) + _GRID_MARGIN, whole.max(axis=0) + 2 * size)
+        origin = grid.affine[:-1, -1]
+        affine = np.diag([size] * grid.dim + [1.0])
+        affine[:-1, -1] = origin + np.floor((lower - origin) / size) * size
+        shape = tuple(next_fast_len(int(n) + 2, real=True) for n in (upper - lower) / size)
+        step = time_step(model, size / 0.7, days)
+        log.info(f"Grid: {'x'.join(map(str, shape))} points, {size:g} mm apart")
+        with run.clock.stage("assembly"):
+            growth = SpectralGrowth(
+                Grid(shape, affine), brain, [self.tissue.white, self.tissue.gray], step
+            )
+        return growth, {"size": size, "time_step": step, "grid": shape}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from femopt.errors import InputError
-from femopt.options import Options, option
+from femopt.options import Options, option, refuse_lacking
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,11 @@ class TumorModel(Options):
         None, help="(default: from the rates)", metavar="DAYS", above=0
     )
     degree: int = option(1, help="polynomial degree of the elements", choices=(1, 2))
+    backend: str = option("fem", help="the discretization", choices=("fem", "spectral"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refuse_lacking(self.backend, {"--degree": self.backend == "spectral" and self.degree != 1})
 
 
 @dataclass(frozen=True)

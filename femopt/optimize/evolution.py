@@ -6,29 +6,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import firedrake as fd
 import numpy as np
 
+from femopt import parallel
 from femopt.arrays import Array
 
 
 class Parameter:
-    """A function that the steps depend on, its direction of change, and its sensitivity."""
+    """What the steps depend on: its value, its direction of change, and its sensitivity.
 
-    def __init__(self, space: Any) -> None:
-        self.function, self.direction = fd.Function(space), fd.Function(space)
-        self.is_number = space.ufl_element().family() == "Real"
-        self.sensitivity = np.zeros_like(self.function.dat.data_ro)
-        self.version = 0
+    All ranks hold a `shared` one whole; of any other, each has its own part.
+    """
+
+    def __init__(self, zeros: Array, shared: bool) -> None:
+        self.value, self.direction, self.sensitivity = zeros.copy(), zeros.copy(), zeros.copy()
+        self.shared, self.version = shared, 0
 
     def assign(self, values: Array | float) -> None:
-        if fd.COMM_WORLD.allreduce(int(np.any(self.function.dat.data_ro != values))):
-            self.function.dat.data_wo[...] = values
+        if parallel.total(int(np.any(self.value != values))):
+            self.value[...] = values
             self.version += 1
 
-    @property
-    def change(self) -> float:
-        return float(self.direction.dat.data_ro[0])
+    def perturb(self, direction: Array) -> None:
+        self.direction[...] = direction
 
 
 @dataclass
@@ -82,7 +82,7 @@ class Evolution:
     def tangent(self, directions: Sequence[Array]) -> list[Array]:
         tangent, *changes = directions
         for parameter, change in zip(self.parameters, changes, strict=True):
-            parameter.direction.dat.data_wo[...] = change
+            parameter.perturb(change)
         snapshots = []
         for leg in self.history:
             for step, passage in leg:
@@ -107,9 +107,11 @@ class Evolution:
                 weight, multiplier = step.backward(passage, weight, curved)
                 if remember:
                     passage.multiplier = multiplier
-        # A number's sensitivity has collected only this rank's share so far.
-        total = fd.COMM_WORLD.allreduce
+        # A shared parameter has collected only this rank's part of its sensitivity so far.
         return [
             weight,
-            *(total(p.sensitivity) if p.is_number else p.sensitivity for p in self.parameters),
+            *(
+                parallel.total(p.sensitivity) if p.shared else p.sensitivity
+                for p in self.parameters
+            ),
         ]

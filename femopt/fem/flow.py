@@ -1,0 +1,131 @@
+"""Registration on one mesh: transport on the tape, regularization and projection."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.fem.algebra import filled
+from femopt.fem.boxes import GridSampler
+from femopt.fem.leray import Leray
+from femopt.fem.regularization import Sobolev
+from femopt.fem.tape import TapedFunctional, record
+from femopt.fem.transport import Transport
+from femopt.imaging.box import Box
+from femopt.optimize.matching import Flow, FlowSettings, ImageMisfit
+from femopt.optimize.sampled import SampledMisfit
+
+
+class MeshFlow:
+    """A `Flow` with nodes at the corners of `grid`. `moving` is an image of the misfit's box."""
+
+    def __init__(
+        self, grid: Box, settings: FlowSettings, misfit: ImageMisfit, moving: Array
+    ) -> None:
+        self.settings, self.misfit = settings, misfit
+        # Taylor-Hood needs quadratic velocities, whose cells span two of the grid's.
+        degree = 2 if settings.incompressible else 1
+        cells = replace(grid, shape=tuple(max(-(-n // degree), 3) for n in grid.shape))
+        tolerances = (2e-4, 5e-3) if misfit.dtype is np.float32 else (1e-13, 1e-13)
+        self.transport = Transport(
+            cells,
+            settings.scheme,
+            settings.carried,
+            settings.steps,
+            settings.intervals,
+            degree,
+            tolerances,
+        )
+        self.nodes, states = self.transport.velocity_nodes, self.transport.nodes
+        self.cell_volume = cells.cell_volume / degree**grid.dim
+        # Quadratic fields are sampled finely enough for linear interpolation to keep their divergence.
+        self.box = replace(cells, shape=tuple(n * (1 if degree == 1 else 4) for n in cells.shape))
+        self.shape = (settings.intervals, len(self.nodes.natural), grid.dim)
+        self.sobolev = Sobolev(self.transport, settings.order, settings.divergence)
+        self.leray = None
+        if settings.incompressible:
+            self.leray = Leray(
+                self.transport.velocities,
+                self.transport.nodal,
+                self.nodes.on_boundary(),
+                tolerances[0] / 10,
+            )
+        first, *others = misfit.box.axes()
+        voxels = [first[misfit.planes.start : misfit.planes.stop], *others]
+        self.sampler = GridSampler(states, voxels, misfit.dtype)
+        self.lumper = (
+            self.sampler if states is self.nodes else GridSampler(self.nodes, voxels, misfit.dtype)
+        )
+        self.initial = fd.Function(self.transport.space)
+        if settings.carried != "map":
+            filled(self.initial, states.own(misfit.box.resample(moving, states.axes)))
+        self.functional: TapedFunctional | None = None
+        self.prepared: tuple[float, str] | None = None
+
+    def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
+        sampler = GridSampler(self.nodes, axes, self.misfit.dtype)
+        return np.stack([sampler.apply(interval) for interval in unknowns])
+
+    def adopt(self, other: Flow, unknowns: Array) -> Array:
+        used, places = zip(
+            *(np.unique(i, return_inverse=True) for i in self.nodes.indices), strict=True
+        )
+        values = other.sample(
+            unknowns, [axis[i] for axis, i in zip(self.nodes.axes, used, strict=True)]
+        )
+        return values[(..., *places)].swapaxes(1, 2)
+
+    def value(self, unknowns: Array) -> float:
+        self.unknowns = unknowns
+        if self.functional is None:
+            controls = [
+                filled(fd.Function(self.transport.velocities), interval) for interval in unknowns
+            ]
+            self.functional = TapedFunctional(lambda: self._record(controls), controls)
+        return self.functional.value(list(unknowns))
+
+    def _record(self, velocities: list[Any]) -> Any:
+        final = record(
+            self.transport.evolution, [self.initial, *velocities], [self.transport.space]
+        )
+        return record(SampledMisfit(self.sampler, self.misfit), final, [None])[0]
+
+    def gradient(self) -> Array:
+        assert self.functional is not None
+        return np.stack(self.functional.gradient())
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        assert self.functional is not None
+        return np.stack(self.functional.hessian(list(direction), exact))
+
+    def determinant_range(self) -> tuple[float, float]:
+        if self.settings.carried != "mass":
+            return parallel.extremes(self.transport.determinant())
+        # The continuity equation carries a unit density to det ∇y.
+        ones = np.ones_like(self.initial.dat.data_ro)
+        return parallel.extremes(self.transport.run(ones, list(self.unknowns)))
+
+    def regularize(self, unknowns: Array) -> Array:
+        return np.stack([self.sobolev.apply(interval) for interval in unknowns]) / len(unknowns)
+
+    def project(self, unknowns: Array, transpose: bool = False) -> Array:
+        if self.leray is None:
+            return unknowns * self.sobolev.free
+        apply = self.leray.transpose if transpose else self.leray.project
+        return np.stack([apply(interval) for interval in unknowns])
+
+    def prepare_preconditioner(self, beta: float, kind: str) -> None:
+        if kind == "zero-velocity":
+            self.sobolev.prepare_inverse(beta, self.lumper.transpose(self.misfit.blocks()))
+        elif self.prepared != (beta, kind):
+            self.sobolev.prepare_inverse(beta, None)
+        self.prepared = beta, kind
+
+    def precondition(self, dual: Array) -> Array:
+        return np.stack([self.sobolev.inverse(interval) for interval in dual]) * len(dual)

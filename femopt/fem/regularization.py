@@ -1,0 +1,63 @@
+"""Sobolev seminorms of a velocity on a box, and preconditioners built on them."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.fem.algebra import VectorForm, assemble_matrix, compressed, filled, multiply
+from femopt.fem.multigrid import Multigrid
+from femopt.fem.transport import Transport
+
+
+class Sobolev:
+    """The operator A of ½ (v, (-Δ)ᵏ v) + ½ `divergence` |∇·v|², for k = 1, 2 or 3.
+
+    Higher orders are split: w = -Δv is a second unknown of the same space, eliminated through the
+    diagonal mass matrix. On a bounded box v and w vanish on the boundary.
+    """
+
+    def __init__(self, transport: Transport, order: int, divergence: float) -> None:
+        self.nodes, self.order, self.divergence = transport.velocity_nodes, order, divergence
+        scalars, dx = self.nodes.space, transport.nodal
+        trial, test = fd.TrialFunction(scalars), fd.TestFunction(scalars)
+        self.free = ~self.nodes.on_boundary()[:, None]
+        self.mass = VectorForm(test * dx, scalars)()[:, None]
+        self.stiffness = compressed(assemble_matrix(fd.inner(fd.grad(trial), fd.grad(test)) * dx))
+        held = np.flatnonzero(~self.free).astype(np.int32) + self.stiffness.owner_range[0]
+        self.stiffness.zeroRowsColumns(held, self.stiffness.getDiagonal().max()[1])
+        self.field = fd.Function(transport.velocities)
+        spread = fd.div(self.field) * fd.div(fd.TestFunction(transport.velocities)) * dx
+        self.spread = VectorForm(spread, transport.velocities)
+        self.multigrid = Multigrid(self.nodes, self.stiffness)
+
+    def apply(self, velocity: Array) -> Array:
+        action = multiply(self.stiffness, velocity)
+        for _ in range(self.order - 1):
+            action = multiply(self.stiffness, action / self.mass)
+        if self.divergence:
+            filled(self.field, velocity)
+            action += self.divergence * self.spread()
+        return self.free * action
+
+    def prepare_inverse(self, beta: float, blocks: Array | None) -> None:
+        """Get ready to invert βA + B roughly, where B has one small matrix at each node.
+
+        It is taken as the k-th power of β^(1/k) K + B^(1/k), which is of second order.
+        """
+        dim, mass = self.nodes.box.dim, self.mass[:, :, None]
+        scale = beta ** (1 / self.order) * (1 + self.divergence / dim if self.order == 1 else 1)
+        # Constants cost nothing on a periodic box; count them as the longest waves.
+        total = scale * (np.pi / max(self.nodes.box.lengths)) ** 2 * mass * np.eye(dim)
+        if blocks is not None and self.order > 1:
+            values, vectors = np.linalg.eigh(blocks / mass)
+            roots = np.maximum(values, 0)[:, None] ** (1 / self.order)
+            blocks = mass * (vectors * roots) @ vectors.swapaxes(1, 2)
+        self.multigrid.update(scale, total if blocks is None else total + blocks)
+
+    def inverse(self, dual: Array) -> Array:
+        result = self.free * self.multigrid.solve(self.free * dual)
+        for _ in range(self.order - 1):
+            result = self.free * self.multigrid.solve(self.mass * result)
+        return result

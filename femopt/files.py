@@ -1,0 +1,56 @@
+"""Writing so that a file appears whole or not at all, and replaces another only on request."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+
+from femopt import parallel
+from femopt.errors import InputError
+
+SUMMARY = "summary.json"
+
+
+def check_output(path: str | PathLike[str], force: bool, folder: bool = True) -> None:
+    """Refuse, before any work, a place that cannot be written or that holds an earlier result."""
+
+    def check() -> None:
+        target = Path(path)
+        try:
+            if target.exists() and target.is_dir() != folder:
+                raise InputError(
+                    f"{target}: is a {'file' if folder else 'folder'}; choose another -o"
+                )
+            if not force and (target / SUMMARY if folder else target).exists():
+                raise InputError(f"{target}: holds an earlier result; pass --force to replace it")
+            parent = target if folder else target.parent
+            existing = next(p for p in (parent, *parent.absolute().parents) if p.exists())
+            tempfile.TemporaryFile(dir=existing).close()
+        except OSError as error:
+            raise InputError(f"{target}: cannot write there ({error.strerror})") from error
+
+    parallel.on_root(check)
+
+
+@contextmanager
+def scratch_in(folder: Path) -> Iterator[Path]:
+    """A hidden folder on the same file system, so that files move out of it atomically."""
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".femopt-", dir=folder))
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Where to write `path`, and any files that go beside it, before they take their places."""
+    with scratch_in(path.parent) as scratch:
+        yield scratch / path.name
+        for file in sorted(scratch.iterdir(), key=lambda file: file.name == path.name):
+            file.replace(path.parent / file.name)

@@ -1,0 +1,144 @@
+"""Decoding image files into an array and a 4x4 affine to RAS millimeters."""
+
+from __future__ import annotations
+
+import math
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.memory import require_memory
+from femopt.progress import log
+
+GEOMETRIES = ("affine", "voxel-size")
+trusted_geometry: ContextVar[str | None] = ContextVar("trusted_geometry", default=None)
+"""Which of `GEOMETRIES` decides when a header's affine and its voxel size disagree."""
+
+_MILLIMETERS_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm", *PICTURE_SUFFIXES)
+_LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+_RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+def decode(path: Path) -> tuple[Array, Array]:
+    """Space is on the array's first axes, at most three; components or frames follow."""
+    if path.is_dir():
+        return _decode_dicom(path)
+    return _decode_itk(path) if path.suffix.lower() in ITK_SUFFIXES else _decode_nibabel(path)
+
+
+def _check_size(path: Path, shape: tuple[int, ...]) -> None:
+    # Decoded, then held as floats.
+    require_memory(
+        12 * math.prod(map(int, shape)),
+        f"{path}: its header's shape {shape}",
+        "is the file damaged?",
+    )
+
+
+def _decode_nibabel(path: Path) -> tuple[Array, Array]:
+    stored = nibabel.load(path, mmap=False)
+    _check_size(path, tuple(map(int, stored.shape)))
+    header, affine = stored.header, np.array(stored.affine, dtype=float)
+    if "sform_code" in header:
+        affine = _settle_geometry(path, header, affine)
+        affine[:3] *= _MILLIMETERS_PER_UNIT.get(header.get_xyzt_units()[0], 1.0)
+    if isinstance(stored, nibabel.AnalyzeImage) and not (
+        header.get("sform_code") or header.get("qform_code")
+    ):
+        log.warning(
+            f"{path}: the header gives no orientation; taking it as centered, left-anterior-superior"
+        )
+    return np.asanyarray(stored.dataobj), affine
+
+
+def _settle_geometry(path: Path, header: Any, affine: Array) -> Array:
+    axes = [axis for axis, n in enumerate(header.get_data_shape()[:3]) if n > 1]
+    stated, implied = np.abs(header["pixdim"][1:4][axes]), np.linalg.norm(affine[:3, axes], axis=0)
+    choice = trusted_geometry.get()
+    if np.allclose(stated, implied, rtol=0.01, atol=0) or not implied.all() or choice == "affine":
+        return affine
+    if choice is None:
+        first, second = ("x".join(f"{x:.3g}" for x in sizes) for sizes in (implied, stated))
+        raise InputError(
+            f"{path}: the affine gives voxels of {first} but the voxel size says {second}; "
+            "choose with --trust affine or --trust voxel-size"
+        )
+    if header["qform_code"]:
+        return header.get_qform()
+    affine[:3, axes] *= stated / implied
+    return affine
+
+
+def _decode_itk(path: Path) -> tuple[Array, Array]:
+    import SimpleITK as itk
+
+    reader = itk.ImageFileReader()
+    reader.SetFileName(str(path))
+    # ITK picks some readers by a lower-case suffix only.
+    readers = {
+        ".nrrd": "NrrdImageIO",
+        ".nhdr": "NrrdImageIO",
+        ".mha": "MetaImageIO",
+        ".mhd": "MetaImageIO",
+    }
+    readers |= {".jpg": "JPEGImageIO", ".jpeg": "JPEGImageIO", ".png": "PNGImageIO"}
+    reader.SetImageIO(readers.get(path.suffix.lower(), ""))
+    reader.ReadImageInformation()
+    _check_size(path, reader.GetSize())
+    image = reader.Execute()
+    array, affine = _from_itk(itk, image)
+    if path.suffix.lower() in PICTURE_SUFFIXES and image.GetNumberOfComponentsPerPixel() > 1:
+        array = array[..., :3] @ _LUMINANCE if array.shape[-1] >= 3 else array[..., 0]
+        array = array.reshape(image.GetSize())
+    return array, affine
+
+
+def _decode_dicom(folder: Path) -> tuple[Array, Array]:
+    import SimpleITK as itk
+
+    itk.ProcessObject.SetGlobalWarningDisplay(False)
+    series = itk.ImageSeriesReader.GetGDCMSeriesIDs(str(folder))
+    if len(series) != 1:
+        raise InputError(
+            f"{folder}: a folder must hold one DICOM series, and this holds {len(series)}"
+        )
+    files = itk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder), series[0])
+    array, affine = _from_itk(itk, itk.ReadImage(files))
+    if len(files) == 1:
+        return array, affine
+    origins = []
+    for file in files:
+        reader = itk.ImageFileReader()
+        reader.SetFileName(file)
+        reader.ReadImageInformation()
+        origins.append(_RAS_TO_LPS[:3, :3] @ reader.GetOrigin())
+    steps = np.diff(origins, axis=0)
+    # The mean step also carries a tilted gantry's shear, which ITK drops.
+    affine[:3, 2] = steps.mean(axis=0)
+    if np.abs(steps - affine[:3, 2]).max() >= 0.05 * np.linalg.norm(affine[:3, 2]):
+        raise InputError(
+            f"{folder}: the slices are not evenly spaced; one is missing, or they are several frames"
+        )
+    return array, affine
+
+
+def _from_itk(itk: Any, image: Any) -> tuple[Array, Array]:
+    dim = image.GetDimension()
+    space = min(dim, 3)
+    array = itk.GetArrayFromImage(image)
+    array = array.transpose(*reversed(range(dim)), *range(dim, array.ndim))
+    if dim == 2 and array.ndim > 2:
+        array = array[:, :, None]
+    affine = np.eye(4)
+    affine[:space, :space] = (np.reshape(image.GetDirection(), (dim, dim)) * image.GetSpacing())[
+        :space, :space
+    ]
+    affine[:space, 3] = image.GetOrigin()[:space]
+    return array, _RAS_TO_LPS @ affine

@@ -1,0 +1,140 @@
+"""Displacement fields: images of shape (*grid, dim) that take x to x + u(x), in RAS millimeters."""
+
+from __future__ import annotations
+
+import nibabel
+import numba
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.box import share
+from femopt.imaging.files import FilePath, affine_in_space, nifti, read_image
+from femopt.imaging.image import Grid, Image
+from femopt.imaging.resampling import sample
+
+_RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
+
+
+def write_vectors(field: Image, path: FilePath) -> None:
+    """Write ITK's kind of displacement field: five axes, vector intent, LPS components."""
+    dim = field.grid.dim
+    array = field.array.reshape(*(*field.grid.shape, 1)[:3], -1, dim) * _RAS_TO_LPS[:dim]
+    affine = affine_in_space(field.grid)
+    if field.grid.stored is not None:
+        shape, in_space = field.grid.stored
+        affine = in_space[:, [*np.argsort([n == 1 for n in (*shape, 1)[:3]], kind="stable"), 3]]
+    stored = nifti(array.astype(np.float32, copy=False), affine)
+    stored.header.set_intent("vector")
+    nibabel.save(stored, path)
+
+
+def read_vectors(path: FilePath) -> Image:
+    field = read_image(path)
+    if field.array.ndim == field.grid.dim or field.array.shape[-1] != field.grid.dim:
+        raise InputError(f"{path}: shape {field.array.shape} is not that of a displacement field")
+    return field.with_array(field.array * _RAS_TO_LPS[: field.grid.dim])
+
+
+def at_rest(grid: Grid) -> Image:
+    """A zero displacement that takes no memory, for `pull_back` to resample with."""
+    return Image(np.zeros((*grid.shape, 0), np.float32), grid)
+
+
+def move_points(warp: Image, points: Array) -> Array:
+    """x + u(x). Beyond the field's grid the displacement at its edge applies."""
+    return points + sample(warp, points, outside="nearest")
+
+
+def pull_back(image: Image, warp: Image, nearest: bool = False, extend: bool = False) -> Image:
+    """image(x + u(x)) on the warp's grid. Outside the image 0, as in ITK, or its edge's values."""
+    dim, shape = warp.grid.dim, warp.grid.shape
+    to_index = np.linalg.inv(image.affine)
+    placement, turn = np.zeros((3, 4)), np.zeros((3, dim))
+    placement[:dim, [*range(dim), 3]] = (to_index @ warp.affine)[:dim]
+    turn[:dim] = to_index[:dim, :dim]
+    planes = share(shape[0])
+    placement[:, 3] += planes.start * placement[:, 0]
+    shifts = _volume(warp.array[planes.start : planes.stop], dim)
+    source = _volume(image.array, dim).astype(np.float64 if nearest else np.float32)
+    own = np.zeros((*shifts.shape[:3], source.shape[3]), source.dtype)
+    _pull(source, shifts, placement, turn, nearest, extend, own)
+    array = parallel.joined(own.astype(image.array.dtype) if nearest else own)
+    return Image(array.reshape(shape + image.array.shape[dim:]), warp.grid, image.name)
+
+
+def determinant(warp: Image) -> Image:
+    """det ∇(x + u) by central differences, one-sided at the edges."""
+    dim, planes = warp.grid.dim, share(warp.grid.shape[0])
+    edges = np.eye(3)
+    edges[:dim, :dim] = warp.affine[:dim, :dim]
+    own = np.empty((len(planes), *(*warp.grid.shape[1:], 1)[:2]), np.float32)
+    _determinant(_volume(warp.array, dim), edges, planes.start, own)
+    own /= np.linalg.det(edges)
+    return warp.with_array(parallel.joined(own).reshape(warp.grid.shape))
+
+
+def _volume(array: Array, dim: int) -> Array:
+    """Three axes of space and one of components."""
+    components = int(np.prod(array.shape[dim:]))
+    return np.ascontiguousarray(array).reshape(*(*array.shape[:dim], 1)[:3], components)
+
+
+@numba.njit(cache=True, fastmath=True)
+def _pull(
+    source: Array,
+    shifts: Array,
+    placement: Array,
+    turn: Array,
+    nearest: bool,
+    extend: bool,
+    result: Array,
+) -> None:
+    low, high, part = np.zeros(3, np.int64), np.zeros(3, np.int64), np.zeros(3)
+    for i, j, k in np.ndindex(*shifts.shape[:3]):
+        inside = True
+        for axis in range(3):
+            x = (
+                placement[axis, 0] * i
+                + placement[axis, 1] * j
+                + placement[axis, 2] * k
+                + placement[axis, 3]
+            )
+            for component in range(shifts.shape[3]):
+                x += turn[axis, component] * shifts[i, j, k, component]
+            last = source.shape[axis] - 1
+            inside &= -0.5 <= x < last + 0.5
+            x = min(max(np.floor(x + 0.5) if nearest else x, 0), last)
+            low[axis] = int(x)
+            high[axis], part[axis] = min(low[axis] + 1, last), x - low[axis]
+        if not (inside or extend):
+            continue
+        for channel in range(source.shape[3]):
+            value = 0.0
+            for p, across in ((low[0], 1 - part[0]), (high[0], part[0])):
+                for q, along in ((low[1], 1 - part[1]), (high[1], part[1])):
+                    line = (1 - part[2]) * source[p, q, low[2], channel] + part[2] * source[
+                        p, q, high[2], channel
+                    ]
+                    value += across * along * line
+            result[i, j, k, channel] = value
+
+
+@numba.njit(cache=True, fastmath=True)
+def _determinant(shifts: Array, edges: Array, first: int, result: Array) -> None:
+    m = edges.copy()
+    for own, j, k in np.ndindex(*result.shape):
+        i = first + own
+        i0, j0, k0 = max(i - 1, 0), max(j - 1, 0), max(k - 1, 0)
+        i1, j1 = min(i + 1, shifts.shape[0] - 1), min(j + 1, shifts.shape[1] - 1)
+        k1 = min(k + 1, shifts.shape[2] - 1)
+        for c in range(shifts.shape[3]):
+            m[c, 0] = edges[c, 0] + (shifts[i1, j, k, c] - shifts[i0, j, k, c]) / (i1 - i0)
+            m[c, 1] = edges[c, 1] + (shifts[i, j1, k, c] - shifts[i, j0, k, c]) / (j1 - j0)
+            m[c, 2] = edges[c, 2] + (shifts[i, j, k1, c] - shifts[i, j, k0, c]) / max(k1 - k0, 1)
+        result[own, j, k] = (
+            m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
+            - m[0, 1] * (m[1, 0] * m[2, 2] - m[1, 2] * m[2, 0])
+            + m[0, 2] * (m[1, 0] * m[2, 1] - m[1, 1] * m[2, 0])
+        )

@@ -1,0 +1,87 @@
+"""Fields on a mesh over time, as XDMF and HDF5 for ParaView.
+
+meshio's own series writer puts the data in the working folder and cannot move the mesh.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.meshing.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Each field has one row of vertex values for each time. A `displacement` moves the mesh."""
+
+    mesh: Mesh
+    times: Array
+    fields: dict[str, Array]
+
+    def write(self, path: Path) -> None:
+        import h5py
+
+        mesh, root = self.mesh, Element("Xdmf", Version="3.0")
+        frames = SubElement(
+            SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
+        )
+        with h5py.File(path.with_suffix(".h5"), "w") as store:
+            store["times"], store["points"], store["cells"], store["tags"] = (
+                self.times,
+                mesh.points,
+                mesh.cells,
+                mesh.tags,
+            )
+            for n, time in enumerate(self.times):
+                frame, points = SubElement(frames, "Grid", GridType="Uniform"), store["points"]
+                if "displacement" in self.fields:
+                    points = store.create_dataset(
+                        f"moved/{n}", data=mesh.points + self.fields["displacement"][n]
+                    )
+                _refer(frame, "Geometry", points, GeometryType="XYZ"[: mesh.dim])
+                _refer(
+                    frame,
+                    "Topology",
+                    store["cells"],
+                    TopologyType="Tetrahedron" if mesh.dim == 3 else "Triangle",
+                )
+                SubElement(frame, "Time", Value=f"{time:g}")
+                _refer(frame, "Attribute", store["tags"], Name="tissue", Center="Cell")
+                for name, values in self.fields.items():
+                    data = store.create_dataset(
+                        f"fields/{name}/{n}", data=values[n].astype(np.float32)
+                    )
+                    kind = "Scalar" if data.ndim == 1 else "Vector"
+                    _refer(frame, "Attribute", data, Name=name, Center="Node", AttributeType=kind)
+        ElementTree(root).write(path)
+
+    @staticmethod
+    def read(path: Path) -> Series:
+        import h5py
+
+        with h5py.File(path.with_suffix(".h5"), "r") as store:
+            times = store["times"][()]
+            fields = {
+                name: np.stack([group[str(n)] for n in range(len(times))])
+                for name, group in store["fields"].items()
+            }
+            return Series(
+                Mesh(store["points"][()], store["cells"][()], store["tags"][()]), times, fields
+            )
+
+
+def _refer(frame: Element, tag: str, data: Any, **attributes: str) -> None:
+    SubElement(
+        SubElement(frame, tag, attributes),
+        "DataItem",
+        DataType="Float" if data.dtype.kind == "f" else "Int",
+        Dimensions=" ".join(map(str, data.shape)),
+        Format="HDF",
+        Precision=str(data.dtype.itemsize),
+    ).text = f"{Path(data.file.filename).name}:{data.name}"

@@ -1,0 +1,61 @@
+"""Array functions as PETSc operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from femopt import parallel
+from femopt.arrays import Array
+
+
+class Action:
+    """An array function as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+        self.offset = 0.0
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.function(x.array_r).ravel()
+        if self.offset:
+            y.axpy(self.offset, x)
+
+    apply = multTranspose = mult
+
+    def shift(self, _: PETSc.Mat, offset: float) -> None:
+        self.offset += offset
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right_side: Array,
+    tolerance: float,
+    most: int,
+) -> tuple[Array, bool]:
+    """PETSc's CG on distributed arrays: the solution, and whether it met the tolerance."""
+    comm = parallel.world()
+
+    def shaped(function: Callable[[Array], Array]) -> Action:
+        return Action(
+            lambda flat: function(flat.reshape(right_side.shape).astype(right_side.dtype))
+        )
+
+    right = PETSc.Vec().createWithArray(np.array(right_side, float).ravel(), comm=comm)
+    solution = right.duplicate()
+    matrix = PETSc.Mat().createPython((right.getSizes(),) * 2, shaped(apply), comm=comm).setUp()
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.setTolerances(rtol=tolerance, max_it=most)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(shaped(precondition))
+    ksp.solve(right, solution)
+    outcome = solution.array_r.reshape(right_side.shape).astype(right_side.dtype), ksp.reason > 0
+    for item in (ksp, matrix, solution, right):
+        item.destroy()
+    return outcome

@@ -1,0 +1,80 @@
+"""What a registration asks of either backend on one grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from femopt.arrays import Array
+from femopt.imaging.box import Box
+from femopt.optimize.objective import Misfit
+
+
+class ImageMisfit(Misfit, Protocol):
+    """A misfit on this rank's `planes` of a box; neighboring ranks' planes may overlap."""
+
+    box: Box
+    planes: range
+    dtype: type
+
+    def blocks(self) -> Array:
+        """The Gauss-Newton Hessian in a small displacement, of shape (dim, dim, *voxels)."""
+
+
+class IntensityMisfit(ImageMisfit, Protocol):
+    """A misfit of the deformed image itself."""
+
+    def curvature(self) -> Array:
+        """Its Gauss-Newton Hessian, which is diagonal."""
+
+
+@dataclass(frozen=True)
+class FlowSettings:
+    """`order` is the Sobolev order, and `divergence` the penalty's weight relative to β."""
+
+    scheme: str
+    carried: str
+    steps: int
+    intervals: int
+    order: int
+    divergence: float
+    incompressible: bool
+
+
+class Flow(Protocol):
+    """A transport problem in a velocity, whose first axis counts the time intervals."""
+
+    box: Box
+    """The grid at whose corners linear interpolation represents the velocity well."""
+
+    shape: tuple[int, ...]
+    """Of this rank's unknowns."""
+
+    cell_volume: float
+
+    def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
+        """The velocity, (intervals, dim, *positions), at a grid that each rank chooses."""
+
+    def adopt(self, other: Flow, unknowns: Array) -> Array:
+        """This rank's unknowns for another flow's velocity."""
+
+    def value(self, unknowns: Array) -> float:
+        """The misfit. This sets the point for the three methods below."""
+
+    def gradient(self) -> Array: ...
+
+    def hessian(self, direction: Array, exact: bool) -> Array: ...
+
+    def determinant_range(self) -> tuple[float, float]:
+        """Of det ∇y, from its transport equation."""
+
+    def regularize(self, unknowns: Array) -> Array:
+        """A v, averaged over the intervals."""
+
+    def project(self, unknowns: Array, transpose: bool = False) -> Array:
+        """Onto the admissible velocities."""
+
+    def prepare_preconditioner(self, beta: float, kind: str) -> None: ...
+
+    def precondition(self, dual: Array) -> Array: ...

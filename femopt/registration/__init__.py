@@ -1,0 +1,1 @@
+"""Diffeomorphic image registration."""

@@ -1,0 +1,84 @@
+"""The affine first stage, by SimpleITK."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import FemoptError, reason
+from femopt.imaging.image import Grid, Image, bounding_box
+from femopt.imaging.resampling import resample
+from femopt.imaging.separable import Separable, gaussian_weights
+
+_VOXELS = {2: 128**2, 3: 36**3}
+
+
+def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
+    """The affine from the fixed image's world to the moving one's that best correlates them."""
+    import SimpleITK as itk
+
+    dim = fixed.grid.dim
+    fixed, moving = _thumbnail(fixed), _thumbnail(moving)
+    images = _to_itk(itk, fixed), _to_itk(itk, moving)
+    moments = itk.CenteredTransformInitializerFilter.MOMENTS
+    centered = itk.AffineTransform(
+        itk.CenteredTransformInitializer(*images, itk.AffineTransform(dim), moments)
+    )
+    in_place = itk.AffineTransform(centered)
+    in_place.SetTranslation([0.0] * dim)
+
+    method = itk.ImageRegistrationMethod()
+    # One thread adds up in a fixed order, which makes the result repeatable.
+    method.SetNumberOfWorkUnits(1)
+    method.SetMetricAsCorrelation()
+    method.SetInterpolator(itk.sitkLinear)
+    if excluded is not None:
+        counted = fixed.with_array(
+            resample(excluded.with_array(excluded.array * 1.0), fixed.grid).array < 0.25
+        )
+        method.SetMetricFixedMask(itk.Cast(_to_itk(itk, counted), itk.sitkUInt8))
+    step = float(fixed.grid.spacing.max())
+    method.SetOptimizerAsRegularStepGradientDescent(step, step / 50, 100, 0.6, 1e-12)
+    method.SetOptimizerScalesFromPhysicalShift()
+    method.SetShrinkFactorsPerLevel([2, 1])
+    method.SetSmoothingSigmasPerLevel([step, 0])
+
+    def distance(start: Any) -> float:
+        method.SetInitialTransform(start)
+        return method.MetricEvaluate(*images)
+
+    try:
+        found = min((centered, in_place), key=distance)
+        method.SetInitialTransform(found, inPlace=True)
+        method.Execute(*images)
+    except RuntimeError as error:
+        raise FemoptError(f"the affine stage failed ({reason(error)}); try --no-affine") from error
+    affine = np.eye(dim + 1)
+    affine[:dim, :dim] = np.reshape(found.GetMatrix(), (dim, dim))
+    affine[:dim, dim] = found.TransformPoint([0.0] * dim)
+    if np.linalg.det(affine) <= 0:
+        raise FemoptError("the affine stage mirrored the image; try --no-affine")
+    return affine
+
+
+def _thumbnail(image: Image) -> Image:
+    """The image's content on a small grid along the world's axes, whatever its storage order."""
+    image = image.crop(bounding_box(image.array > 0.05, np.array(image.grid.shape) // 16))
+    corners, dim = image.grid.corners(), image.grid.dim
+    extent = np.ptp(corners, axis=0)
+    step = max((extent.prod() / _VOXELS[dim]) ** (1 / dim), image.grid.spacing.min())
+    shape = np.maximum(np.floor(extent / step + 1e-6), 8).astype(int)
+    affine = np.diag([*(extent / shape), 1.0])
+    affine[:dim, dim] = corners.min(axis=0) + extent / shape / 2
+    widths = zip(image.grid.shape, 0.4 * step / image.grid.spacing, strict=True)
+    smooth = Separable([gaussian_weights(n, sigma, periodic=False) for n, sigma in widths])
+    return resample(image.with_array(smooth(image.array)), Grid(tuple(shape.tolist()), affine))
+
+
+def _to_itk(itk: Any, image: Image) -> Any:
+    converted = itk.GetImageFromArray(np.ascontiguousarray(image.array.T, np.float32))
+    converted.SetSpacing(image.grid.spacing.tolist())
+    converted.SetOrigin(image.affine[:-1, -1].tolist())
+    return converted

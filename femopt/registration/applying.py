@@ -1,0 +1,110 @@
+"""Moving images, labels, points and meshes with a registration's result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.files import atomic
+from femopt.imaging.files import FilePath, ImageSource, image_format, read_image, write_image
+from femopt.imaging.image import Image
+from femopt.imaging.labels import read_labels
+from femopt.imaging.points import read_points
+from femopt.imaging.warps import move_points, pull_back
+from femopt.meshing.files import is_mesh_file, read_stored_mesh, write_stored_mesh
+from femopt.meshing.mesh import Mesh
+from femopt.progress import log
+from femopt.result import Result
+from femopt.storage import load_image, read_summary
+
+Registration = Result | FilePath
+
+
+def warp_image(
+    registration: Registration, image: ImageSource, *, labels: bool = False, inverse: bool = False
+) -> Image:
+    """An image of the moving space on the fixed grid; with `inverse`, the other way.
+
+    With `labels`, each voxel takes the nearest label, so no new one appears.
+    """
+    warp = _field(registration, "inverse_warp" if inverse else "warp")
+    image = read_labels(image) if labels else read_image(image)
+    if image.grid.dim != warp.grid.dim:
+        raise InputError(
+            f"{image.name} is {image.grid.dim}D but the registration is {warp.grid.dim}D"
+        )
+    return pull_back(image, warp, nearest=labels)
+
+
+def warp_points(registration: Registration, points: Array, *, inverse: bool = False) -> Array:
+    """Points of the moving space, in world mm, in the fixed space; with `inverse`, the other way."""
+    # Points travel against the map that pulls images back.
+    return _moved(
+        _field(registration, "warp" if inverse else "inverse_warp"), np.asarray(points, float)
+    )
+
+
+def warp_mesh(registration: Registration, mesh: Mesh, *, inverse: bool = False) -> Mesh:
+    """A mesh moved as `warp_points` moves its vertices."""
+    return replace(mesh, points=warp_points(registration, mesh.points, inverse=inverse))
+
+
+def warp_file(
+    registration: Registration, source: Path, target: Path, labels: bool, inverse: bool
+) -> None:
+    """Move whatever a file holds, going by its name."""
+    is_list = source.suffix.lower() in (".csv", ".tsv", ".txt")
+    if not is_list and not is_mesh_file(source):
+        image_format(target)
+        image = warp_image(registration, source, labels=labels, inverse=inverse)
+    elif labels:
+        raise InputError(f"--labels is for images, and {source} is not one")
+    else:
+        warp = _field(registration, "warp" if inverse else "inverse_warp")
+
+    def write() -> None:
+        with atomic(target) as path:
+            if is_list:
+                table = read_points(source, warp.grid.dim)
+                table.write(_moved(warp, table.points), path)
+            elif is_mesh_file(source):
+                mesh, dim = read_stored_mesh(source), warp.grid.dim
+                mesh.points = np.hstack([_moved(warp, mesh.points[:, :dim]), mesh.points[:, dim:]])
+                write_stored_mesh(mesh, path)
+            else:
+                write_image(image, path)
+
+    parallel.on_root(write)
+
+
+def _field(registration: Registration, name: str) -> Image:
+    summary = (
+        registration.summary if isinstance(registration, Result) else read_summary(registration)
+    )
+    if summary["command"] != "register":
+        raise InputError(f"needs the result of femopt register, not of femopt {summary['command']}")
+    return (
+        registration.images[name]
+        if isinstance(registration, Result)
+        else load_image(registration, name)
+    )
+
+
+def _moved(warp: Image, points: Array) -> Array:
+    if points.ndim < 1 or points.shape[-1] != warp.grid.dim:
+        raise InputError(
+            f"points of shape {points.shape} do not fit a {warp.grid.dim}D registration"
+        )
+    indices = warp.grid.to_index(points).reshape(-1, warp.grid.dim)
+    if outside := int(
+        ((indices < -0.5) | (indices > np.array(warp.grid.shape) - 0.5)).any(axis=1).sum()
+    ):
+        log.warning(
+            f"{outside} of {len(indices)} points lie outside the image; they move as its nearest edge does"
+        )
+    return move_points(warp, points.reshape(indices.shape)).reshape(points.shape)

@@ -1,0 +1,184 @@
+"""Distances between the fixed image and a deformed one, on this rank's planes of a box.
+
+A rank holds its own planes and the neighboring ones that its windows reach. `weights` is the
+voxel volume where a voxel is its own and counts, and zero elsewhere.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.imaging.box import Box, share
+from femopt.imaging.separable import Separable, window_weights
+from femopt.imaging.splines import Spline
+
+_FLAT_VARIANCE = 1e-3
+
+
+def _integral(values: Array) -> float:
+    return parallel.total(float(values.sum(dtype=float)))
+
+
+class Distance(ABC):
+    """A misfit of intensities. Its Gauss-Newton Hessian is the diagonal `curvature`."""
+
+    def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
+        own = share(box.shape[0])
+        self.box, self.dtype = box, fixed.dtype.type
+        self.planes = range(max(own.start - halo, 0), min(own.stop + halo, box.shape[0]))
+        self.fixed = fixed[self.planes.start : self.planes.stop].copy()
+        self.weights = np.zeros_like(self.fixed)
+        inner = self.weights[own.start - self.planes.start : own.stop - self.planes.start]
+        inner[...] = box.cell_volume * (1 if counted is None else counted[own.start : own.stop])
+
+    @abstractmethod
+    def value(self, predicted: Array) -> float: ...
+
+    @abstractmethod
+    def gradient(self) -> Array: ...
+
+    @abstractmethod
+    def curvature(self) -> Array: ...
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        return self.curvature() * direction
+
+    def blocks(self) -> Array:
+        slopes = np.stack(np.gradient(self.image, *self.box.spacing.astype(self.dtype)))
+        return slopes * (self.curvature() * slopes)[:, None]
+
+    image: Array
+
+
+class SquaredDistance(Distance):
+    """½ ∫ (m - f)²."""
+
+    def value(self, predicted: Array) -> float:
+        self.image = predicted
+        return _integral(self.weights * (predicted - self.fixed) ** 2) / 2
+
+    def gradient(self) -> Array:
+        return self.weights * (self.image - self.fixed)
+
+    def curvature(self) -> Array:
+        return self.weights
+
+
+class Correlation(Distance):
+    """∫ 1 - (cov(m, f) + ε) / sqrt((var m + ε)(var f + ε)), with moments over the whole image.
+
+    With ε in both places, equal images have distance zero, also where they are flat. This is half
+    the squared distance of two normalized images; Gauss-Newton holds the normalization fixed.
+    """
+
+    def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
+        super().__init__(fixed, counted, box, halo)
+        self.volume = _integral(self.weights)
+        self.fixed_mean = self.mean(self.fixed)
+        self.fixed_variance = self.mean(self.fixed**2) - self.fixed_mean**2 + _FLAT_VARIANCE
+
+    def mean(self, values: Array) -> Any:
+        return _integral(self.weights * values) / self.volume
+
+    def spread(self, values: Array) -> Array:
+        """The transpose of `mean`, of `weights` times the values."""
+        return self.weights * (_integral(self.weights * values) / self.volume)
+
+    def value(self, predicted: Array) -> float:
+        self.image, self.image_mean, self.diagonal = predicted, self.mean(predicted), None
+        self.variance = self.mean(predicted**2) - self.image_mean**2 + _FLAT_VARIANCE
+        covariance = (
+            self.mean(predicted * self.fixed) - self.image_mean * self.fixed_mean + _FLAT_VARIANCE
+        )
+        # The loss's derivatives in the covariance and, doubled, in the variance.
+        self.by_covariance = -1 / (self.variance * self.fixed_variance) ** 0.5
+        correlation = -covariance * self.by_covariance
+        self.by_variance = correlation / self.variance
+        return _integral(self.weights * (1 - correlation))
+
+    def gradient(self) -> Array:
+        return self._assemble(self.by_covariance, self.by_variance)
+
+    def curvature(self) -> Array:
+        if self.diagonal is None:
+            self.diagonal = self.spread(1 / self.variance)
+        return self.diagonal
+
+    diagonal: Array | None
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        if not exact:
+            return super().hessian(direction, exact)
+        mean = self.mean(direction)
+        variance = (self.mean(self.image * direction) - self.image_mean * mean) / self.variance
+        covariance = (self.mean(self.fixed * direction) - self.fixed_mean * mean) / self.variance
+        changed = self._assemble(
+            -self.by_covariance * variance,
+            -self.by_covariance * covariance - 3 * self.by_variance * variance,
+        )
+        return (
+            changed
+            + direction * self.spread(self.by_variance)
+            - self.spread(self.by_variance * mean)
+        )
+
+    def _assemble(self, by_covariance: Array, by_variance: Array) -> Array:
+        offset = self.spread(by_covariance * self.fixed_mean + by_variance * self.image_mean)
+        return (
+            self.fixed * self.spread(by_covariance) + self.image * self.spread(by_variance) - offset
+        )
+
+
+class LocalCorrelation(Correlation):
+    """The same with moments over a box of `radius` mm around each voxel."""
+
+    def __init__(self, fixed: Array, counted: Array | None, box: Box, radius: float) -> None:
+        widths = 2 * np.maximum(np.round(radius / box.spacing), 1).astype(int) + 1
+        self.windows = [np.full(width, 1 / width) for width in widths]
+        self.average: Separable | None = None
+        # A window that touches a lesion would let it pull.
+        counted = None if counted is None else ndimage.minimum_filter(counted, widths)
+        super().__init__(fixed, counted, box, halo=int(widths[0]) // 2)
+
+    def mean(self, values: Array) -> Array:
+        if self.average is None:
+            self.average = Separable(
+                [window_weights(*axis) for axis in zip(values.shape, self.windows, strict=True)]
+            )
+        return self.average(values)
+
+    def spread(self, values: Array) -> Array:
+        return self.mean(self.weights * values)
+
+
+class Warped:
+    """A distance as a misfit of the displacement u: the deformed image is moving(x + u(x))."""
+
+    def __init__(self, distance: Distance, moving: Array) -> None:
+        self.distance, self.spline = distance, Spline(moving, distance.box)
+        self.box, self.planes, self.dtype = distance.box, distance.planes, distance.dtype
+        self.blocks = distance.blocks
+
+    def value(self, predicted: Array) -> float:
+        self.displacement = predicted
+        image, self.slopes = self.spline.evaluate(predicted, self.planes.start)
+        return self.distance.value(image)
+
+    def gradient(self) -> Array:
+        self.force = self.distance.gradient()
+        return self.force * self.slopes
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        action = (
+            self.distance.hessian(np.einsum("i...,i...->...", self.slopes, direction), exact)
+            * self.slopes
+        )
+        if exact:
+            action += self.force * self.spline.bend(self.displacement, direction, self.planes.start)
+        return action

@@ -1,0 +1,109 @@
+"""Options of a registration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from femopt.errors import InputError
+from femopt.options import Options, option, refuse_lacking
+
+
+@dataclass(frozen=True)
+class RegistrationOptions(Options):
+    """The model and its discretization. What is left at None is chosen from the images."""
+
+    backend: str = option("fem", help="the discretization", choices=("fem", "spectral"))
+    affine: bool = option(True, help="align by an affine map first")
+    distance: str = option(
+        "lcc",
+        help="squared L2, normalized or local cross-correlation",
+        choices=("l2", "ncc", "lcc"),
+    )
+    window: float | None = option(
+        None, help="radius of lcc's window (default: 2 voxels)", metavar="MM", above=0
+    )
+    smoothing: float | None = option(
+        None,
+        help="Gaussian smoothing of both images (default: half a voxel)",
+        metavar="MM",
+        least=0,
+    )
+    regularization: str = option(
+        "h1-div", help="the velocity's seminorm", choices=("h1", "h2", "h3", "h1-div")
+    )
+    beta: float | None = option(
+        None, help="its weight (default: from the distance and the voxels)", above=0
+    )
+    divergence: float = option(
+        1.0, help="weight of h1-div's penalty on div v, relative to β", least=0
+    )
+    jacobian_bounds: tuple[float, ...] = option(
+        (),
+        help="search for the smallest β that keeps det ∇y between two bounds",
+        metavar="BOUND",
+        above=0,
+    )
+    incompressible: bool = option(False, help="keep volumes, by the Leray projection")
+    mass_preserving: bool = option(
+        False, help="treat intensities as a density (the continuity equation)"
+    )
+    intervals: int = option(1, help="pieces of the velocity in time", metavar="N", least=1)
+    periodic: bool = option(False, help="let the fixed image's box wrap around")
+    scheme: str | None = option(
+        None, help="finite-element scheme (default: supg)", choices=("supg", "dg")
+    )
+    transport: str | None = option(
+        None, help="what is transported (default: map; spectral: image)", choices=("map", "image")
+    )
+    size: float | None = option(
+        None, help="spacing of the velocity's finest grid", metavar="MM", above=0
+    )
+    time_steps: int = option(4, help="steps of the transport", metavar="N", least=1)
+    levels: int | None = option(
+        None, help="stages of continuation (default: from the size)", metavar="N", least=1
+    )
+    continuation: tuple[str, ...] = option(
+        ("grid", "scale"),
+        help="what changes from stage to stage",
+        choices=("grid", "scale", "beta"),
+    )
+    preconditioner: str = option(
+        "zero-velocity",
+        help="of the Newton systems",
+        choices=("regularization", "zero-velocity", "two-level"),
+    )
+    precision: str = option("single", help="of the work on voxels", choices=("single", "double"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        bounds = self.jacobian_bounds
+        if bounds and not (len(bounds) == 2 and bounds[0] < 1 < bounds[1]):
+            raise InputError(
+                f"--jacobian-bounds needs one value below 1 and one above, not {list(bounds)}"
+            )
+        if self.mass_preserving and self.transport == "map":
+            raise InputError(
+                "--mass-preserving transports the image, so it cannot take --transport map"
+            )
+        lacking = {
+            "fem": {"--preconditioner two-level": self.preconditioner == "two-level"},
+            "spectral": {
+                "--scheme": self.scheme is not None,
+                "--transport map": self.transport == "map",
+                "--intervals": self.intervals > 1,
+                "--mass-preserving": self.mass_preserving,
+            },
+        }
+        refuse_lacking(self.backend, lacking[self.backend])
+
+    @property
+    def carried(self) -> str:
+        return (
+            "mass"
+            if self.mass_preserving
+            else self.transport or ("map" if self.backend == "fem" else "image")
+        )
+
+    @property
+    def order(self) -> int:
+        return int(self.regularization[1])

@@ -1,0 +1,173 @@
+"""Register two images."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.imaging.files import ImageSource, read_scalar
+from femopt.imaging.flows import Velocity
+from femopt.imaging.image import Grid, Image
+from femopt.imaging.warps import at_rest, determinant, move_points, pull_back
+from femopt.optimize.options import SolverOptions
+from femopt.progress import log
+from femopt.registration.objective import RegistrationObjective
+from femopt.registration.options import RegistrationOptions
+from femopt.registration.pair import Pair, intensity_range, normalized
+from femopt.registration.stages import build, plan
+from femopt.result import Result, Run
+from femopt.stack.probe import require_backend
+
+if TYPE_CHECKING:
+    from femopt.optimize.tao import Solution
+
+_SEARCH_STEPS = 8
+_ROUND_TRIP_POINTS = 50_000
+
+
+def register(
+    fixed: ImageSource,
+    moving: ImageSource,
+    options: RegistrationOptions | None = None,
+    solver: SolverOptions | None = None,
+    *,
+    exclude: ImageSource | None = None,
+) -> Result:
+    """Find a smooth, invertible map y for which moving(y(x)) resembles fixed(x).
+
+    `exclude` is a mask in the fixed image's space, such as a lesion, that must not drive the map.
+    """
+    options, solver = options or RegistrationOptions(), solver or SolverOptions()
+    run = Run("register", {"fixed": fixed, "moving": moving, "exclude": exclude}, options, solver)
+    fixed, moving = read_scalar(fixed), read_scalar(moving)
+    excluded = None if exclude is None else read_scalar(exclude)
+    excluded = excluded and excluded.with_array(excluded.array != 0)
+    require_backend(options.backend)
+    with run.clock.stage("alignment"):
+        pair = Pair.prepare(fixed, moving, excluded, options)
+    with run.clock.stage("solve"):
+        search = _Search(pair, options, solver, fixed.grid)
+        search.descend()
+        if options.jacobian_bounds and not search.smallest_beta(*options.jacobian_bounds):
+            run.warn("no β that was tried keeps det ∇y within --jacobian-bounds")
+        transported = np.array(search.objective.flow.determinant_range()) * np.linalg.det(
+            pair.alignment
+        )
+    with run.clock.stage("maps"):
+        images = _images(pair, search.objective.whole_velocity(), fixed, moving, options)
+        comparable = _comparable(images, fixed, moving)
+        quality = _quality(images, comparable) | {
+            "transported_jacobian_range": transported.tolist()
+        }
+    if quality["folded_voxels"]:
+        run.warn(
+            f"THE MAP FOLDS in {quality['folded_voxels']} voxels and cannot be inverted there; raise --beta"
+        )
+
+    from femopt.optimize.tao import summarize
+
+    parameters = {"beta": search.objective.beta, "affine": pair.alignment.tolist()}
+    summary = run.summary(quality, parameters=parameters, convergence=summarize(search.solutions))
+    return Result(summary, images, context=comparable)
+
+
+class _Search:
+    """Solves one stage after another, each from the velocity of the one before."""
+
+    objective: RegistrationObjective
+
+    def __init__(
+        self, pair: Pair, options: RegistrationOptions, solver: SolverOptions, grid: Grid
+    ) -> None:
+        self.pair, self.options, self.solver, self.grid = pair, options, solver, grid
+        self.solutions: list[Solution] = []
+
+    def descend(self) -> None:
+        stages = plan(self.pair, self.options)
+        for number, stage in enumerate(stages, 1):
+            log.info(f"Stage {number} of {len(stages)}: {stage.describe()}")
+            objective = build(self.pair, stage, self.options)
+            start = np.zeros(objective.shape)
+            if self.solutions:
+                start = objective.flow.adopt(self.objective.flow, self.objective.velocity)
+            self.objective = objective
+            self.solve(start)
+
+    def solve(self, start: Array) -> None:
+        from femopt.optimize.tao import Limits, minimize
+
+        limits = Limits(tolerance=5e-2, stall=1e-2, max_iterations=20, max_krylov=4)
+        self.solutions.append(minimize(self.objective, start.ravel(), self.solver, limits))
+
+    def smallest_beta(self, lowest: float, highest: float) -> bool:
+        """Step β by factors of 10 until the bounds are crossed, then bisect to a factor of 1.4."""
+        objective, good, bad = self.objective, None, None
+        for step in range(_SEARCH_STEPS + 1):
+            jacobian = determinant(self.pair.warp(objective.whole_velocity(), self.grid)).array
+            log.info(
+                f"β = {objective.beta:.3g}: det ∇y from {jacobian.min():.3g} to {jacobian.max():.3g}"
+            )
+            if lowest <= jacobian.min() and jacobian.max() <= highest:
+                good = objective.beta, self.solutions[-1]
+            else:
+                bad = objective.beta
+            if step == _SEARCH_STEPS or (good and bad and good[0] / bad < 1.4):
+                break
+            objective.beta = (
+                math.sqrt(good[0] * bad) if good and bad else objective.beta * (10 if bad else 0.1)
+            )
+            self.solve((good[1] if good else self.solutions[-1]).controls)
+        if good:
+            objective.beta, solution = good
+            objective.value(solution.controls)
+        return good is not None
+
+
+def _images(
+    pair: Pair, velocity: Velocity, fixed: Image, moving: Image, options: RegistrationOptions
+) -> dict[str, Image]:
+    warp = pair.warp(velocity, fixed.grid)
+    jacobian, warped = determinant(warp), pull_back(moving, warp)
+    if options.mass_preserving:
+        warped = warped.with_array(warped.array * jacobian.array)
+    return {
+        "warped": warped,
+        "warp": warp,
+        "inverse_warp": pair.inverse_warp(velocity, moving.grid),
+        "velocity": pair.velocity_image(velocity, fixed.grid),
+        "jacobian": jacobian,
+    }
+
+
+def _comparable(images: dict[str, Image], fixed: Image, moving: Image) -> dict[str, Image]:
+    """The fixed image, and the moving one before and after, normalized on the fixed grid."""
+    scale = intensity_range(moving)
+    before = pull_back(moving, at_rest(fixed.grid))
+    return {
+        "fixed": normalized(fixed),
+        "moving": normalized(before, scale),
+        "warped": normalized(images["warped"], scale),
+    }
+
+
+def _quality(images: dict[str, Image], comparable: dict[str, Image]) -> dict[str, Any]:
+    fixed = comparable["fixed"]
+    jacobian, target = images["jacobian"].array, fixed.array
+    before, after = (
+        float(np.linalg.norm(comparable[name].array - target)) for name in ("moving", "warped")
+    )
+    content = np.flatnonzero(target > 0.05)
+    chosen = np.unravel_index(content[:: -(-len(content) // _ROUND_TRIP_POINTS)], target.shape)
+    points = fixed.grid.to_world(np.stack(chosen, axis=1))
+    back = move_points(images["inverse_warp"], points + images["warp"].array[chosen])
+    return {
+        "relative_residual": after / before if before else 0.0,
+        "jacobian_range": [float(jacobian.min()), float(jacobian.max())],
+        "folded_voxels": int((jacobian <= 0).sum()),
+        "inverse_error_voxels": float(
+            np.linalg.norm(fixed.grid.to_index(back) - np.stack(chosen, axis=1), axis=1).mean()
+        ),
+    }

@@ -1,0 +1,113 @@
+"""Continuation: the sequence of ever finer problems, and the one place that picks a backend."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from femopt.imaging.box import Box
+from femopt.optimize.matching import Flow, FlowSettings
+from femopt.registration.distances import (
+    Correlation,
+    Distance,
+    LocalCorrelation,
+    SquaredDistance,
+    Warped,
+)
+from femopt.registration.objective import RegistrationObjective
+from femopt.registration.options import RegistrationOptions
+from femopt.registration.pair import Pair
+
+_BETA = {"l2": 0.004, "ncc": 0.04, "lcc": 0.15}
+_MOST_CELLS = 300_000
+_COARSEST_CELLS = 12
+_BETA_FACTOR = 10
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One problem: the images' grid, the velocity's grid, the smoothing in mm, and β."""
+
+    voxels: Box
+    grid: Box
+    smoothing: float
+    beta: float
+
+    def describe(self) -> str:
+        images, grid = ("x".join(map(str, box.shape)) for box in (self.voxels, self.grid))
+        return f"images {images}, grid {grid}, smoothing {self.smoothing:.2g} mm, β {self.beta:.3g}"
+
+
+def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
+    box, voxel = pair.box, pair.voxel
+    size = options.size or voxel
+    if options.size is None and options.carried == "map":
+        # The map is smooth, so its mesh can be coarser than the voxels.
+        size = max(2 * voxel, (math.prod(box.lengths) / _MOST_CELLS) ** (1 / box.dim))
+    levels = options.levels or max(
+        1, 1 + math.floor(math.log2(np.median(box.lengths) / size / _COARSEST_CELLS))
+    )
+    smoothing = voxel / 2 if options.smoothing is None else options.smoothing
+    beta = options.beta or _BETA[options.distance] * voxel ** (2 * options.order - 2)
+    changes = options.continuation
+    stages = []
+    for level in reversed(range(levels)):
+        factor = 2**level
+        coarsening = factor if "grid" in changes else 1
+        spacing = size * coarsening / (2 if options.carried == "map" else 1)
+        voxels = box.coarsened(spacing if level and "grid" in changes else 0.99 * box.spacing.min())
+        if options.carried != "map":
+            voxels = box.coarsened(spacing)
+        blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
+        blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
+        weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
+        stages.append(Stage(voxels, box.coarsened(size * coarsening), blur, weight))
+    return stages
+
+
+def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> RegistrationObjective:
+    axes = stage.voxels.axes()
+    fixed, moving = (
+        pair.box.resample(image, axes, stage.smoothing) for image in (pair.fixed, pair.moving)
+    )
+    counted = (
+        None
+        if pair.counted is None
+        else pair.box.resample(pair.counted.astype(np.float32), axes) > 0.99
+    )
+    distance: Distance
+    if options.distance == "lcc":
+        radius = (options.window or 2 * pair.voxel) * max(
+            stage.voxels.spacing.min() / pair.voxel, 1
+        )
+        distance = LocalCorrelation(fixed, counted, stage.voxels, radius)
+    else:
+        distance = (SquaredDistance if options.distance == "l2" else Correlation)(
+            fixed, counted, stage.voxels
+        )
+    settings = FlowSettings(
+        scheme=options.scheme or "supg",
+        carried=options.carried,
+        steps=options.time_steps,
+        intervals=options.intervals,
+        order=options.order,
+        divergence=options.divergence if options.regularization == "h1-div" else 0.0,
+        incompressible=options.incompressible,
+    )
+    flow: Flow
+    if options.backend == "spectral":
+        from femopt.spectral.flow import SpectralFlow
+
+        flow = SpectralFlow(settings, distance, moving)
+    else:
+        from femopt.fem.flow import MeshFlow
+
+        flow = MeshFlow(
+            stage.grid,
+            settings,
+            Warped(distance, moving) if options.carried == "map" else distance,
+            moving,
+        )
+    return RegistrationObjective(flow, stage.beta, options.preconditioner)

@@ -1,0 +1,96 @@
+"""The files of a result folder, and reading them back."""
+
+from __future__ import annotations
+
+import csv
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from femopt.errors import InputError
+from femopt.files import SUMMARY
+from femopt.imaging.files import FilePath, read_image, write_image
+from femopt.imaging.image import Image
+from femopt.imaging.points import inert
+from femopt.imaging.warps import read_vectors, write_vectors
+from femopt.meshing.series import Series
+from femopt.result import FORMAT_VERSION, Result
+
+_VECTOR_FIELDS = ("warp", "inverse_warp", "velocity")
+
+
+def writers(result: Result) -> dict[str, Callable[[Path], None]]:
+    """For each file of a result's data, the function that writes it to a path."""
+    jobs: dict[str, Callable[[Path], None]] = {}
+    for name, image in result.images.items():
+        jobs[f"{name}.nii.gz"] = partial(
+            write_vectors if name in _VECTOR_FIELDS else write_image, image
+        )
+    jobs |= {f"{name}.csv": partial(_write_table, rows) for name, rows in result.tables.items()}
+    return jobs | {f"{name}.xdmf": series.write for name, series in result.series.items()}
+
+
+def read_summary(directory: FilePath) -> dict[str, Any]:
+    path = Path(directory, SUMMARY)
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        newer = summary["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{directory}: is not a femopt result; {SUMMARY} is missing or damaged"
+        ) from error
+    if newer:
+        raise InputError(
+            f"{directory}: has format version {summary['format_version']}, which needs a newer femopt"
+        )
+    return summary
+
+
+def load_image(directory: FilePath, name: str) -> Image:
+    return (read_vectors if name in _VECTOR_FIELDS else read_image)(
+        Path(directory, f"{name}.nii.gz")
+    )
+
+
+def load(directory: FilePath) -> Result:
+    """Read a result folder that this or any earlier release wrote."""
+    result = Result(read_summary(directory))
+    for file in result.summary["files"]:
+        path = Path(directory, Path(file).name)
+        if not path.is_file() and path.suffix != ".html":
+            raise InputError(f"{path}: is listed in {SUMMARY} but missing")
+        if path.name.endswith(".nii.gz"):
+            name = path.name.removesuffix(".nii.gz")
+            result.images[name] = load_image(directory, name)
+        elif path.suffix == ".csv":
+            result.tables[path.stem] = _read_table(path)
+        elif path.suffix == ".xdmf":
+            result.series[path.stem] = Series.read(path)
+    return result
+
+
+def _write_table(rows: list[dict[str, Any]], path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows(
+            {k: inert(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows
+        )
+
+
+def _read_table(path: Path) -> list[dict[str, Any]]:
+    def value(text: str) -> Any:
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(text)
+        return (
+            text[1:] if text == inert(text[1:]) else {"True": True, "False": False}.get(text, text)
+        )
+
+    with path.open(newline="", encoding="utf-8") as stream:
+        return [
+            {k: value(text) for k, text in row.items() if text} for row in csv.DictReader(stream)
+        ]

@@ -1,0 +1,45 @@
+"""Deform the atlas by a known map, and register it back."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.imaging.files import read_scalar
+from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.resampling import sample, smooth
+from femopt.imaging.tissue import atlas_file
+from femopt.progress import log
+from femopt.registration.solver import register
+from femopt.result import Result
+
+_VOXEL = 3
+
+
+def known_displacement(points: Array, amplitude: float = 4.0, wavelength: float = 110.0) -> Array:
+    """Waves across each axis and a slight stretch, in closed form: no solver here made them."""
+    phases = 2 * np.pi * points / wavelength
+    return (
+        amplitude * np.sin(np.roll(phases, 1, axis=-1)) * np.cos(np.roll(phases, -1, axis=-1) / 2)
+        + 0.02 * points
+    )
+
+
+def register_demo() -> Result:
+    log.info(f"Deforming the ICBM152 T1 image by a known map, at {_VOXEL} mm")
+    atlas = smooth(read_scalar(atlas_file("t1")), _VOXEL / 3)
+    box = [
+        slice(part.start, part.stop, _VOXEL) for part in bounding_box(atlas.array > 10, margin=12)
+    ]
+    moving = Image(atlas.array[tuple(box)], atlas.grid.window(box), "ICBM152 T1")
+    points = moving.grid.points()
+    truth = known_displacement(points)
+    fixed = Image(sample(atlas, points + truth), moving.grid, "ICBM152 T1, deformed")
+    result = register(fixed, moving)
+    brain = fixed.array > 0.2 * fixed.array.max()
+    before, after = (
+        float(np.linalg.norm(u[brain], axis=1).mean())
+        for u in (truth, result.images["warp"].array - truth)
+    )
+    result.summary["errors"] = {"displacement": after / before, "displacement_in_mm": after}
+    return result

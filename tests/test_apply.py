@@ -1,0 +1,75 @@
+import meshio
+import numpy as np
+import pytest
+from registration_cases import displacement, images
+from support import succeed
+
+from femopt import InputError, make_mesh, read_image, read_mesh, register, save, warp_image, warp_mesh, warp_points, write_image, write_mesh
+from femopt.imaging.points import read_points
+
+FIXED, MOVING = images(2, 64)
+POINTS = np.array([[3.5, -8.25], [-12.0, 4.0]])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("registration")
+    save(register(FIXED, MOVING), path)
+    return path
+
+
+def test_images_go_from_moving_to_fixed_and_back(folder):
+    assert warp_image(folder, MOVING).array == pytest.approx(read_image(folder / "warped.nii.gz").array, abs=1e-4)
+    assert np.abs(warp_image(folder, FIXED, inverse=True).array - MOVING.array).mean() < 0.02
+
+
+def test_no_label_is_invented(folder, tmp_path):
+    write_image(MOVING.with_array(np.array([0, 7, 2035.0])[np.digitize(MOVING.array, [1, 2])]), tmp_path / "labels.nii")
+    succeed("apply", folder, tmp_path / "labels.nii", "--labels", "-o", tmp_path / "moved.nii.gz")
+    moved = read_image(tmp_path / "moved.nii.gz").array
+    assert set(np.unique(moved)) == {0, 7, 2035}
+    assert np.mean((moved > 0) == (FIXED.array >= 1)) > 0.98
+
+
+def test_points_go_the_same_way_as_images(folder, tmp_path):
+    in_moving = POINTS + displacement(POINTS)
+    assert warp_points(folder, POINTS, inverse=True) == pytest.approx(in_moving, abs=0.3)
+    (tmp_path / "in.csv").write_text("name,x,y\n" + "".join(f"=p,{x},{y}\n" for x, y in in_moving))
+    succeed("apply", folder, tmp_path / "in.csv", "-o", tmp_path / "out.csv")
+    moved = read_points(tmp_path / "out.csv", 2)
+    assert moved.points == pytest.approx(POINTS, abs=0.3)
+    assert moved.rows[0][0] == "'=p"
+
+
+def test_meshes_move_with_their_data(folder, tmp_path):
+    mesh = make_mesh(mask=MOVING.with_array(MOVING.array > 0.5))
+    write_mesh(mesh, tmp_path / "in.xdmf")
+    succeed("apply", folder, tmp_path / "in.xdmf", "--inverse", "-o", tmp_path / "out.vtu")
+    assert read_mesh(tmp_path / "out.vtu").points == pytest.approx(warp_mesh(folder, mesh, inverse=True).points)
+    assert "tissue" in meshio.read(tmp_path / "out.vtu").cell_data
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"x,y\n3.5,-8.25\n-12,4\n",
+        b"\xef\xbb\xbfX;Y;Name\r\n\r\n3,5;-8,25;a\r\n;;\r\n-12;4;b\r\n",
+        "My landmarks\nY (mm)\tx (mm)\n−8.25\t3.5\n4\t-12\n".encode("utf-16"),
+        b'x,y\n"3,5","-8,25"\n-12,4',
+        b"3.5 -8.25\n-12 4\n",
+        b"3,5;-8,25\n-12;4\n",
+    ],
+)
+def test_point_lists_as_people_save_them(tmp_path, content):
+    (tmp_path / "a.csv").write_bytes(content)
+    assert read_points(tmp_path / "a.csv", 2).points == pytest.approx(POINTS)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(b"x,y\n3,5,8,25\n", "line 2 has more"), (b"x,y\n1,nan\n", "line 2: 'nan'"), (b"a,b\n1,2\n", "columns named"), (b"x,y\n", "no points")],
+)
+def test_unclear_point_lists_name_the_cause(tmp_path, content, cause):
+    (tmp_path / "a.csv").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_points(tmp_path / "a.csv", 2)
