@@ -153,10 +153,16 @@ def test_ranks_agree(tmp_path, backend, ranks):
 
 def test_folds_are_announced():
     noise = MOVING.with_array(np.random.default_rng(0).random((64, 64)))
-    result = register(FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-7))
+    result = register(FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-7, unfold=False))
     folds = result.summary["quality"]["folded_voxels"]
     assert folds > 0
     assert any(f"FOLDS in {folds} voxels" in warning for warning in result.summary["warnings"])
+
+
+def test_a_few_folds_are_repaired():
+    noise = MOVING.with_array(np.random.default_rng(0).random((64, 64)))
+    quality = register(FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-4)).summary["quality"]
+    assert quality["folded_before_repair"] > quality["folded_voxels"] == 0
 
 
 def test_blank_and_distant_images_are_refused(tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.imaging.box import Box, share
+from femopt.imaging.separable import Separable, gaussian_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,18 @@ class Velocity:
         )
         steps = math.ceil(max(steepest, 2) / len(values))
         return self._traced(cells / len(values), steps, shape, start, end * self.box.spacing)
+
+    def smoothed_near(self, points: Array, width: float) -> Velocity:
+        """The velocity, blurred by `width` cells within a few cells of the points."""
+        box, shape = self.box, self.values.shape[2:]
+        blur = Separable([gaussian_weights(n, width, box.periodic) for n in shape])
+        nodes = np.rint(points / box.spacing).astype(int)
+        marks = np.zeros(shape, np.float32)
+        marks[tuple((nodes % shape if box.periodic else nodes.clip(0, np.array(shape) - 1)).T)] = 1
+        blend = np.minimum(blur(marks) * 4 * (2.5 * width) ** box.dim, 1)
+        if not box.periodic:
+            blend = np.pad(blend[(slice(1, -1),) * box.dim], 1)
+        return Velocity(self.values + blend * (blur(self.values) - self.values), box)
 
     def at_voxels(self, shape: tuple[int, ...], start: Array, end: Array) -> list[Array]:
         """`end` times each interval's velocity at the voxels."""

@@ -19,6 +19,8 @@ from femopt.imaging.separable import Separable, window_weights
 from femopt.imaging.splines import Spline
 
 _FLAT_VARIANCE = 1e-3
+# Holding the normalization fixed overstates the curvature. Any share above a half still descends.
+_RELAXATION = 0.65
 
 
 def _integral(values: Array) -> float:
@@ -107,7 +109,7 @@ class Correlation(Distance):
 
     def curvature(self) -> Array:
         if self.diagonal is None:
-            self.diagonal = self.spread(1 / self.variance)
+            self.diagonal = self.spread(_RELAXATION / self.variance)
         return self.diagonal
 
     diagonal: Array | None

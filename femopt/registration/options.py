@@ -20,11 +20,11 @@ class RegistrationOptions(Options):
         choices=("l2", "ncc", "lcc"),
     )
     window: float | None = option(
-        None, help="radius of lcc's window (default: 2 voxels)", metavar="MM", above=0
+        None, help="radius of lcc's window (default: 3 voxels)", metavar="MM", above=0
     )
     smoothing: float | None = option(
         None,
-        help="Gaussian smoothing of both images (default: half a voxel)",
+        help="Gaussian smoothing of both images (default: none for the map, else half a voxel)",
         metavar="MM",
         least=0,
     )
@@ -35,7 +35,7 @@ class RegistrationOptions(Options):
         None, help="its weight (default: from the distance and the voxels)", above=0
     )
     divergence: float = option(
-        1.0, help="weight of h1-div's penalty on div v, relative to β", least=0
+        2.0, help="weight of h1-div's penalty on div v, relative to β", least=0
     )
     jacobian_bounds: tuple[float, ...] = option(
         (),
@@ -43,6 +43,7 @@ class RegistrationOptions(Options):
         metavar="BOUND",
         above=0,
     )
+    unfold: bool = option(True, help="smooth the velocity where the sampled map would fold")
     incompressible: bool = option(False, help="keep volumes, by the Leray projection")
     mass_preserving: bool = option(
         False, help="treat intensities as a density (the continuity equation)"
@@ -58,7 +59,7 @@ class RegistrationOptions(Options):
     size: float | None = option(
         None, help="spacing of the velocity's finest grid", metavar="MM", above=0
     )
-    time_steps: int = option(4, help="steps of the transport", metavar="N", least=1)
+    time_steps: int | None = option(None, help="(default: 2 for the map, else 4)", metavar="N", least=1)
     levels: int | None = option(
         None, help="stages of continuation (default: from the size)", metavar="N", least=1
     )

@@ -10,7 +10,7 @@ import numpy as np
 from femopt.arrays import Array
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.flows import Velocity
-from femopt.imaging.image import Grid, Image
+from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.warps import at_rest, determinant, move_points, pull_back
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from femopt.optimize.tao import Solution
 
 _SEARCH_STEPS = 8
+_UNFOLDING_ROUNDS, _NEARLY_FOLDED = 8, 0.05
 _ROUND_TRIP_POINTS = 50_000
 
 
@@ -57,10 +58,10 @@ def register(
             pair.alignment
         )
     with run.clock.stage("maps"):
-        images = _images(pair, search.objective.whole_velocity(), fixed, moving, options)
+        images, folds = _images(pair, search.objective.whole_velocity(), fixed, moving, options)
         comparable = _comparable(images, fixed, moving)
         quality = _quality(images, comparable) | {
-            "transported_jacobian_range": transported.tolist()
+            "folded_before_repair": folds, "transported_jacobian_range": transported.tolist()
         }
     if quality["folded_voxels"]:
         run.warn(
@@ -99,7 +100,7 @@ class _Search:
     def solve(self, start: Array) -> None:
         from femopt.optimize.tao import Limits, minimize
 
-        limits = Limits(tolerance=5e-2, stall=1e-2, max_iterations=20, max_krylov=4)
+        limits = Limits(tolerance=5e-2, stall=4e-2, max_iterations=20, max_krylov=3)
         self.solutions.append(minimize(self.objective, start.ravel(), self.solver, limits))
 
     def smallest_beta(self, lowest: float, highest: float) -> bool:
@@ -126,11 +127,36 @@ class _Search:
         return good is not None
 
 
+def _unfolded(pair: Pair, velocity: Velocity, grid: Grid, rounds: int) -> tuple[Velocity, Image, Image, int]:
+    """The velocity, its warp and determinant, and how many voxels folded before the repair.
+
+    The exact flow cannot fold, but where it shears within a voxel its samples can. There the
+    velocity is smoothed, so the map remains a flow and keeps an exact inverse.
+    """
+    counts = []
+    for attempt in range(rounds + 1):
+        warp = pair.warp(velocity, grid)
+        jacobian = determinant(warp)
+        counts.append(int((jacobian.array <= 0).sum()))
+        close = jacobian.array < _NEARLY_FOLDED * np.linalg.det(pair.alignment)
+        if attempt == rounds or jacobian.array.min() > 1e-3:
+            break
+        log.info(f"Smoothing the velocity around {int(close.sum())} voxels that fold or nearly fold")
+        points = grid.to_world(np.argwhere(close))
+        starts = transform(np.linalg.inv(pair.to_world), points)
+        ends = transform(np.linalg.inv(pair.alignment @ pair.to_world), points + warp.array[close])
+        paths = np.linspace(starts, ends, 12).reshape(-1, grid.dim)
+        velocity = velocity.smoothed_near(paths, 1 + attempt / 3)
+    return velocity, warp, jacobian, counts[0]
+
+
 def _images(
     pair: Pair, velocity: Velocity, fixed: Image, moving: Image, options: RegistrationOptions
-) -> dict[str, Image]:
-    warp = pair.warp(velocity, fixed.grid)
-    jacobian, warped = determinant(warp), pull_back(moving, warp)
+) -> tuple[dict[str, Image], int]:
+    # Smoothing would spoil a divergence-free velocity.
+    rounds = _UNFOLDING_ROUNDS if options.unfold and not options.incompressible else 0
+    velocity, warp, jacobian, folds = _unfolded(pair, velocity, fixed.grid, rounds)
+    warped = pull_back(moving, warp)
     if options.mass_preserving:
         warped = warped.with_array(warped.array * jacobian.array)
     return {
@@ -139,7 +165,7 @@ def _images(
         "inverse_warp": pair.inverse_warp(velocity, moving.grid),
         "velocity": pair.velocity_image(velocity, fixed.grid),
         "jacobian": jacobian,
-    }
+    }, folds
 
 
 def _comparable(images: dict[str, Image], fixed: Image, moving: Image) -> dict[str, Image]:

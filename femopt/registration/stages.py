@@ -20,7 +20,7 @@ from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 
-_BETA = {"l2": 0.004, "ncc": 0.04, "lcc": 0.15}
+_BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
 _MOST_CELLS = 300_000
 _COARSEST_CELLS = 12
 _BETA_FACTOR = 10
@@ -49,7 +49,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     levels = options.levels or max(
         1, 1 + math.floor(math.log2(np.median(box.lengths) / size / _COARSEST_CELLS))
     )
-    smoothing = voxel / 2 if options.smoothing is None else options.smoothing
+    smoothing = options.smoothing
+    if smoothing is None:
+        smoothing = 0.0 if options.carried == "map" else voxel / 2
     beta = options.beta or _BETA[options.distance] * voxel ** (2 * options.order - 2)
     changes = options.continuation
     stages = []
@@ -79,7 +81,7 @@ def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> Registratio
     )
     distance: Distance
     if options.distance == "lcc":
-        radius = (options.window or 2 * pair.voxel) * max(
+        radius = (options.window or 3 * pair.voxel) * max(
             stage.voxels.spacing.min() / pair.voxel, 1
         )
         distance = LocalCorrelation(fixed, counted, stage.voxels, radius)
@@ -90,7 +92,7 @@ def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> Registratio
     settings = FlowSettings(
         scheme=options.scheme or "supg",
         carried=options.carried,
-        steps=options.time_steps,
+        steps=options.time_steps or (2 if options.carried == "map" else 4),
         intervals=options.intervals,
         order=options.order,
         divergence=options.divergence if options.regularization == "h1-div" else 0.0,

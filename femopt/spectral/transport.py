@@ -45,19 +45,17 @@ class Transport:
     def downstream(self) -> tuple[Interpolator, Array]:
         """The adjoint's interpolation, and the factor by which its source λ ∇·v multiplies it."""
         interpolate = self._departure(1)
-        return interpolate, self._expansion(interpolate)
-
-    def _expansion(self, interpolate: Interpolator) -> Array:
         here = self.dt * self.fourier.divergence(self.velocity)
         there = interpolate(here)
-        return 1 + (there + here * (1 + there)) / 2
+        return interpolate, 1 + (there + here * (1 + there)) / 2
 
     def determinant(self) -> Array:
-        """det ∇y = 1/ψ, from ∂ψ/∂t + v·∇ψ = ψ ∇·v."""
-        factor = psi = self._expansion(self.upstream)
-        for _ in range(self.steps - 1):
-            psi = factor * self.upstream(psi)
-        return 1 / psi
+        """det ∇y = 1/ψ, from ∂ψ/∂t + v·∇ψ = ψ ∇·v, solved for ln ψ."""
+        source = self.dt / 2 * self.fourier.divergence(self.velocity)
+        logarithm = np.zeros_like(source)
+        for _ in range(self.steps):
+            logarithm = self.upstream(logarithm + source) + source
+        return np.exp(-logarithm)
 
     def gradient(self, final: Array) -> Array:
         """-∫ λ ∇m dt, where -∂λ/∂t - ∇·(λ v) = 0 ends at `final`."""
