@@ -26,6 +26,7 @@ _PUBLIC = {
     "registration.options": ("RegistrationOptions",),
     "registration.solver": ("register",),
     "registration.applying": ("warp_image", "warp_mesh", "warp_points"),
+    "checkpoint": ("checkpointing",),
     "storage": ("load",),
     "fem.leray": ("leray_project",),
     "result": ("Result",),

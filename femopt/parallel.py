@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -86,3 +88,20 @@ def joined(own: Any) -> Any:
     entries = [count * math.prod(own.shape[1:]) for count in counts]
     world().Allgatherv(np.ascontiguousarray(own), (whole, entries))
     return whole
+
+
+@functools.cache
+def prepare_for_failure() -> Any:
+    """A communicator of its own, on which failing ranks meet whatever the others are doing."""
+    return world().Dup() if size() > 1 else None
+
+
+def all_arrive(patience: float = 5.0) -> bool:
+    """Whether every rank calls this within some seconds. Lower ranks give up first."""
+    meeting = prepare_for_failure().Ibarrier()
+    deadline = time.monotonic() + patience + min(rank(), 5)
+    while not meeting.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.02)
+    return True

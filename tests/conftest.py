@@ -6,6 +6,7 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # PETSc would read pytest's arguments as its own.
 sys.argv = sys.argv[:1]
+pytest.register_assert_rewrite("support")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -12,7 +12,9 @@ from femopt.studies.demo_register import known_displacement
 def texture(x, y, z=0):
     """A textured blob that fades out 30 mm from the origin."""
     fade = np.exp(-(((x**2 + (1.1 * y) ** 2 + (1.2 * z) ** 2) / 26**2) ** 3))
-    return fade * (2 + np.sin(x / 3 + np.sin(z / 4)) * np.cos(y / 3.5) + 0.5 * np.sin((x + y + 2 * z) / 5))
+    return fade * (
+        2 + np.sin(x / 3 + np.sin(z / 4)) * np.cos(y / 3.5) + 0.5 * np.sin((x + y + 2 * z) / 5)
+    )
 
 
 def displacement(points):
@@ -37,9 +39,13 @@ def warp_error(result):
 
 
 def small_objective(dim=2, count=20, lesion=False, **settings):
-    options = RegistrationOptions(affine=False, levels=1, precision="double", **{"time_steps": 2} | settings)
+    options = RegistrationOptions(
+        affine=False, levels=1, precision="double", **{"time_steps": 2} | settings
+    )
     fixed, moving = images(dim, count)
-    excluded = fixed.with_array(np.linalg.norm(fixed.grid.points() - 8, axis=-1) < 6) if lesion else None
+    excluded = (
+        fixed.with_array(np.linalg.norm(fixed.grid.points() - 8, axis=-1) < 6) if lesion else None
+    )
     pair = Pair.prepare(fixed, moving, excluded, options)
     return build(pair, plan(pair, options)[-1], options)
 
@@ -49,8 +55,19 @@ def smooth_field(objective, phase):
 
     class Analytic:
         def sample(self, _, axes):
-            angles = np.meshgrid(*(2 * np.pi * x / length for x, length in zip(axes, objective.flow.box.lengths, strict=True)), indexing="ij")
-            field = [np.sin(a + phase) * np.cos(sum(angles) - a + n * phase) for n, a in enumerate(angles)]
-            return np.stack([(1 + interval) * np.array(field) for interval in range(objective.shape[0])])
+            angles = np.meshgrid(
+                *(
+                    2 * np.pi * x / length
+                    for x, length in zip(axes, objective.flow.box.lengths, strict=True)
+                ),
+                indexing="ij",
+            )
+            field = [
+                np.sin(a + phase) * np.cos(sum(angles) - a + n * phase)
+                for n, a in enumerate(angles)
+            ]
+            return np.stack(
+                [(1 + interval) * np.array(field) for interval in range(objective.shape[0])]
+            )
 
     return objective.flow.adopt(Analytic(), None).ravel()

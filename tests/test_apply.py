@@ -4,7 +4,19 @@ import pytest
 from registration_cases import displacement, images
 from support import succeed
 
-from femopt import InputError, make_mesh, read_image, read_mesh, register, save, warp_image, warp_mesh, warp_points, write_image, write_mesh
+from femopt import (
+    InputError,
+    make_mesh,
+    read_image,
+    read_mesh,
+    register,
+    save,
+    warp_image,
+    warp_mesh,
+    warp_points,
+    write_image,
+    write_mesh,
+)
 from femopt.imaging.points import read_points
 
 FIXED, MOVING = images(2, 64)
@@ -19,12 +31,17 @@ def folder(tmp_path_factory):
 
 
 def test_images_go_from_moving_to_fixed_and_back(folder):
-    assert warp_image(folder, MOVING).array == pytest.approx(read_image(folder / "warped.nii.gz").array, abs=1e-4)
+    assert warp_image(folder, MOVING).array == pytest.approx(
+        read_image(folder / "warped.nii.gz").array, abs=1e-4
+    )
     assert np.abs(warp_image(folder, FIXED, inverse=True).array - MOVING.array).mean() < 0.02
 
 
 def test_no_label_is_invented(folder, tmp_path):
-    write_image(MOVING.with_array(np.array([0, 7, 2035.0])[np.digitize(MOVING.array, [1, 2])]), tmp_path / "labels.nii")
+    write_image(
+        MOVING.with_array(np.array([0, 7, 2035.0])[np.digitize(MOVING.array, [1, 2])]),
+        tmp_path / "labels.nii",
+    )
     succeed("apply", folder, tmp_path / "labels.nii", "--labels", "-o", tmp_path / "moved.nii.gz")
     moved = read_image(tmp_path / "moved.nii.gz").array
     assert set(np.unique(moved)) == {0, 7, 2035}
@@ -45,7 +62,9 @@ def test_meshes_move_with_their_data(folder, tmp_path):
     mesh = make_mesh(mask=MOVING.with_array(MOVING.array > 0.5))
     write_mesh(mesh, tmp_path / "in.xdmf")
     succeed("apply", folder, tmp_path / "in.xdmf", "--inverse", "-o", tmp_path / "out.vtu")
-    assert read_mesh(tmp_path / "out.vtu").points == pytest.approx(warp_mesh(folder, mesh, inverse=True).points)
+    assert read_mesh(tmp_path / "out.vtu").points == pytest.approx(
+        warp_mesh(folder, mesh, inverse=True).points
+    )
     assert "tissue" in meshio.read(tmp_path / "out.vtu").cell_data
 
 
@@ -67,7 +86,12 @@ def test_point_lists_as_people_save_them(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"x,y\n3,5,8,25\n", "line 2 has more"), (b"x,y\n1,nan\n", "line 2: 'nan'"), (b"a,b\n1,2\n", "columns named"), (b"x,y\n", "no points")],
+    [
+        (b"x,y\n3,5,8,25\n", "line 2 has more"),
+        (b"x,y\n1,nan\n", "line 2: 'nan'"),
+        (b"a,b\n1,2\n", "columns named"),
+        (b"x,y\n", "no points"),
+    ],
 )
 def test_unclear_point_lists_name_the_cause(tmp_path, content, cause):
     (tmp_path / "a.csv").write_bytes(content)

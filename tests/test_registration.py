@@ -7,7 +7,17 @@ from registration_cases import deformed, images, texture, warp_error
 from scipy.spatial.transform import Rotation
 from support import femopt, picture, restored, succeed, summary
 
-from femopt import Image, InputError, RegistrationOptions, SolverOptions, load, read_image, register, save, write_image
+from femopt import (
+    Image,
+    InputError,
+    RegistrationOptions,
+    SolverOptions,
+    load,
+    read_image,
+    register,
+    save,
+    write_image,
+)
 from femopt.imaging.resampling import resample
 
 FIXED, MOVING = images(2, 64)
@@ -24,7 +34,12 @@ FIXED, MOVING = images(2, 64)
         {"distance": "ncc", "regularization": "h3", "intervals": 2},
         {"preconditioner": "regularization", "continuation": ("grid", "beta"), "periodic": True},
         {"backend": "spectral"},
-        {"backend": "spectral", "preconditioner": "two-level", "distance": "l2", "regularization": "h2"},
+        {
+            "backend": "spectral",
+            "preconditioner": "two-level",
+            "distance": "l2",
+            "regularization": "h2",
+        },
     ],
     ids=str,
 )
@@ -34,10 +49,16 @@ def test_a_known_warp_is_recovered(settings):
     assert warp_error(result) < 0.3
     assert quality["folded_voxels"] == 0
     assert quality["inverse_error_voxels"] < 0.03
-    assert quality["transported_jacobian_range"] == pytest.approx(quality["jacobian_range"], rel=0.2)
+    assert quality["transported_jacobian_range"] == pytest.approx(
+        quality["jacobian_range"], rel=0.2
+    )
 
 
-@pytest.mark.parametrize("solver", [SolverOptions("newton"), SolverOptions("newton", "trust-region"), SolverOptions("lbfgs")], ids=str)
+@pytest.mark.parametrize(
+    "solver",
+    [SolverOptions("newton"), SolverOptions("newton", "trust-region"), SolverOptions("lbfgs")],
+    ids=str,
+)
 def test_other_optimizers_recover_it_too(solver):
     assert warp_error(register(FIXED, MOVING, solver=solver)) < 0.3
 
@@ -58,8 +79,12 @@ def test_incompressible_maps_keep_volume_ever_better(backend):
 
     deviations = []
     for count in (24, 48, 96):
-        fixed, moving = (picture(function, (count, count), 80 / count) for function in (sheared, texture))
-        options = RegistrationOptions(backend, False, "l2", smoothing=2, regularization="h2", beta=0.05, incompressible=True)
+        fixed, moving = (
+            picture(function, (count, count), 80 / count) for function in (sheared, texture)
+        )
+        options = RegistrationOptions(
+            backend, False, "l2", smoothing=2, regularization="h2", beta=0.05, incompressible=True
+        )
         result = register(fixed, moving, options)
         assert result.summary["quality"]["relative_residual"] < 0.5
         deviations.append(np.abs(result.images["jacobian"].array - 1).mean())
@@ -68,15 +93,24 @@ def test_incompressible_maps_keep_volume_ever_better(backend):
 
 
 def test_a_density_keeps_its_mass():
-    fixed, moving = (picture(lambda x, y, w=w: np.exp(-(x**2 + y**2) / w**2) / w**2, (48, 48)) for w in (9, 7))
-    result = register(fixed, moving, RegistrationOptions(affine=False, distance="l2", mass_preserving=True))
+    fixed, moving = (
+        picture(lambda x, y, w=w: np.exp(-(x**2 + y**2) / w**2) / w**2, (48, 48)) for w in (9, 7)
+    )
+    result = register(
+        fixed,
+        moving,
+        RegistrationOptions(affine=False, distance="l2", beta=1e-4, mass_preserving=True),
+    )
     assert result.summary["quality"]["relative_residual"] < 0.15
     assert result.images["warped"].array.sum() == pytest.approx(moving.array.sum(), rel=0.01)
 
 
 def test_an_excluded_lesion_does_not_drive_the_map():
     lesion = np.linalg.norm(FIXED.grid.points() - (6, -4), axis=-1) < 6
-    fixed, options = FIXED.with_array(np.where(lesion, 0, FIXED.array)), RegistrationOptions(distance="l2")
+    fixed, options = (
+        FIXED.with_array(np.where(lesion, 0, FIXED.array)),
+        RegistrationOptions(distance="l2"),
+    )
     excluding = warp_error(register(fixed, MOVING, options, exclude=FIXED.with_array(lesion)))
     assert excluding < 0.3
     assert warp_error(register(fixed, MOVING, options)) > 1.5 * excluding
@@ -90,7 +124,9 @@ def test_the_search_finds_the_smallest_beta_within_the_bounds():
 
 
 def test_the_affine_stage_bridges_a_large_offset():
-    moving = picture(lambda x, y: texture(0.9 * x + 0.2 * y - 14, y - 0.2 * x + 9), (90, 70), (1.3, 1.7))
+    moving = picture(
+        lambda x, y: texture(0.9 * x + 0.2 * y - 14, y - 0.2 * x + 9), (90, 70), (1.3, 1.7)
+    )
     assert register(FIXED, moving).summary["quality"]["relative_residual"] < 0.1
 
 
@@ -104,7 +140,9 @@ def oblique(function, shape, spacing, angles):
 
 HEADERS = {
     "2d": lambda: (restored(FIXED, (1, 0), (0, 1)), picture(texture, (50, 70), (1.6, 1.1))),
-    "flipped and permuted": lambda: map(restored, images(3, 28), [(0, 1, 2), (2, 0, 1)], [(1, 0, 0), (0, 1, 1)]),
+    "flipped and permuted": lambda: map(
+        restored, images(3, 28), [(0, 1, 2), (2, 0, 1)], [(1, 0, 0), (0, 1, 1)]
+    ),
     "oblique and anisotropic": lambda: (
         oblique(deformed, (32, 26, 20), (2.4, 2.9, 3.5), (10, -20, 30)),
         restored(oblique(texture, (24, 36, 30), (3.1, 2, 2.5), (-15, 5, 0)), (1, 2, 0), (1, 0, 0)),
@@ -123,18 +161,26 @@ def test_simpleitk_reproduces_the_warped_image(tmp_path, headers):
 
     def applied(name, source, target):
         field = itk.ReadImage(str(tmp_path / "out" / name), itk.sitkVectorFloat64)
-        return itk.GetArrayFromImage(itk.Resample(source, target, itk.DisplacementFieldTransform(field))).T
+        return itk.GetArrayFromImage(
+            itk.Resample(source, target, itk.DisplacementFieldTransform(field))
+        ).T
 
     assert warp_error(result) < 0.7
     warped = read_image(tmp_path / "out" / "warped.nii.gz").array
     assert np.abs(applied("warp.nii.gz", moving, fixed) - warped).max() < 1e-3
-    assert np.abs(applied("inverse_warp.nii.gz", fixed, moving) - read_image(paths[1]).array).mean() < 0.03
+    assert (
+        np.abs(applied("inverse_warp.nii.gz", fixed, moving) - read_image(paths[1]).array).mean()
+        < 0.03
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_storage_order_changes_the_map(seed):
     random = np.random.default_rng(seed)
-    stored = [restored(image, random.permutation(2), random.integers(2, size=2)) for image in (FIXED, MOVING)]
+    stored = [
+        restored(image, random.permutation(2), random.integers(2, size=2))
+        for image in (FIXED, MOVING)
+    ]
     expected, found = register(FIXED, MOVING).images["warped"], register(*stored).images["warped"]
     assert np.abs(resample(found, expected.grid).array - expected.array).max() < 2e-3
 
@@ -144,7 +190,17 @@ def test_ranks_agree(tmp_path, backend, ranks):
     paths = [tmp_path / name for name in ("fixed.nii", "moving.nii")]
     for image, path in zip(images(3, 20), paths, strict=True):
         write_image(image, path)
-    succeed("register", *paths, "--backend", backend, "--precision", "double", "-o", tmp_path / "out", ranks=ranks)
+    succeed(
+        "register",
+        *paths,
+        "--backend",
+        backend,
+        "--precision",
+        "double",
+        "-o",
+        tmp_path / "out",
+        ranks=ranks,
+    )
     alone = register(*paths, RegistrationOptions(backend, precision="double"))
     assert summary(tmp_path / "out")["ranks"] == ranks
     for name, image in load(tmp_path / "out").images.items():
@@ -153,7 +209,9 @@ def test_ranks_agree(tmp_path, backend, ranks):
 
 def test_folds_are_announced():
     noise = MOVING.with_array(np.random.default_rng(0).random((64, 64)))
-    result = register(FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-7, unfold=False))
+    result = register(
+        FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-7, unfold=False)
+    )
     folds = result.summary["quality"]["folded_voxels"]
     assert folds > 0
     assert any(f"FOLDS in {folds} voxels" in warning for warning in result.summary["warnings"])
@@ -161,13 +219,19 @@ def test_folds_are_announced():
 
 def test_a_few_folds_are_repaired():
     noise = MOVING.with_array(np.random.default_rng(0).random((64, 64)))
-    quality = register(FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-4)).summary["quality"]
+    quality = register(
+        FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-4)
+    ).summary["quality"]
     assert quality["folded_before_repair"] > quality["folded_voxels"] == 0
 
 
 def test_blank_and_distant_images_are_refused(tmp_path):
     far = Image.from_array(MOVING.array, MOVING.affine + np.outer([500, 0, 0], [0, 0, 1]))
-    for name, image in {"fixed": FIXED, "blank": FIXED.with_array(0 * FIXED.array), "overlap": far}.items():
+    for name, image in {
+        "fixed": FIXED,
+        "blank": FIXED.with_array(0 * FIXED.array),
+        "overlap": far,
+    }.items():
         write_image(image, tmp_path / f"{name}.nii")
     for name, cause in (("blank", "is blank"), ("overlap", "do not overlap")):
         process = femopt("register", "fixed.nii", f"{name}.nii", "-o", "out", cwd=tmp_path)

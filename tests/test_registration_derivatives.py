@@ -31,7 +31,18 @@ CASES = [
 def checks(settings):
     objective = small_objective(**settings)
     point, direction, other = (smooth_field(objective, phase) for phase in (0.4, 1.3, 2.9))
-    return [vars(check_derivatives(objective, scale * point, direction, other, step=0.01)) for scale in (0, 2)]
+    return [
+        vars(
+            check_derivatives(
+                objective,
+                scale * point,
+                direction,
+                other,
+                step=0.1 if "incompressible" in settings else 0.01,
+            )
+        )
+        for scale in (0, 2)
+    ]
 
 
 @pytest.mark.parametrize("settings", CASES, ids=str)
@@ -78,8 +89,16 @@ def test_the_block_agrees_with_the_step_by_step_tape():
 
     def derivatives(model):
         velocity = fd.Function(transport.velocities, val=0.2 * point)
-        functional = TapedFunctional(lambda: fd.assemble(model(velocity) ** 4 * transport.nodal), [velocity])
+        functional = TapedFunctional(
+            lambda: fd.assemble(model(velocity) ** 4 * transport.nodal), [velocity]
+        )
         value = functional.value([0.3 * point])
-        return np.hstack([value, np.ravel(functional.gradient()), np.ravel(functional.hessian([direction], True))])
+        return np.hstack(
+            [
+                value,
+                np.ravel(functional.gradient()),
+                np.ravel(functional.hessian([direction], True)),
+            ]
+        )
 
     assert derivatives(by_block) == pytest.approx(derivatives(by_steps), rel=1e-6, abs=1e-10)

@@ -15,7 +15,7 @@ from femopt.spectral.transport import Transport
 from femopt.studies.flows import WaveFlow
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.objective import TumorObjective
-from femopt.tumor.observation import DensityScan
+from femopt.tumor.observation import DensityScan, ScanMisfit
 from femopt.tumor.surrogate import Surrogate
 from femopt.tumor.unknowns import RateUnknowns
 
@@ -42,7 +42,9 @@ def test_interpolation_is_fourth_order_at_any_distance(dim):
 
 
 def test_points_may_leave_a_rank_by_any_distance():
-    assert on_ranks(4, interpolation_error, 18, 3, 40.0) == pytest.approx(interpolation_error(18, 3, 40.0))
+    assert on_ranks(4, interpolation_error, 18, 3, 40.0) == pytest.approx(
+        interpolation_error(18, 3, 40.0)
+    )
 
 
 def test_transport_and_determinant_converge_at_second_order():
@@ -51,8 +53,15 @@ def test_transport_and_determinant_converge_at_second_order():
         fourier, x = on_torus(count, 2)
         points = np.moveaxis(x, 0, -1)
         origins, determinant = flow.pull_back(points)
-        transport = Transport(fourier, np.moveaxis(flow.velocity(points), -1, 0).copy(), wave(x), count // 16)
-        errors.append([np.abs(transport.final - wave(np.moveaxis(origins, -1, 0))).max(), np.abs(transport.determinant() - determinant).max()])
+        transport = Transport(
+            fourier, np.moveaxis(flow.velocity(points), -1, 0).copy(), wave(x), count // 16
+        )
+        errors.append(
+            [
+                np.abs(transport.final - wave(np.moveaxis(origins, -1, 0))).max(),
+                np.abs(transport.determinant() - determinant).max(),
+            ]
+        )
     assert rates(errors).min() > 1.8
     assert np.max(errors[-1]) < 5e-3
 
@@ -73,19 +82,39 @@ def test_leray_and_the_regularization_are_exact_on_waves():
 def test_derivatives_become_consistent_under_refinement(distance):
     errors = []
     for count in (48, 96, 192):
-        settings = {"backend": "spectral", "periodic": True, "smoothing": 1.5, "window": 5.0, "beta": 1e-6}
-        objective = small_objective(count=count, time_steps=count // 24, distance=distance, **settings)
+        settings = {
+            "backend": "spectral",
+            "periodic": True,
+            "smoothing": 1.5,
+            "window": 5.0,
+            "beta": 1e-6,
+        }
+        objective = small_objective(
+            count=count, time_steps=count // 24, distance=distance, **settings
+        )
         point, direction, other = (smooth_field(objective, phase) for phase in (0.4, 1.3, 2.9))
-        values, gradients = zip(*((objective.value(3 * point + h * direction), objective.gradient()) for h in (1e-4, -1e-4, 0)), strict=True)
+        values, gradients = zip(
+            *(
+                (objective.value(3 * point + h * direction), objective.gradient())
+                for h in (1e-4, -1e-4, 0)
+            ),
+            strict=True,
+        )
         row = [(values[0] - values[1]) / 2e-4 / (gradients[2] @ direction) - 1]
         action = objective.hessian(direction, True)
-        row.append(np.linalg.norm((gradients[0] - gradients[1]) / 2e-4 - action) / np.linalg.norm(action))
+        row.append(
+            np.linalg.norm((gradients[0] - gradients[1]) / 2e-4 - action) / np.linalg.norm(action)
+        )
         for exact in (False, True):
             first, second = objective.hessian(direction, exact), objective.hessian(other, exact)
-            row.append((first @ other - second @ direction) / np.linalg.norm(first) / np.linalg.norm(other))
+            row.append(
+                (first @ other - second @ direction) / np.linalg.norm(first) / np.linalg.norm(other)
+            )
         errors.append(np.abs(row))
-    assert (np.array(errors[-1]) < np.array(errors[0]) / 8).all()
-    assert max(errors[-1]) < 0.01
+    inconsistency, asymmetry = np.hsplit(np.array(errors), 2)
+    assert rates(inconsistency).min() > 1.7
+    assert inconsistency[-1].max() < 1e-3
+    assert (asymmetry <= inconsistency).all()
 
 
 def growth_in(region, tissues, step):
@@ -99,7 +128,9 @@ def test_tensor_diffusion_converges_at_second_order_in_time():
     for step in (0.2, 0.1, 0.05):
         growth = growth_in(everywhere, [tensor], step)
         mode = 0.1 * np.cos(growth.points.sum(axis=1))
-        errors.append(np.abs(growth.simulate(0.5 + mode, [1, 0], [1.0])[0] - 0.5 - np.exp(-2.7) * mode).max())
+        errors.append(
+            np.abs(growth.simulate(0.5 + mode, [1, 0], [1.0])[0] - 0.5 - np.exp(-2.7) * mode).max()
+        )
     assert rates(errors).min() > 1.9
     assert errors[-1] < 1e-5
 
@@ -110,16 +141,24 @@ def test_tumor_derivatives_are_exact():
     growth = growth_in(disk, [white, white.with_array(1 - white.array)], 4)
     scan = DensityScan(picture(lambda x, y: np.exp(-(x**2 + y**2) / 30), (24, 24)), 0.2, 0.1)
     sampler = growth.sampler(disk)
-    terms = [(sampler, scan.misfit(sampler.voxels, 0.01)) for _ in range(2)]
+    terms = [(sampler, ScanMisfit(scan, sampler.voxels, 0.01)) for _ in range(2)]
     rates = RateUnknowns.of(("white", "gray", "growth"), np.array([0.4, 0.1, 0.08]))
     surrogate = Surrogate([], np.ones(2), GaussianBasis(np.array([[-2, 0], [2, 1.0]]), 4.0), rates)
-    objective = TumorObjective(lambda *start: growth.misfit([7, 19], terms, *start), growth.points, surrogate, 1e-2)
+    objective = TumorObjective(
+        lambda *start: growth.misfit([7, 19], terms, *start), growth.points, surrogate, 1e-2
+    )
     for direction in np.diag([0.3, 0.3, 1, 1, 1]):
-        assert_right_derivatives(check_derivatives(objective, np.array([0.3, 0.2, 0.1, -0.2, 0.1]), direction, np.arange(5.0), 0.02))
+        assert_right_derivatives(
+            check_derivatives(
+                objective, np.array([0.3, 0.2, 0.1, -0.2, 0.1]), direction, np.arange(5.0), 0.02
+            )
+        )
 
 
 def slice_density(wm, gm, backend):
-    result = simulate_tumor(Simulation((-28, -14), 150), TumorModel(backend=backend, size=1), wm=wm, gm=gm)
+    result = simulate_tumor(
+        Simulation((-28, -14), 150), TumorModel(backend=backend, size=1), wm=wm, gm=gm
+    )
     return result.images["density"].array[40:100:3, 90:150:3].tolist()
 
 
@@ -132,10 +171,28 @@ def test_the_tumor_agrees_with_finite_elements_and_across_ranks(slice_maps):
 
 def test_the_backend_works_without_firedrake(tmp_path, slice_maps):
     code = "import sys; sys.modules['firedrake'] = None; from femopt.cli.main import main; sys.exit(main())"
-    write_image(simulate_tumor(Simulation((-28, -14), 60), **slice_maps).images["density"], tmp_path / "scan.nii")
+    write_image(
+        simulate_tumor(Simulation((-28, -14), 60), **slice_maps).images["density"],
+        tmp_path / "scan.nii",
+    )
     for arguments in (
         ["register", slice_maps["wm"], slice_maps["wm"]],
-        ["tumor", "invert", "--wm", slice_maps["wm"], "--gm", slice_maps["gm"], "--density", "scan.nii", "--days", 60, "--basis-size", 9],
+        [
+            "tumor",
+            "invert",
+            "--wm",
+            slice_maps["wm"],
+            "--gm",
+            slice_maps["gm"],
+            "--density",
+            "scan.nii",
+            "--days",
+            60,
+            "--basis-size",
+            9,
+        ],
     ):
-        process = python("-c", code, *arguments, "--backend", "spectral", "-o", arguments[0], cwd=tmp_path)
+        process = python(
+            "-c", code, *arguments, "--backend", "spectral", "-o", arguments[0], cwd=tmp_path
+        )
         assert process.returncode == 0, process.stderr

@@ -22,13 +22,21 @@ def image(points):
 
 
 def error(scheme, carried, periodic, dim, cells):
-    transport = Transport(Box((cells,) * dim, (2 * np.pi,) * dim, periodic), scheme, carried, steps=cells // 2)
+    transport = Transport(
+        Box((cells,) * dim, (2 * np.pi,) * dim, periodic), scheme, carried, steps=cells // 2
+    )
     points = node_points(transport.nodes.space)
     origins, determinant = FLOW.pull_back(points)
     start = np.zeros_like(points) if carried == "map" else image(points)
-    exact = {"map": origins - points, "image": image(origins), "mass": image(origins) * determinant}[carried]
+    exact = {
+        "map": origins - points,
+        "image": image(origins),
+        "mass": image(origins) * determinant,
+    }[carried]
     final = transport.run(start, [FLOW.velocity(node_points(transport.velocity_nodes.space))])
-    errors = [final - exact] + ([transport.determinant() - determinant] if carried != "mass" else [])
+    errors = [final - exact] + (
+        [transport.determinant() - determinant] if carried != "mass" else []
+    )
     return [float(np.sqrt(total((e**2).sum()) / total(len(points)))) for e in errors]
 
 
@@ -54,7 +62,10 @@ def test_the_continuity_equation_keeps_mass():
         transport = Transport(Box((12, 12), (2 * np.pi,) * 2), scheme, "mass", steps=4)
         start = 2 + image(node_points(transport.space))
         final = transport.run(start, [FLOW.velocity(node_points(transport.velocity_nodes.space))])
-        before, after = (fd.assemble(fd.Function(transport.space, val=m) * transport.cells) for m in (start, final))
+        before, after = (
+            fd.assemble(fd.Function(transport.space, val=m) * transport.cells)
+            for m in (start, final)
+        )
         assert np.abs(final - start).max() > 0.5
         assert after == pytest.approx(before, rel=1e-10)
 
@@ -68,7 +79,11 @@ def fields(domain):
 
 
 def projection_error(kind, cells):
-    domain = fd.UnitSquareMesh(cells, cells) if kind == "triangles" else box_mesh(Box((cells,) * 3, (1.0,) * 3))
+    domain = (
+        fd.UnitSquareMesh(cells, cells)
+        if kind == "triangles"
+        else box_mesh(Box((cells,) * 3, (1.0,) * 3))
+    )
     solenoidal, polluted = fields(domain)
     field = fd.Function(fd.VectorFunctionSpace(domain, "CG", 2)).interpolate(polluted)
     return fd.errornorm(solenoidal, leray_project(field))
@@ -83,7 +98,9 @@ def test_the_projection_removes_a_gradient(kind, cells):
 
 
 def test_the_projection_agrees_on_two_ranks():
-    assert on_ranks(2, projection_error, "triangles", 8) == pytest.approx(projection_error("triangles", 8), rel=1e-7)
+    assert on_ranks(2, projection_error, "triangles", 8) == pytest.approx(
+        projection_error("triangles", 8), rel=1e-7
+    )
 
 
 def test_the_projection_is_idempotent_and_self_adjoint():
@@ -93,14 +110,20 @@ def test_the_projection_is_idempotent_and_self_adjoint():
     projected = leray_project(u)
     assert fd.errornorm(u, projected) > 0.1
     assert fd.errornorm(projected, leray_project(projected)) < 1e-8
-    assert fd.assemble(fd.dot(projected, w) * fd.dx) == pytest.approx(fd.assemble(fd.dot(u, leray_project(w)) * fd.dx), abs=1e-9)
+    assert fd.assemble(fd.dot(projected, w) * fd.dx) == pytest.approx(
+        fd.assemble(fd.dot(u, leray_project(w)) * fd.dx), abs=1e-9
+    )
 
 
 def test_the_projections_iterations_stay_flat_in_3d():
     counts = []
     for cells in (8, 16):
         transport = Transport(Box((cells,) * 3, (1.0,) * 3), "supg", "image", 1, degree=2)
-        leray = Leray(transport.velocities, transport.nodal, transport.velocity_nodes.on_boundary(), 1e-6)
-        leray.project(np.random.default_rng(0).standard_normal((transport.velocities.node_count, 3)))
+        leray = Leray(
+            transport.velocities, transport.nodal, transport.velocity_nodes.on_boundary(), 1e-6
+        )
+        leray.project(
+            np.random.default_rng(0).standard_normal((transport.velocities.node_count, 3))
+        )
         counts.append(leray.solver.iterations)
     assert counts[1] < 1.5 * counts[0] < 100

@@ -75,7 +75,7 @@ def test_rates_and_initial_density_are_recovered(slice_maps, truth, scans, solve
     assert result.summary["parameters"]["growth"] == pytest.approx(0.025, rel=0.05)
     assert relative_error(result.images["initial"], truth[0]) < 0.15
     assert relative_error(result.images["density"], truth[-1]) < 0.03
-    assert min(row["coefficient"] for row in result.tables["coefficients"]) >= 0
+    assert min(row["peak"] for row in result.tables["origin"]) >= 0
 
 
 def test_the_lcurve_chooses_an_inner_weight(slice_maps, truth, scans):
@@ -114,7 +114,7 @@ def test_inversion_agrees_on_one_and_two_ranks(tmp_path, slice_maps, scans):
         assert relative_error(two, one) < 1e-4
     assert summary(tmp_path / "2")["ranks"] == 2
     assert summary(tmp_path / "2")["convergence"]["converged"]
-    assert (tmp_path / "2" / "report.html").read_text().count("data:image/png") == 3
+    assert (tmp_path / "2" / "report.html").read_text().count("data:image/png") == 4
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -10,7 +10,7 @@ from femopt.fem.tape import TapedFunctional
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.objective import TumorObjective
-from femopt.tumor.observation import DensityScan
+from femopt.tumor.observation import DensityScan, ScanMisfit
 from femopt.tumor.surrogate import Surrogate
 from femopt.tumor.unknowns import RateUnknowns
 
@@ -29,7 +29,7 @@ def small_objective(dim, degree):
         picture(lambda *x: np.exp(-(np.linalg.norm(x, axis=0) ** 2) / 30), shape), 0.2, 0.1
     )
     sampler = growth.sampler(disk)
-    terms = [(sampler, scan.misfit(sampler.voxels, 0.01)) for _ in range(3)]
+    terms = [(sampler, ScanMisfit(scan, sampler.voxels, 0.01)) for _ in range(3)]
     basis = GaussianBasis(np.array([[-2, 0, 1], [2, 1, 0], [0, -3, 0.0]])[:, :dim], 4.0)
     rates = RateUnknowns.of(("white", "gray", "growth"), np.array([0.4, 0.1, 0.08]))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +44,17 @@ def build_parser() -> Parser:
         command = add_command(tumor_commands, name, run)
         _add_tissue(command)
         command.add_argument("--mesh", help="a mesh to use instead of making one")
+        command.add_argument("--dti", help="diffusion tensors, for faster spread along fibers")
         add_options(command, name, options)
         add_options(command, "model", TumorModel)
         add_output(command)
+    command.add_argument("--density", nargs="+", help="one observed density for each day")
+    command.add_argument("--segmentation", nargs="+", help="or one label map for each day")
     command.add_argument(
-        "--density", nargs="+", required=True, help="one observed density for each day"
+        "--t1", help="the patient's T1 image without skull, to carry the tissue maps to"
     )
-    add_options(command, "optimizer", SolverOptions)
+    command.add_argument("--atlas-t1", help="the T1 image that goes with --wm and --gm")
+    _add_optimizer(command)
 
     command = add_command(commands, "register", register)
     command.add_argument("fixed", metavar="FIXED", help="the image to match")
@@ -58,7 +63,7 @@ def build_parser() -> Parser:
         "--exclude", metavar="MASK", help="a lesion in FIXED, left out of the distance"
     )
     add_options(command, "registration", RegistrationOptions)
-    add_options(command, "optimizer", SolverOptions)
+    _add_optimizer(command)
     add_output(command)
 
     command = add_command(commands, "apply", apply)
@@ -74,6 +79,11 @@ def build_parser() -> Parser:
     )
     add_output(command, "OUT")
     return parser
+
+
+def _add_optimizer(parser: Parser) -> None:
+    add_options(parser, "optimizer", SolverOptions)
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
 
 
 def _add_tissue(parser: Parser) -> None:
@@ -137,14 +147,17 @@ def simulate(arguments: Namespace) -> None:
     """Grow a tumor from a seed."""
     options = [read_options(arguments, kind) for kind in (Simulation, TumorModel)]
     _solve_and_save(
-        arguments, lambda: femopt.simulate_tumor(*options, **_pick(arguments, "wm", "gm", "mesh"))
+        arguments,
+        lambda: femopt.simulate_tumor(*options, **_pick(arguments, "wm", "gm", "mesh", "dti")),
     )
 
 
 def invert(arguments: Namespace) -> None:
     """Recover a tumor's initial density and rates from scans."""
     options = [read_options(arguments, kind) for kind in (Inversion, TumorModel, SolverOptions)]
-    inputs = _pick(arguments, "density", "wm", "gm", "mesh")
+    inputs = _pick(
+        arguments, "density", "segmentation", "wm", "gm", "mesh", "dti", "t1", "atlas_t1"
+    )
     _solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
 
 
@@ -180,8 +193,15 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
     from femopt.report.page import as_text
 
     check_output(arguments.output, arguments.force)
-    result = solve()
-    femopt.save(result, arguments.output, force=arguments.force)
+    with ExitStack() as context:
+        if "resume" in arguments:
+            context.enter_context(
+                femopt.checkpointing(
+                    arguments.output, resume=arguments.resume, force=arguments.force
+                )
+            )
+        result = solve()
+        femopt.save(result, arguments.output, force=arguments.force)
     if not parallel.is_root():
         return
     headings = {

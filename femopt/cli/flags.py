@@ -40,6 +40,10 @@ def add_output(parser: Parser, metavar: str = "DIR", required: bool = True) -> N
         choices=("affine", "voxel-size"),
         help="what decides in a header where the two disagree",
     )
+    if metavar == "DIR":
+        parser.add_argument(
+            "--ranks", type=int, metavar="N", help="run on N cores, through mpiexec"
+        )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import shutil
 import sys
 import traceback
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from femopt import parallel
 from femopt.cli.commands import build_parser
 from femopt.errors import FemoptError, InputError
 from femopt.progress import log
+from femopt.stack.probe import MPI_AS_ROOT
 
 
 class _Formatter(logging.Formatter):
@@ -24,8 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # PETSc reads the process's arguments when it starts, and would take ours for its own.
     argv, sys.argv = sys.argv[1:] if argv is None else argv, sys.argv[:1]
+    parallel.prepare_for_failure()
     try:
         arguments = build_parser().parse_args(argv)
+        _launch_ranks(getattr(arguments, "ranks", None), argv)
         _show_progress(quiet=getattr(arguments, "quiet", False))
         if trust := getattr(arguments, "trust", None):
             from femopt.imaging.formats import trusted_geometry
@@ -33,15 +37,29 @@ def main(argv: Sequence[str] | None = None) -> int:
             trusted_geometry.set(trust)
         return arguments.run(arguments) or 0
     except (FemoptError, OSError) as error:
-        if parallel.is_root():
-            print(f"femopt: {error}", file=sys.stderr, flush=True)
-        return 2 if isinstance(error, InputError) else 1
+        status = 2 if isinstance(error, InputError) else 1
+        return _fail(f"femopt: {error}", status)
     except KeyboardInterrupt:
-        print("femopt: interrupted", file=sys.stderr)
-        return _end_all_ranks()
+        return _fail("femopt: interrupted; a solve that had begun can go on with --resume", 1)
+    except MemoryError:
+        return _fail("femopt: out of memory; raise --size, or crop the images", 1)
     except Exception:
-        traceback.print_exc()
-        return _end_all_ranks()
+        return _fail(traceback.format_exc().rstrip(), 1)
+
+
+def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:
+    """Become `mpiexec -n ranks femopt ...`, unless this already is one of several ranks."""
+    if ranks is not None and ranks < 1:
+        raise InputError(f"--ranks must be 1 or more, not {ranks}")
+    if ranks is None or ranks == 1 or parallel.size() > 1:
+        return
+    if not shutil.which("mpiexec"):
+        raise FemoptError("--ranks needs mpiexec: run `femopt setup`")
+    # Open MPI's settings, as variables so that another MPI ignores them.
+    quiet = {"OMPI_MCA_orte_execute_quiet": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    quiet |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "femopt", *argv]
+    os.execvpe("mpiexec", command, MPI_AS_ROOT | quiet | dict(os.environ))
 
 
 def _show_progress(quiet: bool) -> None:
@@ -52,8 +70,11 @@ def _show_progress(quiet: bool) -> None:
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
-def _end_all_ranks() -> int:
-    """The other ranks may be waiting for this one."""
-    if parallel.size() > 1:
-        parallel.world().Abort(1)
-    return 1
+def _fail(message: str, status: int) -> int:
+    """Print one message. Ranks that do not fail too may be waiting for this one, so end them."""
+    alone = parallel.size() > 1 and not parallel.all_arrive()
+    if alone or parallel.is_root():
+        print(message, file=sys.stderr, flush=True)
+    if alone:
+        parallel.world().Abort(status)
+    return status

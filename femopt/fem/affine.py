@@ -27,7 +27,7 @@ from femopt.optimize.evolution import Parameter
 class AffineMatrices:
     """`AffineOperators` that UFL derives from `residual(middle, old, duration)`, assembled once.
 
-    `adjust` may change each part after assembly.
+    The parts that are `mended` lose their positive couplings.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class AffineMatrices:
         space: Any,
         parameters: Sequence[Coefficient],
         solver: Mapping[str, Any],
-        adjust: Callable[[PETSc.Mat], PETSc.Mat] | None = None,
+        mended: Sequence[bool],
     ) -> None:
         middle, old = fd.Function(space), fd.Function(space)
         form = residual(middle, old, 1.0)
@@ -45,7 +45,10 @@ class AffineMatrices:
         self.mass = compressed(assemble_matrix(expand_derivatives(-fd.derivative(form, old))))
         slopes = (fd.derivative(form, p.function, fd.as_ufl(1.0)) for p in parameters)
         parts = (assemble_matrix(expand_derivatives(fd.derivative(s, middle))) for s in slopes)
-        self.parts = [adjust(part) if adjust else part for part in parts]
+        self.parts = [
+            without_positive_couplings(part) if mend else part
+            for part, mend in zip(parts, mended, strict=True)
+        ]
 
     def inertia(self, state: Array) -> Array:
         return multiply(self.mass, state)

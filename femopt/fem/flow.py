@@ -47,6 +47,10 @@ class MeshFlow:
         # Quadratic fields are sampled finely enough for linear interpolation to keep their divergence.
         self.box = replace(cells, shape=tuple(n * (1 if degree == 1 else 4) for n in cells.shape))
         self.shape = (settings.intervals, len(self.nodes.natural), grid.dim)
+        intervals, _, components = np.indices(self.shape, sparse=True)
+        self.labels = (
+            self.nodes.natural[:, None].astype(int) * grid.dim + components
+        ) * settings.intervals + intervals
         self.sobolev = Sobolev(self.transport, settings.order, settings.divergence)
         self.leray = None
         if settings.incompressible:

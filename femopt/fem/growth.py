@@ -12,7 +12,7 @@ import numpy as np
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.fem.affine import AffineMatrices, without_positive_couplings
+from femopt.fem.affine import AffineMatrices
 from femopt.fem.algebra import filled
 from femopt.fem.meshes import gather, node_points, to_firedrake
 from femopt.fem.nodal import NodalStep
@@ -73,6 +73,8 @@ class Growth:
         self.time_step = time_step
         numbers = fd.FunctionSpace(domain, "R", 0)
         self.rates = [Coefficient(numbers) for _ in range(len(tissues) + 1)]
+        # Mending a tensor's matrix would add so much diffusion across the fibers as to hide them.
+        mended = [monotone and degree == 1 and not tissue.ufl_shape for tissue in tissues]
         if any(tissue.ufl_shape for tissue in tissues):
             identity = fd.Identity(self.points.shape[1])
             tissues = [tissue if tissue.ufl_shape else tissue * identity for tissue in tissues]
@@ -85,7 +87,7 @@ class Growth:
             self.space,
             self.rates[:-1],
             self.solver,
-            without_positive_couplings if monotone and degree == 1 else None,
+            mended,
         )
         self.volumes = self.operators.inertia(np.full(len(self.points), 0.5))
 
@@ -130,8 +132,7 @@ class BrainGrowth(Growth):
         self, mesh: Mesh, tissues: Sequence[Image], time_step: float, degree: int, reach: float
     ) -> None:
         self.domain, self.reach = to_firedrake(mesh, overlap=False), reach
-        cells = fd.FunctionSpace(self.domain, "DG", 0)
-        fields = [cell_function(cells, cell_means(tissue, self.domain)) for tissue in tissues]
+        fields = [cell_function(self.domain, cell_means(tissue, self.domain)) for tissue in tissues]
         super().__init__(self.domain, fields, time_step, degree)
 
     def sampler(self, region: Image) -> VoxelSampler:

@@ -28,18 +28,24 @@ def to_image(function: Any, grid: Grid) -> Image:
 
 
 def cell_means(image: Image, domain: Any) -> Array:
-    """A scalar image averaged over each own cell, in the order of `own_cells`."""
+    """An image averaged over each own cell, in the order of `own_cells`."""
     points, cells = own_cells(domain)
     corners = [points[corner] for corner in cells.T]
     total = sum(corners)
     # One point toward each corner: the quadrature rule of degree 2.
     share = 1 / np.sqrt(len(corners) + 1)
     nodes = (share * corner + (1 - share) / len(corners) * total for corner in corners)
-    return sum(sample(image, node, outside="nearest") for node in nodes) / len(corners)
+    return np.mean([sample(image, node, outside="nearest") for node in nodes], axis=0)
 
 
-def cell_function(space: Any, values: Array) -> Any:
+def cell_function(domain: Any, values: Array) -> Any:
     """The piecewise constant function with these values on the own cells."""
+    shape = values.shape[1:]
+    space = (
+        fd.TensorFunctionSpace(domain, "DG", 0, shape=shape)
+        if shape
+        else fd.FunctionSpace(domain, "DG", 0)
+    )
     function = fd.Function(space)
     function.dat.data[space.cell_node_map().values[:, 0]] = values
     return function

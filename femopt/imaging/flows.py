@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -77,7 +78,7 @@ class Velocity:
 
 
 @numba.njit(cache=True, fastmath=True, inline="always")
-def _cell(x: float, nodes: int, periodic: bool) -> tuple[int, float]:
+def _cell(x: Any, nodes: int, periodic: bool) -> tuple[Any, Any]:
     last = np.float32(nodes - 1)
     if periodic and not 0 <= x <= last:
         x -= np.floor(x / last) * last

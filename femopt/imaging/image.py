@@ -90,6 +90,18 @@ class Grid:
         step[:-1, -1] = [r.start for r in ranges]
         return Grid(tuple(len(r) for r in ranges), self.affine @ step)
 
+    def canonical(self) -> Grid:
+        """The same voxels, with axes in the order and direction nearest to the world's."""
+        edges = self.affine[:-1, :-1] / self.spacing
+        order = max(
+            itertools.permutations(range(self.dim)),
+            key=lambda o: np.abs(edges[range(self.dim), o]).sum(),
+        )
+        turned = Grid(tuple(self.shape[axis] for axis in order), self.affine[:, [*order, self.dim]])
+        return turned.window(
+            [slice(None, None, 1 if x > 0 else -1) for x in np.diag(turned.affine)[:-1]]
+        )
+
     def matches(self, other: Grid) -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-5)
 

@@ -21,9 +21,13 @@ def read_labels(source: ImageSource) -> Image:
     return image.with_array(rounded.astype(np.int32))
 
 
+def labels_in(labels: Image) -> list[int]:
+    return np.unique(labels.array).tolist()
+
+
 def require_any(labels: Image, wanted: Iterable[int]) -> None:
     """Warn of each wanted label that does not occur; refuse if none does."""
-    found = [int(label) for label in np.unique(labels.array)]
+    found = labels_in(labels)
     wanted = list(wanted)
     absent = [label for label in wanted if label not in found]
     if absent == wanted:

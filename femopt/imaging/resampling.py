@@ -22,7 +22,7 @@ def sample(image: Image, points: Array, order: int = 1, outside: str = "grid-con
     return ndimage.map_coordinates(image.array, indices, output, order, outside)
 
 
-def resample(image: Image, grid: Grid, order: int = 1) -> Image:
+def resample(image: Image, grid: Grid, order: int = 1, outside: str = "grid-constant") -> Image:
     """A scalar image on another grid. Order 0 takes the nearest voxel, as labels need."""
     if image.grid.matches(grid):
         return Image(image.array, grid, image.name)
@@ -32,7 +32,7 @@ def resample(image: Image, grid: Grid, order: int = 1) -> Image:
         output_shape=grid.shape,
         output=image.array.dtype if order == 0 else np.float32,
         order=order,
-        mode="grid-constant",
+        mode=outside,
     )
     return Image(array, grid, image.name)
 

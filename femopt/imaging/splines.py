@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numba
 import numpy as np
 from scipy import ndimage
@@ -59,7 +61,7 @@ def _volume(field: Array) -> Array:
 
 
 @numba.njit(cache=True, fastmath=True, inline="always")
-def _locate(index: int, shift: float, padded: int, periodic: bool) -> tuple[int, float]:
+def _locate(index: int, shift: float, padded: int, periodic: bool) -> tuple[Any, Any]:
     """The first of four coefficients, and the position between the middle two."""
     whole = np.floor(shift)
     cell, fraction, count = index + int(whole), shift - whole, padded - 2 * _BORDER
@@ -72,11 +74,11 @@ def _locate(index: int, shift: float, padded: int, periodic: bool) -> tuple[int,
 
 
 @numba.njit(cache=True, fastmath=True, inline="always")
-def _weights(t: float, order: int) -> tuple[float, float, float, float]:
-    one, half, sixth = np.float32(1), np.float32(0.5), np.float32(1) / np.float32(6)
+def _weights(t: float, order: int) -> tuple[Any, Any, Any, Any]:
+    one, half, six = np.float32(1), np.float32(0.5), np.float32(6)
     s = one - t
     if order == 0:
-        a, d = sixth * s * s * s, sixth * t * t * t
+        a, d = s * s * s / six, t * t * t / six
         b = s - (a + a) + d
         return a, b, one - a - b - d, d
     if order == 1:

@@ -29,7 +29,7 @@ class Mesh:
         return self.points.shape[1]
 
     def centroids(self) -> Array:
-        return sum(self.points[corner] for corner in self.cells.T) / (self.dim + 1)
+        return np.add.reduce(self.points[self.cells.T]) / (self.dim + 1)
 
     def volumes(self) -> Array:
         """Signed cell volumes (areas in 2D)."""

@@ -51,6 +51,9 @@ class Flow(Protocol):
     shape: tuple[int, ...]
     """Of this rank's unknowns."""
 
+    labels: Array
+    """A number for each unknown that does not depend on the ranks."""
+
     cell_volume: float
 
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:

@@ -47,6 +47,10 @@ class Objective(ABC):
         """Apply an approximate inverse Hessian, where there is no matrix."""
         return self.riesz(dual)
 
+    def labels(self) -> Array | None:
+        """For distributed controls, a number for each that does not depend on the ranks."""
+        return None
+
     def monitor(self) -> dict[str, float]:
         """Figures of the current point to keep in the convergence history."""
         return {}

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from femopt import parallel
 from femopt.arrays import Array
+from femopt.checkpoint import active_journal
 from femopt.errors import FemoptError, InputError
 from femopt.optimize.bounds import damping, updated
 from femopt.optimize.krylov import Action
@@ -96,6 +97,14 @@ class _Driver:
         self.objective, self.options, self.limits = objective, options, limits
         self.comm = parallel.world() if objective.distributed else PETSc.COMM_SELF
         self.solution = Solution(np.array(start, dtype=float))
+        self.journal, labels = active_journal.get(), objective.labels()
+        self.labels = np.arange(len(start)) if labels is None else labels
+        self.resumed = False
+        if self.journal:
+            self.number, record = self.journal.begin(self.labels)
+            if record:
+                self.solution, self.resumed = Solution(**record), True
+                log.info(f"  resuming after step {len(self.solution.history) - 1}")
         self.x = self.vector(self.solution.controls)
         self.point: Array | None = None
         self.value = math.nan
@@ -106,25 +115,37 @@ class _Driver:
         self.tao.setOptionsPrefix(f"femopt{next(_solver_numbers)}_")
 
     def solve(self) -> Solution:
+        if not self.solution.stop:
+            self.iterate()
+        if not math.isfinite(self.evaluate(self.x)):
+            raise FemoptError("the optimizer diverged: the objective is not finite")
+        self.differentiate(self.x)
+        self.tao.destroy()
+        return self.solution
+
+    def iterate(self) -> None:
         tao, solution = self.tao, self.solution
         database = PETSc.Options(tao.getOptionsPrefix())
         try:
             self.configure(database)
             tao.solve(self.x)
         except PETSc.Error as error:
-            if isinstance(error.__cause__, FemoptError | KeyboardInterrupt):
+            if isinstance(error.__cause__, FemoptError | KeyboardInterrupt | OSError):
                 raise error.__cause__ from None
             raise
         finally:
             for name in database.getAll():
                 del database[name]
-        solution.controls = self.x.array_r.copy()
         solution.stop = solution.stop or _describe(tao.getConvergedReason())
-        if not math.isfinite(self.evaluate(self.x)):
-            raise FemoptError("the optimizer diverged: the objective is not finite")
-        self.differentiate(self.x)
-        tao.destroy()
-        return solution
+        self.keep()
+
+    def keep(self) -> None:
+        self.solution.controls = self.x.array_r.copy()
+        if self.journal:
+            record = {
+                name: value for name, value in vars(self.solution).items() if name != "controls"
+            }
+            self.journal.store(self.number, record, self.labels, self.solution.controls)
 
     def configure(self, database: PETSc.Options) -> None:
         tao, options, bounded = self.tao, self.options, self.objective.bounds is not None
@@ -133,8 +154,10 @@ class _Driver:
         tao.setObjectiveGradient(self.evaluate_with_gradient, self.x.duplicate())
         tao.setGradient(self.evaluate_with_gradient)
         tao.setMonitor(self.record)
-        tao.setTolerances(gatol=0.0, grtol=0.0, gttol=self.limits.tolerance)
-        tao.setMaximumIterations(self.limits.max_iterations)
+        tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
+        tao.setMaximumIterations(
+            self.limits.max_iterations - max(len(self.solution.history) - 1, 0)
+        )
         if self.objective.bounds is not None:
             tao.setVariableBounds(*(self.vector(bound) for bound in self.objective.bounds))
         else:
@@ -250,7 +273,10 @@ class _Driver:
     def record(self, tao: PETSc.TAO) -> None:
         _, value, gradient, *_ = tao.getSolutionStatus()
         history = self.solution.history
-        if history and value == history[-1]["objective"] and tao.getConvergedReason() < 0:
+        repeated, self.resumed = self.resumed, False
+        if repeated or (
+            history and value == history[-1]["objective"] and tao.getConvergedReason() < 0
+        ):
             return
         figures = self.objective.monitor() if value == self.value else {}
         actions = self.solution.hessian_actions
@@ -269,6 +295,7 @@ class _Driver:
             self.solution.stop = "objective stalled"
         if self.solution.stop:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+        self.keep()
 
 
 def _parse(text: str) -> dict[str, str]:

@@ -21,7 +21,9 @@ def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
 
     dim = fixed.grid.dim
     fixed, moving = _thumbnail(fixed), _thumbnail(moving)
-    images = _to_itk(itk, fixed), _to_itk(itk, moving)
+    # In units of the object's radius, a step in the matrix moves it as far as one in the shift.
+    unit = float(np.mean(fixed.grid.spacing * fixed.grid.shape)) / 4
+    images = _to_itk(itk, fixed, unit), _to_itk(itk, moving, unit)
     moments = itk.CenteredTransformInitializerFilter.MOMENTS
     centered = itk.AffineTransform(
         itk.CenteredTransformInitializer(*images, itk.AffineTransform(dim), moments)
@@ -38,10 +40,9 @@ def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
         counted = fixed.with_array(
             resample(excluded.with_array(excluded.array * 1.0), fixed.grid).array < 0.25
         )
-        method.SetMetricFixedMask(itk.Cast(_to_itk(itk, counted), itk.sitkUInt8))
-    step = float(fixed.grid.spacing.max())
-    method.SetOptimizerAsRegularStepGradientDescent(step, step / 50, 100, 0.6, 1e-12)
-    method.SetOptimizerScalesFromPhysicalShift()
+        method.SetMetricFixedMask(itk.Cast(_to_itk(itk, counted, unit), itk.sitkUInt8))
+    step = float(fixed.grid.spacing.max()) / unit
+    method.SetOptimizerAsRegularStepGradientDescent(0.05, 1e-3, 100, 0.6, 1e-12)
     method.SetShrinkFactorsPerLevel([2, 1])
     method.SetSmoothingSigmasPerLevel([step, 0])
 
@@ -57,7 +58,7 @@ def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
         raise FemoptError(f"the affine stage failed ({reason(error)}); try --no-affine") from error
     affine = np.eye(dim + 1)
     affine[:dim, :dim] = np.reshape(found.GetMatrix(), (dim, dim))
-    affine[:dim, dim] = found.TransformPoint([0.0] * dim)
+    affine[:dim, dim] = unit * np.array(found.TransformPoint([0.0] * dim))
     if np.linalg.det(affine) <= 0:
         raise FemoptError("the affine stage mirrored the image; try --no-affine")
     return affine
@@ -77,8 +78,8 @@ def _thumbnail(image: Image) -> Image:
     return resample(image.with_array(smooth(image.array)), Grid(tuple(shape.tolist()), affine))
 
 
-def _to_itk(itk: Any, image: Image) -> Any:
+def _to_itk(itk: Any, image: Image, unit: float) -> Any:
     converted = itk.GetImageFromArray(np.ascontiguousarray(image.array.T, np.float32))
-    converted.SetSpacing(image.grid.spacing.tolist())
-    converted.SetOrigin(image.affine[:-1, -1].tolist())
+    converted.SetSpacing((image.grid.spacing / unit).tolist())
+    converted.SetOrigin((image.affine[:-1, -1] / unit).tolist())
     return converted

@@ -1,6 +1,7 @@
 """Distances between the fixed image and a deformed one, on this rank's planes of a box.
 
-A rank holds its own planes and the neighboring ones that its windows reach. `weights` is the
+A rank holds its own planes and the neighboring ones that its windows and differences reach.
+ `weights` is the
 voxel volume where a voxel is its own and counts, and zero elsewhere.
 """
 
@@ -33,7 +34,7 @@ class Distance(ABC):
     def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
         own = share(box.shape[0])
         self.box, self.dtype = box, fixed.dtype.type
-        self.planes = range(max(own.start - halo, 0), min(own.stop + halo, box.shape[0]))
+        self.planes = range(max(own.start - halo - 1, 0), min(own.stop + halo + 1, box.shape[0]))
         self.fixed = fixed[self.planes.start : self.planes.stop].copy()
         self.weights = np.zeros_like(self.fixed)
         inner = self.weights[own.start - self.planes.start : own.stop - self.planes.start]

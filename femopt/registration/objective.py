@@ -45,6 +45,9 @@ class RegistrationObjective(Objective):
     def precondition(self, dual: Array) -> Array:
         return self._admissible(self.flow.precondition(dual.reshape(self.shape))).ravel()
 
+    def labels(self) -> Array:
+        return self.flow.labels.ravel()
+
     def monitor(self) -> dict[str, float]:
         return {"distance": self.distance, "beta": self.beta}
 

@@ -43,6 +43,9 @@ class RegistrationOptions(Options):
         metavar="BOUND",
         above=0,
     )
+    quality: str = option(
+        "standard", help="fast stops at half the resolution", choices=("standard", "fast")
+    )
     unfold: bool = option(True, help="smooth the velocity where the sampled map would fold")
     incompressible: bool = option(False, help="keep volumes, by the Leray projection")
     mass_preserving: bool = option(
@@ -59,7 +62,9 @@ class RegistrationOptions(Options):
     size: float | None = option(
         None, help="spacing of the velocity's finest grid", metavar="MM", above=0
     )
-    time_steps: int | None = option(None, help="(default: 2 for the map, else 4)", metavar="N", least=1)
+    time_steps: int | None = option(
+        None, help="(default: 2 for the map, else 4)", metavar="N", least=1
+    )
     levels: int | None = option(
         None, help="stages of continuation (default: from the size)", metavar="N", least=1
     )

@@ -23,13 +23,21 @@ _MARGIN_SHARE, _LEAST_MARGIN = 0.03, 4
 _LEAST_VOXELS = 4
 
 
-def normalized(image: Image, scale: tuple[float, float] | None = None) -> Image:
+def normalized(image: Image, scale: tuple[float, float]) -> Image:
     """Intensities in [0, 1]. A few very bright or dark voxels are clipped and set no scale."""
-    low, high = scale or intensity_range(image)
+    low, high = scale
     return image.with_array(np.clip((image.array.astype(np.float32) - low) / (high - low), 0, 1))
 
 
-def intensity_range(image: Image) -> tuple[float, float]:
+def intensity_scales(
+    fixed: Image, moving: Image, options: RegistrationOptions
+) -> list[tuple[float, float]]:
+    """The intensities of each image that become 0 and 1. Densities have to keep their ratio."""
+    scales = [_intensity_range(image) for image in (fixed, moving)]
+    return [(0.0, max(high for _, high in scales))] * 2 if options.mass_preserving else scales
+
+
+def _intensity_range(image: Image) -> tuple[float, float]:
     least = image.array.min()
     content = image.array[image.array > least]
     if not content.size:
@@ -59,11 +67,7 @@ class Pair:
         fixed: Image, moving: Image, excluded: Image | None, options: RegistrationOptions
     ) -> Pair:
         _check_geometry(fixed, moving, excluded)
-        scales = [intensity_range(image) for image in (fixed, moving)]
-        if options.mass_preserving:
-            # Densities have to keep their ratio.
-            scales = [(0.0, max(high for _, high in scales))] * 2
-        fixed, moving = map(normalized, (fixed, moving), scales)
+        fixed, moving = map(normalized, (fixed, moving), intensity_scales(fixed, moving, options))
         alignment = np.eye(fixed.grid.dim + 1)
         if options.affine and not options.periodic:
             alignment = parallel.on_root(lambda: align(fixed, moving, excluded))
@@ -73,7 +77,7 @@ class Pair:
         if options.mass_preserving:
             aligned = aligned.with_array(aligned.array * np.float32(np.linalg.det(alignment)))
         grid = (
-            fixed.grid
+            fixed.grid.canonical()
             if options.periodic
             else _padded_content(fixed, aligned, options.backend == "spectral")
         )
@@ -142,11 +146,12 @@ def _check_geometry(fixed: Image, moving: Image, excluded: Image | None) -> None
 
 def _padded_content(fixed: Image, moving: Image, for_fft: bool) -> Grid:
     """The fixed grid around the content of both images, with a margin in which the flow dies out."""
+    grid = fixed.grid.canonical()
     corners = [
-        fixed.grid.to_index(image.grid.window(bounding_box(image.array > _BACKGROUND)).corners())
+        grid.to_index(image.grid.window(bounding_box(image.array > _BACKGROUND)).corners())
         for image in (fixed, moving)
     ]
-    shape = np.array(fixed.grid.shape)
+    shape = np.array(grid.shape)
     lower = np.clip(np.round(np.min(corners, axis=(0, 1)) + 0.5), 0, shape)
     upper = np.clip(np.round(np.max(corners, axis=(0, 1)) + 0.5), 0, shape)
     margin = np.maximum(np.ceil(_MARGIN_SHARE * (upper - lower)), _LEAST_MARGIN)
@@ -154,7 +159,7 @@ def _padded_content(fixed: Image, moving: Image, for_fft: bool) -> Grid:
     counts = np.array([2 * (next_fast_len(half) if for_fft else half) for half in halves])
     shift = np.eye(len(shape) + 1)
     shift[:-1, -1] = (lower + upper - counts) // 2
-    return Grid(tuple(counts.tolist()), fixed.affine @ shift)
+    return Grid(tuple(counts.tolist()), grid.affine @ shift)
 
 
 def _on(image: Image, grid: Grid, extend: bool = False) -> Array:

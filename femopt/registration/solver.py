@@ -12,11 +12,12 @@ from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.warps import at_rest, determinant, move_points, pull_back
+from femopt.memory import require_memory
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
 from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
-from femopt.registration.pair import Pair, intensity_range, normalized
+from femopt.registration.pair import Pair, intensity_scales, normalized
 from femopt.registration.stages import build, plan
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
@@ -47,6 +48,8 @@ def register(
     excluded = None if exclude is None else read_scalar(exclude)
     excluded = excluded and excluded.with_array(excluded.array != 0)
     require_backend(options.backend)
+    voxels = fixed.array.size + moving.array.size
+    require_memory(4e8 + 45 * voxels, "registering these images", "crop or subsample them")
     with run.clock.stage("alignment"):
         pair = Pair.prepare(fixed, moving, excluded, options)
     with run.clock.stage("solve"):
@@ -59,9 +62,10 @@ def register(
         )
     with run.clock.stage("maps"):
         images, folds = _images(pair, search.objective.whole_velocity(), fixed, moving, options)
-        comparable = _comparable(images, fixed, moving)
+        comparable = _comparable(images, fixed, moving, options)
         quality = _quality(images, comparable) | {
-            "folded_before_repair": folds, "transported_jacobian_range": transported.tolist()
+            "folded_before_repair": folds,
+            "transported_jacobian_range": transported.tolist(),
         }
     if quality["folded_voxels"]:
         run.warn(
@@ -88,6 +92,8 @@ class _Search:
 
     def descend(self) -> None:
         stages = plan(self.pair, self.options)
+        shared = stages[-1].memory(self.options)
+        require_memory(4e8 + 30 * self.pair.fixed.size, "this registration", "raise --size", shared)
         for number, stage in enumerate(stages, 1):
             log.info(f"Stage {number} of {len(stages)}: {stage.describe()}")
             objective = build(self.pair, stage, self.options)
@@ -127,7 +133,9 @@ class _Search:
         return good is not None
 
 
-def _unfolded(pair: Pair, velocity: Velocity, grid: Grid, rounds: int) -> tuple[Velocity, Image, Image, int]:
+def _unfolded(
+    pair: Pair, velocity: Velocity, grid: Grid, rounds: int
+) -> tuple[Velocity, Image, Image, int]:
     """The velocity, its warp and determinant, and how many voxels folded before the repair.
 
     The exact flow cannot fold, but where it shears within a voxel its samples can. There the
@@ -141,7 +149,9 @@ def _unfolded(pair: Pair, velocity: Velocity, grid: Grid, rounds: int) -> tuple[
         close = jacobian.array < _NEARLY_FOLDED * np.linalg.det(pair.alignment)
         if attempt == rounds or jacobian.array.min() > 1e-3:
             break
-        log.info(f"Smoothing the velocity around {int(close.sum())} voxels that fold or nearly fold")
+        log.info(
+            f"Smoothing the velocity around {int(close.sum())} voxels that fold or nearly fold"
+        )
         points = grid.to_world(np.argwhere(close))
         starts = transform(np.linalg.inv(pair.to_world), points)
         ends = transform(np.linalg.inv(pair.alignment @ pair.to_world), points + warp.array[close])
@@ -168,12 +178,14 @@ def _images(
     }, folds
 
 
-def _comparable(images: dict[str, Image], fixed: Image, moving: Image) -> dict[str, Image]:
+def _comparable(
+    images: dict[str, Image], fixed: Image, moving: Image, options: RegistrationOptions
+) -> dict[str, Image]:
     """The fixed image, and the moving one before and after, normalized on the fixed grid."""
-    scale = intensity_range(moving)
+    own, scale = intensity_scales(fixed, moving, options)
     before = pull_back(moving, at_rest(fixed.grid))
     return {
-        "fixed": normalized(fixed),
+        "fixed": normalized(fixed, own),
         "moving": normalized(before, scale),
         "warped": normalized(images["warped"], scale),
     }

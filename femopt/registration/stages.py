@@ -35,6 +35,16 @@ class Stage:
     smoothing: float
     beta: float
 
+    def memory(self, options: RegistrationOptions) -> float:
+        """About how many bytes all ranks together need for this stage."""
+        per_node = (
+            700 if options.backend == "spectral" else 20_000 if options.scheme == "dg" else 5000
+        )
+        width = 2 if options.precision == "double" else 1
+        return per_node * options.intervals * math.prod(self.grid.shape) + 130 * width * math.prod(
+            self.voxels.shape
+        )
+
     def describe(self) -> str:
         images, grid = ("x".join(map(str, box.shape)) for box in (self.voxels, self.grid))
         return f"images {images}, grid {grid}, smoothing {self.smoothing:.2g} mm, β {self.beta:.3g}"
@@ -46,6 +56,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     if options.size is None and options.carried == "map":
         # The map is smooth, so its mesh can be coarser than the voxels.
         size = max(2 * voxel, (math.prod(box.lengths) / _MOST_CELLS) ** (1 / box.dim))
+    fast = options.quality == "fast"
+    if fast and options.size is None:
+        size *= 2
     levels = options.levels or max(
         1, 1 + math.floor(math.log2(np.median(box.lengths) / size / _COARSEST_CELLS))
     )
@@ -59,7 +72,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
         factor = 2**level
         coarsening = factor if "grid" in changes else 1
         spacing = size * coarsening / (2 if options.carried == "map" else 1)
-        voxels = box.coarsened(spacing if level and "grid" in changes else 0.99 * box.spacing.min())
+        voxels = box.coarsened(
+            spacing if fast or (level and "grid" in changes) else 0.99 * box.spacing.min()
+        )
         if options.carried != "map":
             voxels = box.coarsened(spacing)
         blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,50 +10,104 @@ import numpy as np
 from femopt.imaging.image import Image
 from femopt.report.figures import Section, convergence, panels, planes_through
 from femopt.result import Result
+from femopt.tumor.observation import SegmentationScan
+
+Outline = tuple[Image, float, str]
 
 
 def sections(result: Result) -> Iterator[Section]:
     images, tissue = result.images, result.context["tissue"]
-    anatomy = tissue.white.with_array(tissue.white.array + 0.55 * tissue.gray.array)
-    if "observed" not in result.context:
+    anatomy = result.context.get("t1") or tissue.white.with_array(
+        tissue.white.array + 0.55 * tissue.gray.array
+    )
+    if "scan" in result.context:
+        yield from _inversion(result, anatomy)
+    else:
         yield (
             "Density",
             "At the last day, over the tissue.",
-            _densities(anatomy, {"density": images["density"]}),
+            _maps(anatomy, {"density": images["density"]}),
         )
         yield "Growth", "The integral of the density.", _course(result)
-        return
-    rows = {"observed": result.context["observed"], "fit": images["density"]}
-    yield "Fit", "The last scan and the model at its day.", _densities(anatomy, rows)
-    truth = result.context.get("truth", {})
+
+
+def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
+    images, scan, truth = result.images, result.context["scan"], result.context.get("truth", {})
+    drawn: list[Outline] = []
+    if isinstance(scan, SegmentationScan):
+        drawn = [
+            (scan.density.with_array((scan.density.array > level) * np.float32(1)), 0.5, "cyan")
+            for level in scan.levels.values()
+        ]
+        fitted = [(images["density"], level, "white") for level in scan.levels.values()]
+        caption = (
+            "The segmentation's outlines in cyan, and the fit's at the same thresholds in white."
+        )
+        yield "Fit", caption, _maps(anatomy, {"fit": images["density"]}, drawn + fitted)
+    else:
+        yield (
+            "Fit",
+            "The last scan and the model at its day.",
+            _maps(anatomy, {"observed": scan.density, "fit": images["density"]}),
+        )
     for name in ["initial", *(name for name in images if name.startswith("forecast_day"))]:
         rows = ({"truth": truth[name]} if name in truth else {}) | {"estimate": images[name]}
-        heading = (
-            "Initial density"
+        day = name.removeprefix("forecast_day")
+        heading, caption = (
+            ("Origin", "The density on day 0.")
             if name == "initial"
-            else f"Forecast for day {name.removeprefix('forecast_day')}"
+            else (f"Forecast for day {day}", "The predicted density.")
         )
-        yield heading, "Through its center of mass.", _densities(anatomy, rows)
+        if probability := images.get(f"probability_day{day}"):
+            rows["probability"] = probability
+            caption += f" Below, the chance that it exceeds {result.summary['options']['edema_threshold']:g}."
+        yield heading, caption, _maps(anatomy, rows, drawn[:1])
+    if "outline" in images:
+        outlines = [
+            (images[name].with_array(images[name].array * np.float32(1)), 0.5, color)
+            for name, color in (("margin", "orange"), ("outline", "lime"))
+        ]
+        caption = "The 15 mm margin around the core in orange; in green, the same volume where the model is densest."
+        yield "Treatment outline", caption, _maps(anatomy, {"fit": images["density"]}, outlines)
+    if "intervals" in result.tables:
+        yield (
+            "Uncertainty",
+            "90% intervals of the Laplace approximation.",
+            result.tables["intervals"],
+        )
     if "lcurve" in result.tables:
         yield "L-curve", "The chosen β is circled.", _lcurve(result)
     yield convergence(result.summary)
 
 
-def _densities(anatomy: Image, rows: dict[str, Image]) -> Any:
+def _maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = ()) -> Any:
+    """Densities over the anatomy, in three planes through the last one's dense part."""
     last = list(rows.values())[-1]
-    dense = np.argwhere(last.array >= last.array.max() / 2)
-    planes = planes_through(anatomy, last.grid.to_world(dense.mean(axis=0)))
+    dense = np.argwhere(last.array >= last.array.max() * 0.6)
+    center = dense[np.linalg.norm(dense - dense.mean(axis=0), axis=1).argmin()]
+    planes = planes_through(anatomy, last.grid.to_world(center))
     figure, grid = panels(len(rows), len(planes))
     top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
     for row, (name, image) in zip(grid, rows.items(), strict=True):
         row[0].set_ylabel(name)
         for panel, plane in zip(row, planes, strict=True):
-            plane.show(panel, plane.values(anatomy), cmap="gray", vmin=0, vmax=1.3)
+            background = plane.values(anatomy)
+            plane.show(
+                panel, background, cmap="gray", vmin=0, vmax=1.3 * np.percentile(background, 99)
+            )
             values = plane.values(image)
-            opacity = np.clip(values / (0.15 * top), 0, 0.9)
-            shown = plane.show(panel, values, cmap="plasma", vmin=0, vmax=top, alpha=opacity)
+            shown = plane.show(
+                panel,
+                values,
+                cmap="plasma",
+                vmin=0,
+                vmax=top,
+                alpha=np.clip(values / (0.15 * top), 0, 0.8),
+            )
+            for field, level, color in outlines:
+                plane.outline(panel, plane.values(field), level, color)
             panel.set_title(plane.title, fontsize=9)
-    figure.colorbar(shown, ax=grid, label="density", shrink=0.8)
+    figure.colorbar(shown, ax=grid, shrink=0.8)
     return figure
 
 

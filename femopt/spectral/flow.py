@@ -35,6 +35,14 @@ class SpectralFlow:
     def two_level(self) -> TwoLevel:
         return TwoLevel(self.sobolev)
 
+    @property
+    def labels(self) -> Array:
+        own, plane = self.fourier.planes, math.prod(self.box.shape[1:])
+        return (
+            np.arange(own.start * plane, own.stop * plane) * self.box.dim
+            + np.arange(self.box.dim)[:, None]
+        )
+
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
         resampler = Resampler(self.box, axes)
         return np.stack([resampler.apply(part) for part in self._field(unknowns)])[None]

@@ -14,7 +14,7 @@ from femopt.tumor.basis import gaussians
 from femopt.tumor.brain import Brain
 from femopt.tumor.inversion import invert_tumor
 from femopt.tumor.options import Inversion, TumorModel
-from femopt.tumor.resolution import rates_of, reach_of_seed
+from femopt.tumor.resolution import reach_of_seed
 
 TRUTH = TumorModel(diffusion=0.25, growth=0.025, size=1.6, time_step=3.0)
 GUESS = replace(TRUTH, diffusion=0.12, growth=0.015, size=2.4, time_step=None)
@@ -40,7 +40,7 @@ def tumor_demo() -> Result:
     region = reach_of_seed(brain.tissue, TRUTH, SEED, SEED_WIDTH, SCAN_DAYS[-1])
     growth, _ = brain.discretize(TRUTH, region, SEED_WIDTH, FORECAST_DAY, Run("demo", {}))
     initial = gaussians(growth.points, SEED[None], SEED_WIDTH)[:, 0]
-    densities = growth.simulate(initial, rates_of(TRUTH), [*SCAN_DAYS, FORECAST_DAY])
+    densities = growth.simulate(initial, brain.rates(TRUTH), [*SCAN_DAYS, FORECAST_DAY])
     sampler = growth.sampler(brain.voxels(brain.tissue.grid))
     names = ("initial", "density", f"forecast_day{FORECAST_DAY:g}")
     truth = {name: sampler.image(density) for name, density in zip(names, densities, strict=True)}

@@ -24,7 +24,9 @@ class WaveFlow:
 
         def with_volume(state: Array) -> Array:
             x = state[..., :-1]
-            divergence = self.speed * (np.cos(x) * np.cos(np.roll(x, -1, axis=-1))).sum(axis=-1, keepdims=True)
+            divergence = self.speed * (np.cos(x) * np.cos(np.roll(x, -1, axis=-1))).sum(
+                axis=-1, keepdims=True
+            )
             return np.concatenate([self.velocity(x), divergence], axis=-1)
 
         state = follow_backward(with_volume, np.concatenate([points, 0 * points[..., :1]], axis=-1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,20 @@ def gaussians(points: Array, centers: Array, width: float, spread: float = 0.0) 
     return height * np.exp(cdist(points, centers, "sqeuclidean") / (-2 * variance))
 
 
+class SumOfGaussians(ABC):
+    @abstractmethod
+    def unpack(self, unknowns: Array) -> tuple[Array, Array]:
+        """The centers in millimeters, and the peaks."""
+
+    def table(self, unknowns: Array) -> list[dict[str, float]]:
+        return [
+            {**dict(zip("xyz", center.tolist(), strict=False)), "peak": float(peak)}
+            for center, peak in zip(*self.unpack(unknowns), strict=True)
+        ]
+
+
 @dataclass(frozen=True, eq=False)
-class GaussianBasis:
+class GaussianBasis(SumOfGaussians):
     """m₀ = Σ pₗ exp(-|x - μₗ|²/2σ²) with 0 ≤ pₗ ≤ 1."""
 
     centers: Array
@@ -52,6 +65,18 @@ class GaussianBasis:
     @property
     def bounds(self) -> tuple[Array, Array]:
         return np.zeros(self.size), np.ones(self.size)
+
+    @property
+    def penalized(self) -> Array:
+        """The share of β with which each unknown is pulled to zero."""
+        return np.ones(self.size)
+
+    def unpack(self, unknowns: Array) -> tuple[Array, Array]:
+        return self.centers, unknowns
+
+    def bend(self, unknowns: Array, points: Array, direction: Array) -> Array:
+        """How the derivatives change along a direction: not at all."""
+        return np.broadcast_to(0.0, (len(points), self.size))
 
     def linearize(self, unknowns: Array, points: Array, spread: float = 0.0) -> tuple[Array, Array]:
         """The density at the points, and its derivative with respect to each unknown."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +14,9 @@ from femopt.errors import InputError
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import resample, sample
+from femopt.imaging.tensors import anisotropic_part, read_tensors
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
+from femopt.memory import require_memory
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.mesher import mesh_tissue
@@ -35,6 +37,7 @@ _GRID_MARGIN = 20.0
 class Sampler(Protocol):
     """Nodal values at some voxels of a grid, of which this rank has `voxels`."""
 
+    grid: Grid
     voxels: Array
 
     def apply(self, nodal: Array) -> Array: ...
@@ -62,18 +65,30 @@ class Discretization(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Brain:
-    """Tissue maps and, if the user brought one, the mesh."""
+    """Tissue maps and, if the user brought them, a mesh and the fibers' anisotropic tensors."""
 
     tissue: Tissue
     mesh: Mesh | None = None
+    fibers: Image | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
     def read(
-        wm: ImageSource | None, gm: ImageSource | None, mesh: MeshSource | None, run: Run
+        wm: ImageSource | None,
+        gm: ImageSource | None,
+        mesh: MeshSource | None,
+        dti: ImageSource | None,
+        model: TumorModel,
+        run: Run,
     ) -> Brain:
-        tissue = read_tissue(wm, gm)
+        tissue, fibers, figures = read_tissue(wm, gm), None, {}
+        if dti is not None:
+            tensors, figures["repaired_tensors"] = read_tensors(dti, model.dti_order)
+            fibers = anisotropic_part(tensors)
+            if tissue.grid.dim != 3:
+                raise InputError(f"{fibers.name}: --dti needs 3D tissue maps")
         if mesh is None:
-            return Brain(tissue)
+            return Brain(tissue, None, fibers, figures)
         given, name = read_mesh(mesh), run.inputs["mesh"]
         if given.dim != tissue.grid.dim:
             raise InputError(
@@ -89,7 +104,22 @@ class Brain:
             run.warn(
                 f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?"
             )
-        return Brain(tissue, given)
+        return Brain(tissue, given, fibers, figures)
+
+    def rates(self, model: TumorModel) -> Array:
+        """One for each of the diffusers, then ρ."""
+        shares = [1, model.gray_ratio, *([model.anisotropy] if self.fibers else [])]
+        return np.append(model.diffusion * np.array(shares), model.growth)
+
+    def diffusers(self) -> list[Image]:
+        """The fields of which the diffusion is a weighted sum: π_W, π_G and π_W times the fibers."""
+        white, gray = self.tissue.white, self.tissue.gray
+        if self.fibers is None:
+            return [white, gray]
+        weighted = self.fibers.array * resample(white, self.fibers.grid).array[..., None, None]
+        if not weighted.any():
+            raise InputError(f"{self.fibers.name}: has no anisotropic tensor in the white matter")
+        return [white, gray, self.fibers.with_array(weighted)]
 
     def voxels(self, grid: Grid) -> Image:
         """The voxels of a grid that may carry a density. A user's mesh decides for itself."""
@@ -114,6 +144,7 @@ class Brain:
     ) -> tuple[Discretization, dict[str, Any]]:
         """The model, resolved in `region` for `days`, and the figures of its resolution."""
         require_backend(model.backend)
+        diffusers = self.diffusers()
         if model.backend == "spectral":
             return self._on_grid(model, region, narrowest, days, run)
         size, mesh = cell_size(model, narrowest, region), self.mesh
@@ -127,14 +158,24 @@ class Brain:
                 edges = mesh.points[mesh.cells[:, 0]] - mesh.points[mesh.cells[:, 1]]
                 size = float(np.percentile(np.linalg.norm(edges, axis=1), 25))
         log.info(f"Mesh: {mesh.describe()}")
+        # A node keeps about ten numbers for each time step of an inversion.
+        nodes = len(mesh.points) * (1 if model.degree == 1 else 2**mesh.dim)
+        steps = days / time_step(model, size / model.degree, days)
+        needed = 1500 * len(mesh.cells) + nodes * (
+            3000 * model.degree + 80 * steps * (run.command != "tumor simulate")
+        )
+        require_memory(
+            4e8 + 40 * self.tissue.white.array.size,
+            "this mesh",
+            "raise --size or --time-step",
+            needed,
+        )
         step = time_step(model, size / model.degree, days)
         with run.clock.stage("assembly"):
             from femopt.fem.growth import BrainGrowth
 
             reach = size if self.mesh is None else 0.0
-            growth = BrainGrowth(
-                mesh, [self.tissue.white, self.tissue.gray], step, model.degree, reach
-            )
+            growth = BrainGrowth(mesh, diffusers, step, model.degree, reach)
         return growth, {"size": size, "time_step": step, **mesh.statistics()}
 
     def _on_grid(
@@ -156,9 +197,11 @@ class Brain:
         affine[:-1, -1] = origin + np.floor((lower - origin) / size) * size
         shape = tuple(next_fast_len(int(n) + 2, real=True) for n in (upper - lower) / size)
         step = time_step(model, size / 0.7, days)
+        needed = np.prod(shape, dtype=float) * (
+            300 + 120 * days / step * (run.command != "tumor simulate")
+        )
+        require_memory(4e8, f"a grid of {shape}", "raise --size or --time-step", needed)
         log.info(f"Grid: {'x'.join(map(str, shape))} points, {size:g} mm apart")
         with run.clock.stage("assembly"):
-            growth = SpectralGrowth(
-                Grid(shape, affine), brain, [self.tissue.white, self.tissue.gray], step
-            )
+            growth = SpectralGrowth(Grid(shape, affine), brain, self.diffusers(), step)
         return growth, {"size": size, "time_step": step, "grid": shape}

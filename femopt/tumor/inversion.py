@@ -1,42 +1,38 @@
-"""Recover a tumor's initial density and rates from scans."""
+"""Recover a tumor's origin and rates from scans, and predict its course."""
 
 from __future__ import annotations
 
-import functools
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from femopt.arrays import Array
 from femopt.errors import InputError
-from femopt.imaging.files import ImageSource
-from femopt.imaging.image import Image, bounding_box
-from femopt.imaging.resampling import resample, sample
+from femopt.imaging.files import ImageSource, read_scalar
+from femopt.imaging.image import Image
+from femopt.imaging.masks import union, widened
+from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
-from femopt.optimize.lcurve import corner
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
 from femopt.result import Result, Run
-from femopt.tumor.basis import GaussianBasis
-from femopt.tumor.brain import Brain, Discretization
-from femopt.tumor.objective import TumorObjective
-from femopt.tumor.observation import DensityScan
+from femopt.stack.probe import require_backend
+from femopt.tumor.anatomy import carried_to_patient, covering, require_in_brain
+from femopt.tumor.brain import Brain
+from femopt.tumor.fitting import Fit, place_basis
+from femopt.tumor.observation import DensityScan, Scan, SegmentationScan
 from femopt.tumor.options import Inversion, TumorModel
-from femopt.tumor.resolution import rates_of
+from femopt.tumor.outlines import overlaps, treatment_outlines
 from femopt.tumor.simulation import as_density
-from femopt.tumor.surrogate import Sample, Surrogate
-from femopt.tumor.unknowns import RATE_NAMES, RateUnknowns
+from femopt.tumor.uncertainty import Uncertainty
+from femopt.tumor.unknowns import RateUnknowns
 
-if TYPE_CHECKING:
-    from femopt.optimize.tao import Solution
+Sources = ImageSource | Sequence[ImageSource] | None
 
-_FINE_MARGIN, _OBSERVED_MARGIN = 5.0, 15.0
-_NARROWEST_GAUSSIAN = 2.0
-_SURROGATE_VOXELS = 8000
-_LCURVE_BETAS = 10.0 ** np.arange(0, -7, -1)
+_FINE_MARGIN = 4.0
 
 
 def invert_tumor(
@@ -44,188 +40,200 @@ def invert_tumor(
     model: TumorModel | None = None,
     solver: SolverOptions | None = None,
     *,
-    density: ImageSource | Sequence[ImageSource],
+    density: Sources = None,
+    segmentation: Sources = None,
     wm: ImageSource | None = None,
     gm: ImageSource | None = None,
     mesh: MeshSource | None = None,
+    dti: ImageSource | None = None,
+    t1: ImageSource | None = None,
+    atlas_t1: ImageSource | None = None,
 ) -> Result:
-    """Fit the growth model to one observed density for each of `inversion.days`."""
-    inversion, model, solver = (
-        inversion or Inversion(),
-        model or TumorModel(),
-        solver or SolverOptions(),
-    )
-    sources = list(density) if isinstance(density, list | tuple) else [density]
+    """Fit the growth model to one density or one segmentation for each of `inversion.days`.
+
+    With the patient's `t1`, the tissue maps are first carried there from `atlas_t1`.
+    """
+    inversion = (inversion or Inversion()).completed(for_segmentation=segmentation is not None)
+    model, solver = model or TumorModel(), solver or SolverOptions()
+    inputs = {"density": density, "segmentation": segmentation, "wm": wm, "gm": gm, "mesh": mesh}
     run = Run(
         "tumor invert",
-        {"density": sources, "wm": wm, "gm": gm, "mesh": mesh},
+        inputs | {"dti": dti, "t1": t1, "atlas_t1": atlas_t1},
         inversion,
         model,
         solver,
     )
-    if len(sources) != len(inversion.days):
-        raise InputError(f"{len(sources)} scans need as many --days, not {len(inversion.days)}")
-    rates = RateUnknowns.of(inversion.estimate, rates_of(model))
-    scans = [DensityScan.read(source, inversion.threshold, inversion.noise) for source in sources]
-    if "growth" in rates.names and len(scans) == 1:
+    if atlas_t1 is not None and t1 is None:
+        raise InputError("--atlas-t1 needs the patient's --t1")
+    if t1 is not None and atlas_t1 is None and wm is not None:
+        raise InputError("--t1 with your own --wm and --gm needs their --atlas-t1")
+    scans = _read_scans(density, segmentation, inversion)
+    brain = Brain.read(wm, gm, mesh, dti, model, run)
+    rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
+    if "growth" in rates.names and len(scans) == 1 and inversion.initial == "basis":
         run.warn(
             "one scan cannot tell faster growth from a larger initial density; β decides between them"
         )
-    brain = Brain.read(wm, gm, mesh, run)
-    tumors = [_tumor_in_brain(scan, brain) for scan in scans]
-    basis = _place_basis(scans[0], tumors[0], inversion)
+    patient = None if t1 is None else read_scalar(t1)
+    brain, anatomy = _fit_anatomy(brain, scans, patient, atlas_t1 or atlas_file("t1"), model, run)
+    tumors = [
+        scan.tumor.with_array(scan.tumor.array & brain.voxels(scan.tumor.grid).array)
+        for scan in scans
+    ]
+    basis = place_basis(scans[0], tumors[0], inversion) if inversion.initial == "basis" else None
 
-    horizon = max(inversion.days + inversion.forecast)
-    advance = np.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
-    region = _widened(_union(tumors), _FINE_MARGIN + advance)
+    horizon = max(inversion.days + (inversion.forecast or ()))
+    advance = math.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
+    region = widened(union(tumors), _FINE_MARGIN + advance)
+    narrowest = basis.width if basis else inversion.seed_width
     growth, resolution = brain.discretize(
-        model, region, basis.width, inversion.days[-1] or horizon, run
+        model, region, narrowest, inversion.days[-1] or horizon, run
     )
     with run.clock.stage("sampling"):
-        objective = _objective(growth, brain, scans, tumors, basis, rates, inversion)
-    log.info(
-        f"Fitting {basis.size} Gaussians of width {basis.width:.1f} mm and {len(rates.names)} rates"
-    )
+        fit = Fit(growth, brain, scans, tumors, inversion.days, rates, solver)
     with run.clock.stage("solve"):
-        solutions, lcurve = _solve(objective, inversion, solver)
+        if basis:
+            fit.with_basis(basis, inversion.beta)
+        else:
+            fit.with_foci(inversion.foci, inversion.seed_width)
 
     from femopt.optimize.tao import summarize
 
-    initial, found = objective.state(solutions[-1].controls)
-    grid = scans[-1].density.grid
+    result = _predictions(fit, brain, scans[-1], inversion, run)
+    parameters = _parameters(fit, inversion, resolution["size"] / model.degree, run)
+    quality = result.summary | anatomy | brain.figures
+    result.summary = run.summary(
+        quality, parameters=parameters, resolution=resolution, convergence=summarize(fit.solutions)
+    )
+    result.context = {"tissue": brain.tissue, "scan": scans[-1], "t1": patient}
+    return result
+
+
+def _read_scans(density: Sources, segmentation: Sources, inversion: Inversion) -> list[Scan]:
+    if (density is None) == (segmentation is None):
+        raise InputError("give either --density or --segmentation")
+    given: Any = segmentation if density is None else density
+    sources = given if isinstance(given, list | tuple) else [given]
+    if len(sources) != len(inversion.days):
+        raise InputError(f"{len(sources)} scans need as many --days, not {len(inversion.days)}")
+    return [
+        (SegmentationScan if density is None else DensityScan).read(source, inversion)
+        for source in sources
+    ]
+
+
+def _fit_anatomy(
+    brain: Brain,
+    scans: Sequence[Scan],
+    t1: Image | None,
+    atlas_t1: ImageSource,
+    model: TumorModel,
+    run: Run,
+) -> tuple[Brain, dict[str, Any]]:
+    """The brain in the patient's space, grown to hold a segmented tumor."""
+    require_backend(model.backend)
+    if len({scan.tumor.grid.dim for scan in scans}) > 1:
+        raise InputError("the scans must be all 2D or all 3D")
+    tissue, tumor, figures = brain.tissue, union([scan.tumor for scan in scans]), {}
+    if t1 is not None:
+        with run.clock.stage("registration"):
+            tissue, registration = carried_to_patient(tissue, atlas_t1, t1, tumor, model.backend)
+        figures["registration_residual"] = registration.summary["quality"]["relative_residual"]
+        run.warnings += registration.summary["warnings"]
+    for scan in scans:
+        require_in_brain(scan.tumor, tissue)
+    if isinstance(scans[0], SegmentationScan):
+        tissue, added = covering(tissue, tumor)
+        figures["added_to_brain"] = added * volume_unit(tissue.grid.dim)[1]
+        if brain.mesh is not None:
+            run.warn("a given mesh is not extended; any tumor outside it is not fitted")
+    return replace(brain, tissue=tissue), figures
+
+
+def _predictions(fit: Fit, brain: Brain, scan: Scan, inversion: Inversion, run: Run) -> Result:
+    """Images and tables on the last scan's grid, with the quality figures as the summary."""
+    objective, growth, last = fit.objective, fit.growth, inversion.days[-1]
+    forecast, voxels = sorted(set(inversion.forecast or ())), brain.voxels(scan.density.grid)
     with run.clock.stage("sampling"):
-        days = sorted({0.0, *inversion.days, *inversion.forecast})
-        densities = dict(zip(days, growth.simulate(initial, found, days), strict=True))
-        sampler = growth.sampler(brain.voxels(grid))
-        names = {"initial": 0.0, "density": inversion.days[-1]}
+        days = sorted({0.0, *inversion.days, *forecast})
+        densities = dict(
+            zip(days, growth.simulate(*objective.state(objective.unknowns), days), strict=True)
+        )
+        sampler = growth.sampler(voxels)
+        names = {"initial": 0.0, "density": last}
         names |= {f"density_day{day:g}": day for day in inversion.days[:-1]}
-        names |= {f"forecast_day{day:g}": day for day in inversion.forecast}
+        names |= {f"forecast_day{day:g}": day for day in forecast}
         images = {name: as_density(sampler.image(densities[day])) for name, day in names.items()}
         series = growth.series(days, list(densities.values()))
-    unit, scale = volume_unit(grid.dim)
+    unit, scale = volume_unit(voxels.grid.dim)
     quality = {
         "misfit": objective.misfit,
-        "relative_residual": _relative_residual(images["density"], scans[-1]),
-        "noise": [scan.noise for scan in scans],
         "unit": unit,
-        "total": growth.mass(densities[inversion.days[-1]]) * scale,
+        "total": growth.mass(densities[last]) * scale,
     }
-    parameters = {
-        **dict(zip(RATE_NAMES, found.tolist(), strict=True)),
-        "beta": objective.beta,
-        "basis_width": basis.width,
+    if isinstance(scan, SegmentationScan):
+        quality |= overlaps(images["density"], scan)
+        core = scan.density.array > inversion.core_threshold
+    else:
+        visible = scan.density.array > scan.threshold
+        miss = (images["density"].array - scan.density.array)[visible]
+        quality |= {
+            "relative_residual": float(
+                np.linalg.norm(miss) / np.linalg.norm(scan.density.array[visible])
+            )
+        }
+        quality["noise"], core = scan.noise, images["density"].array >= inversion.core_threshold
+    if core.any():
+        images |= treatment_outlines(
+            images["density"], core, voxels.array & (images["density"].array > 0)
+        )
+        quality["outline_volume"] = (
+            int(images["outline"].array.sum()) * voxels.grid.voxel_volume * scale
+        )
+    tables = {
+        "origin": objective.basis.table(objective.unknowns[: objective.basis.size]),
+        **fit.tables,
     }
-    coefficients = [
-        {**dict(zip("xyz", center.tolist(), strict=False)), "coefficient": float(coefficient)}
-        for center, coefficient in zip(basis.centers, solutions[-1].controls, strict=False)
-    ]
-    return Result(
-        run.summary(
-            quality, parameters=parameters, resolution=resolution, convergence=summarize(solutions)
-        ),
-        images=images,
-        tables={"coefficients": coefficients} | ({"lcurve": lcurve} if lcurve else {}),
-        series={"series": series} if series else {},
-        context={"tissue": brain.tissue, "observed": scans[-1].density},
-    )
+    if inversion.samples:
+        log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
+        with run.clock.stage("uncertainty"):
+            uncertainty = Uncertainty(fit, inversion.samples, run)
+            tables |= {"intervals": uncertainty.intervals(), "samples": uncertainty.sample_table()}
+            maps = (
+                uncertainty.exceedance(sampler, forecast, inversion.edema_threshold)
+                if forecast
+                else []
+            )
+        images |= {
+            f"probability_day{day:g}": image for day, image in zip(forecast, maps, strict=True)
+        }
+    return Result(quality, images, tables, {"series": series} if series else {})
 
 
-def _tumor_in_brain(scan: DensityScan, brain: Brain) -> Image:
-    image = scan.density
-    if image.grid.dim != brain.tissue.grid.dim:
-        raise InputError(
-            f"{image.name} is {image.grid.dim}D but the tissue maps are {brain.tissue.grid.dim}D"
+def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[str, Any]:
+    objective, day = fit.objective, inversion.days[-1]
+    logarithms = objective.unknowns[objective.basis.size :]
+    found = dict(zip(fit.rates.all_names, fit.rates.rates(logarithms).tolist(), strict=True))
+    found |= {
+        "diffusion_times_days": found["white"] * day,
+        "growth_times_days": found["growth"] * day,
+    }
+    if found["growth"]:
+        found["diffusion_over_growth"] = found["white"] / found["growth"]
+        if math.sqrt(found["diffusion_over_growth"]) < size / 2.5 and fit.rates.names:
+            run.warn(
+                "the fitted front is narrower than the mesh resolves; check the rates with a smaller --size"
+            )
+    if (np.abs(logarithms) >= fit.rates.bounds[1] - 1e-6).any():
+        run.warn("a rate ended at its bound, 30 times from its first guess")
+    if len(inversion.days) == 1 and fit.rates.names:
+        run.warn(
+            f"one scan fixes kT and ρT but not the age T; rates and forecast days assume T = {day:g} days"
         )
-    tumor = scan.tumor.array & brain.voxels(image.grid).array
-    if not tumor.any():
-        raise InputError(f"{image.name}: the tumor lies outside the brain")
-    return image.with_array(tumor)
-
-
-def _union(masks: Sequence[Image]) -> Image:
-    arrays = [resample(mask, masks[-1].grid, order=0).array for mask in masks]
-    return masks[-1].with_array(np.logical_or.reduce(arrays))
-
-
-def _widened(mask: Image, margin: float) -> Image:
-    box = bounding_box(mask.array, np.ceil(margin / mask.grid.spacing).astype(int))
-    wide = np.zeros_like(mask.array)
-    wide[box] = ndimage.distance_transform_edt(~mask.array[box], mask.grid.spacing) <= margin
-    return mask.with_array(wide)
-
-
-def _place_basis(scan: DensityScan, tumor: Image, inversion: Inversion) -> GaussianBasis:
-    """Over all that is seen on day 0; a tumor seen later started where it is densest."""
-    indices = np.argwhere(tumor.array)
-    if inversion.days[0] > 0:
-        densities = scan.density.array[tumor.array]
-        indices = indices[densities >= 0.6 * np.percentile(densities, 98)]
-    margin = 0.5 if inversion.days[0] == 0 else 0.0
-    return GaussianBasis.covering(
-        tumor.grid.to_world(indices), inversion.basis_size, _NARROWEST_GAUSSIAN, margin
-    )
-
-
-def _objective(
-    growth: Discretization,
-    brain: Brain,
-    scans: Sequence[DensityScan],
-    tumors: Sequence[Image],
-    basis: GaussianBasis,
-    rates: RateUnknowns,
-    inversion: Inversion,
-) -> TumorObjective:
-    """The misfit is a mean over the tumor's volume, so that β does not depend on its size."""
-    volume = tumors[-1].array.sum() * tumors[-1].grid.voxel_volume
-    terms, samples = [], []
-    for day, scan, tumor in zip(inversion.days, scans, tumors, strict=True):
-        grid, weight = tumor.grid, tumor.grid.voxel_volume / volume
-        observed = _widened(tumor, _OBSERVED_MARGIN).array & brain.voxels(grid).array
-        sampler = growth.sampler(tumor.with_array(observed))
-        terms.append((sampler, scan.misfit(sampler.voxels, weight)))
-        indices = np.argwhere(_widened(tumor, 2.0).array & observed)
-        stride = -(-len(indices) // _SURROGATE_VOXELS)
-        indices = indices[::stride]
-        values = scan.density.array[tuple(indices.T)]
-        samples.append(
-            Sample(day, grid.to_world(indices), values, np.full(len(values), weight * stride))
-        )
-    shares = [
-        sample(tissue, samples[-1].points).mean()
-        for tissue in (brain.tissue.white, brain.tissue.gray)
-    ]
-    surrogate = Surrogate(samples, np.array(shares), basis, rates)
-    beta = _LCURVE_BETAS[0] if isinstance(inversion.beta, str) else inversion.beta
-    return TumorObjective(
-        functools.partial(growth.misfit, inversion.days, terms), growth.points, surrogate, beta
-    )
-
-
-def _solve(
-    objective: TumorObjective, inversion: Inversion, solver: SolverOptions
-) -> tuple[list[Solution], list[dict[str, Any]]]:
-    """The solves made, the chosen one last, and the L-curve if there was one."""
-    from femopt.optimize.tao import Limits, minimize
-
-    limits = Limits(tolerance=1e-4, stall=1e-3, max_iterations=40, max_krylov=15)
-    start = objective.surrogate.first_guess()
-    if inversion.beta != "lcurve":
-        return [minimize(objective, start, solver, limits)], []
-    solutions, curve = [], []
-    for beta in _LCURVE_BETAS.tolist():
-        log.info(f"β = {beta:g}")
-        objective.beta = beta
-        solutions.append(
-            minimize(objective, solutions[-1].controls if solutions else start, solver, limits)
-        )
-        curve.append({"beta": beta, "misfit": objective.misfit, "penalty": objective.penalty})
-    best = corner(*(np.array([row[key] for row in curve]) for key in ("misfit", "penalty")))
-    objective.beta = curve[best]["beta"]
-    log.info(f"The L-curve bends at β = {objective.beta:g}")
-    return [*solutions, minimize(objective, solutions[best].controls, solver, limits)], curve
-
-
-def _relative_residual(fit: Image, scan: DensityScan) -> float:
-    visible: Array = scan.density.array > scan.threshold
-    observed = scan.density.array[visible]
-    return float(np.linalg.norm(fit.array[visible] - observed) / np.linalg.norm(observed))
+    if inversion.initial == "basis":
+        return found | {"beta": objective.beta, "basis_width": objective.basis.width}
+    return found | {
+        "foci": objective.basis.unpack(objective.unknowns[: objective.basis.size])[0]
+        .round(1)
+        .tolist()
+    }

@@ -31,8 +31,7 @@ class TumorObjective(Objective):
         self.record, self.points, self.surrogate, self.beta = record, points, surrogate, beta
         self.basis, self.rates = surrogate.basis, surrogate.rates
         self.functional: Functional | None = None
-        lower, upper = map(np.concatenate, zip(self.basis.bounds, self.rates.bounds, strict=True))
-        self.bounds = lower, upper
+        self.bounds = surrogate.bounds
 
     def state(self, unknowns: Array) -> tuple[Array, Array]:
         """The initial density and the rates."""
@@ -46,13 +45,13 @@ class TumorObjective(Objective):
         rates = self.rates.rates(logarithms)
         self.functional = self.functional or self.record(initial, rates)
         self.misfit = self.functional.value([initial, *rates[:, None]])
-        self.penalty = float(coefficients @ coefficients) / 2
+        self.penalty = float(self.basis.penalized @ coefficients**2) / 2
         return self.misfit + self.beta * self.penalty
 
     def gradient(self) -> Array:
         assert self.functional is not None
         self.slopes = self.functional.gradient()
-        return self._pull_back(self.slopes) + self._weights() * self.unknowns
+        return self._pull_back(self.slopes) + self.weights() * self.unknowns
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         assert self.functional is not None
@@ -62,14 +61,15 @@ class TumorObjective(Objective):
         action = self._pull_back(self.functional.hessian(changes, exact))
         if exact:
             bent = np.concatenate(self.slopes[1:]) * (self.rates.pattern @ logarithms)
-            action[self.basis.size :] += jacobian.T @ bent
-        return action + self._weights() * direction
+            columns = self.basis.bend(self._split(self.unknowns)[0], self.points, coefficients)
+            action += np.concatenate([parallel.total(self.slopes[0] @ columns), jacobian.T @ bent])
+        return action + self.weights() * direction
 
     def prepare_preconditioner(self) -> Array:
         matrix = self.surrogate.hessian(self.unknowns)
         # The surrogate is least trustworthy in the directions that it finds nearly flat.
         diagonal = np.diag(matrix)
-        return matrix + np.diag(self._weights() + 1e-4 * diagonal + 1e-12 * diagonal.max() + 1e-30)
+        return matrix + np.diag(self.weights() + 1e-4 * diagonal + 1e-12 * diagonal.max() + 1e-30)
 
     def monitor(self) -> dict[str, float]:
         return {"misfit": self.misfit}
@@ -77,8 +77,9 @@ class TumorObjective(Objective):
     def _split(self, unknowns: Array) -> list[Array]:
         return np.split(unknowns, [self.basis.size])
 
-    def _weights(self) -> Array:
-        return np.where(np.arange(len(self.unknowns)) < self.basis.size, self.beta, 0.0)
+    def weights(self) -> Array:
+        """The penalty's Hessian, which is diagonal."""
+        return np.pad(self.beta * self.basis.penalized, (0, len(self.rates.names)))
 
     def _pull_back(self, duals: list[Array]) -> Array:
         jacobian = self.rates.jacobian(self._split(self.unknowns)[1])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from femopt.errors import InputError
 from femopt.options import Options, option, refuse_lacking
@@ -17,6 +18,12 @@ class TumorModel(Options):
         0.1, help="diffusion in gray over white matter", metavar="R", least=0
     )
     growth: float = option(0.025, help="growth rate, 1/day", metavar="RHO", least=0)
+    anisotropy: float = option(
+        1.0, help="with --dti, diffusion along fibers over white matter's", metavar="A", least=0
+    )
+    dti_order: str | None = option(
+        None, help="how the tensors are stored", choices=("fsl", "mrtrix", "nifti")
+    )
     size: float | None = option(
         None,
         help="edge length near the tumor (default: from the front's width)",
@@ -58,22 +65,75 @@ class Inversion(Options):
         metavar="SIGMA",
         above=0,
     )
-    estimate: tuple[str, ...] = option(
-        (),
-        help="rates to estimate besides the initial density; diffusion scales white and gray together",
-        choices=("diffusion", "white", "gray", "growth"),
+    core: tuple[int, ...] = option((), help="labels of the tumor's core", metavar="LABEL")
+    edema: tuple[int, ...] = option((), help="labels of the edema", metavar="LABEL")
+    core_threshold: float = option(
+        0.6, help="density at the core's outline", metavar="C", above=0, below=1
     )
-    basis_size: int = option(64, help="most Gaussians in the initial density", metavar="N", least=1)
-    beta: float | str = option(1e-4, help="regularization weight, or lcurve to choose it", least=0)
-    forecast: tuple[float, ...] = option((), help="later days to predict", metavar="T", least=0)
+    edema_threshold: float = option(
+        0.2, help="density at the edema's outline", metavar="C", above=0, below=1
+    )
+    initial: str | None = option(
+        None,
+        help="form of the initial density (default: basis; for a segmentation, foci)",
+        choices=("basis", "foci"),
+    )
+    estimate: tuple[str, ...] | None = option(
+        None,
+        help="rates to estimate (default: none; with foci, diffusion and growth); diffusion scales all tissues",
+        choices=("none", "diffusion", "white", "gray", "fiber", "growth"),
+    )
+    foci: int = option(3, help="most foci", metavar="N", least=1)
+    seed_width: float = option(4.0, help="standard deviation of a focus", metavar="MM", above=0)
+    basis_size: int = option(64, help="most Gaussians in the basis", metavar="N", least=1)
+    beta: float | str = option(
+        1e-4, help="the basis's regularization weight, or lcurve to choose it", least=0
+    )
+    forecast: tuple[float, ...] | None = option(
+        None,
+        help="days to predict (default: for a segmentation, 90 after the last)",
+        metavar="T",
+        least=0,
+    )
+    samples: int | None = option(
+        None,
+        help="posterior samples; 0 for no uncertainty (default: 20 with foci, else 0)",
+        metavar="N",
+        least=0,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        estimate = set(self.estimate or ()) - {"none"}
         if isinstance(self.beta, str) and self.beta != "lcurve":
             raise InputError(f"--beta must be a number or lcurve, not {self.beta!r}")
         if not self.days or list(self.days) != sorted(set(self.days)):
             raise InputError(f"--days must increase, not {list(self.days)}")
-        if "diffusion" in self.estimate and {"white", "gray"} & set(self.estimate):
+        if "diffusion" in estimate and {"white", "gray"} & estimate:
             raise InputError("--estimate takes diffusion, or white and gray, but not both")
-        if self.estimate and self.days[-1] == 0:
+        if estimate and self.days[-1] == 0:
             raise InputError("--estimate needs an observation after day 0")
+        if both := set(self.core) & set(self.edema):
+            raise InputError(f"labels {sorted(both)} are in both --core and --edema")
+        if self.edema_threshold >= self.core_threshold:
+            raise InputError("--edema-threshold must be below --core-threshold")
+
+    def completed(self, for_segmentation: bool) -> Inversion:
+        """With the defaults that depend on the kind of scan."""
+        if not for_segmentation and (self.core or self.edema):
+            raise InputError("--core and --edema go with --segmentation")
+        if for_segmentation and (self.threshold or self.noise):
+            raise InputError("--threshold and --noise go with --density; see --edema-threshold")
+        initial = self.initial or ("foci" if for_segmentation else "basis")
+        if initial == "foci" and self.beta == "lcurve":
+            raise InputError("--beta lcurve goes with --initial basis")
+        defaults: dict[str, Any] = {
+            "initial": initial,
+            "estimate": ("diffusion", "growth") if initial == "foci" else (),
+            "forecast": (self.days[-1] + 90,) if for_segmentation else (),
+            "samples": 20 if initial == "foci" else 0,
+        }
+        chosen = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        if self.estimate:
+            chosen["estimate"] = tuple(name for name in self.estimate if name != "none")
+        return replace(self, **chosen)

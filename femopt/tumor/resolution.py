@@ -17,16 +17,15 @@ _MOST_FINE_CELLS = 80_000
 _TRAVEL_SPACING = 2.0
 
 
-def rates_of(model: TumorModel) -> Array:
-    """k_W, k_G and ρ."""
-    return np.array([model.diffusion, model.diffusion * model.gray_ratio, model.growth])
+def _fastest(model: TumorModel) -> float:
+    return model.diffusion * max(1, model.gray_ratio)
 
 
 def cell_size(model: TumorModel, narrowest: float, region: Image) -> float:
     """An edge length that resolves the front, about sqrt(k/ρ) wide, and any `narrowest` feature."""
     if model.size is not None:
         return model.size
-    front = math.sqrt(max(rates_of(model)[:2]) / model.growth) if model.growth else math.inf
+    front = math.sqrt(_fastest(model) / model.growth) if model.growth else math.inf
     size = min(max(min(0.95 * front, 0.75 * narrowest), 0.8), 3.0)
     volume = region.array.sum() * region.grid.voxel_volume
     size = max(
@@ -40,7 +39,7 @@ def time_step(model: TumorModel, size: float, days: float) -> float:
     """Short enough for second-order accuracy, and for Crank-Nicolson not to oscillate."""
     if model.time_step is not None:
         return model.time_step
-    pace = max(model.growth / 0.2, 2 * max(rates_of(model)[:2]) / size**2, 10 / max(days, 1e-9))
+    pace = max(model.growth / 0.2, 2 * _fastest(model) / size**2, 10 / max(days, 1e-9))
     return 1 / pace
 
 
@@ -50,7 +49,7 @@ def reach_of_seed(
     """The voxels where a seed may leave a noticeable density, from the linearized model."""
     from skimage.graph import MCP_Geometric
 
-    fastest = max(rates_of(model)[:2])
+    fastest = _fastest(model)
     variance = width**2 + 2 * fastest * days
     exponent = model.growth * days + tissue.grid.dim / 2 * math.log(width**2 / variance)
     radius = math.sqrt(2 * variance * max(exponent - math.log(_FAINTEST_DENSITY), 2))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from femopt import parallel
@@ -14,7 +16,7 @@ from femopt.progress import log
 from femopt.result import Result, Run
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import Simulation, TumorModel
-from femopt.tumor.resolution import rates_of, reach_of_seed
+from femopt.tumor.resolution import reach_of_seed
 
 _VISIBLE_DENSITY = 0.2
 
@@ -26,11 +28,12 @@ def simulate_tumor(
     wm: ImageSource | None = None,
     gm: ImageSource | None = None,
     mesh: MeshSource | None = None,
+    dti: ImageSource | None = None,
 ) -> Result:
     """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas."""
     model = model or TumorModel()
-    run = Run("tumor simulate", {"wm": wm, "gm": gm, "mesh": mesh}, simulation, model)
-    brain = Brain.read(wm, gm, mesh, run)
+    run = Run("tumor simulate", {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti}, simulation, model)
+    brain = Brain.read(wm, gm, mesh, dti, model, run)
     grid, width = brain.tissue.grid, simulation.seed_width
     seed = grid.position(simulation.seed, "--seed")
     if not brain.contains(seed):
@@ -38,14 +41,17 @@ def simulate_tumor(
         raise InputError(
             f"--seed {' '.join(f'{x:g}' for x in simulation.seed)} is outside the {where}"
         )
-    region = reach_of_seed(brain.tissue, model, seed, width, simulation.days)
+    along_fibers = replace(
+        model, diffusion=model.diffusion * (1 + model.anisotropy * (dti is not None))
+    )
+    region = reach_of_seed(brain.tissue, along_fibers, seed, width, simulation.days)
     growth, resolution = brain.discretize(model, region, width, simulation.days, run)
 
     log.info(f"Growing for {simulation.days:g} days")
     days = np.linspace(0, simulation.days, simulation.frames + 1).tolist()
     with run.clock.stage("solve"):
         initial = np.exp(-((growth.points - seed) ** 2).sum(axis=1) / (2 * width**2))
-        densities = growth.simulate(initial, rates_of(model), days)
+        densities = growth.simulate(initial, brain.rates(model), days)
     lowest, highest = parallel.extremes(np.stack(densities))
     if not np.isfinite([lowest, highest]).all():
         raise FemoptError("the solve diverged: try a smaller --time-step")
@@ -66,7 +72,7 @@ def simulate_tumor(
     }
     course = [{"day": day, "total": mass} for day, mass in zip(days, masses, strict=True)]
     return Result(
-        run.summary(quality, resolution=resolution, pde_solves=1),
+        run.summary(quality | brain.figures, resolution=resolution, pde_solves=1),
         images={"density": density},
         tables={"course": course},
         series={"series": series} if series else {},

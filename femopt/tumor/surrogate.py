@@ -10,21 +10,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import lsq_linear
+from scipy.cluster.vq import kmeans
+from scipy.optimize import least_squares, lsq_linear
 
 from femopt.arrays import Array
 from femopt.tumor.basis import GaussianBasis
+from femopt.tumor.foci import Foci
+from femopt.tumor.observation import Scan
 from femopt.tumor.unknowns import RateUnknowns
+
+InitialDensity = GaussianBasis | Foci
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Some voxels of one scan: positions, observed densities, and the weight each stands for."""
+    """Some voxels of one scan: positions, observed densities, and the weight of each."""
 
+    scan: Scan
     day: float
     points: Array
     densities: Array
-    weights: Array
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,46 +39,92 @@ class Surrogate:
 
     samples: Sequence[Sample]
     shares: Array
-    basis: GaussianBasis
+    basis: InitialDensity
     rates: RateUnknowns
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = map(np.concatenate, zip(self.basis.bounds, self.rates.bounds, strict=True))
+        return lower, upper
+
     def first_guess(self) -> Array:
-        """Coefficients that fit the observed odds, and the rates as they were guessed."""
-        logarithms = np.zeros(len(self.rates.names))
-        matrices, targets = [], []
-        for sample in self.samples[:1]:
-            _, columns = self._odds(sample, np.zeros(self.basis.size), self.rates.guess)
-            density = np.clip(sample.densities, 0, 1 if sample.day == 0 else 0.9)
-            odds = density if sample.day == 0 else density / (1 - density)
-            scale = np.sqrt(sample.weights) * (1 if sample.day == 0 else (1 - density) ** 1.5)
-            matrices.append(scale[:, None] * columns)
-            targets.append(scale * odds)
-        matrix = np.concatenate(matrices)
-        damping = 0.03 * np.linalg.norm(matrix, axis=0).mean() * np.eye(self.basis.size)
-        target = np.concatenate([*targets, np.zeros(self.basis.size)])
-        fit = lsq_linear(
-            np.concatenate([matrix, damping]), target, self.basis.bounds, method="bvls"
+        return (
+            self._guess_foci(self.basis)
+            if isinstance(self.basis, Foci)
+            else self._guess_coefficients()
         )
-        return np.concatenate([np.clip(fit.x, *self.basis.bounds), logarithms])
 
     def hessian(self, unknowns: Array) -> Array:
         """The Gauss-Newton matrix of the misfit."""
-        coefficients, logarithms = np.split(unknowns, [self.basis.size])
         matrix = np.zeros((len(unknowns),) * 2)
         for sample in self.samples:
-            odds, columns = self._odds(sample, coefficients, self.rates.rates(logarithms))
-            changes = [
-                (self._odds(sample, coefficients, self.rates.rates(logarithms + step))[0] - odds)
-                / 1e-4
-                for step in 1e-4 * np.eye(len(logarithms))
-            ]
-            saturation = 1.0 if sample.day == 0 else (1 + odds) ** 2
-            jacobian = (
-                np.column_stack([columns, *changes])
-                * (np.sqrt(sample.weights) / saturation)[:, None]
-            )
-            matrix += jacobian.T @ jacobian
+            density, jacobian = self._linearize(sample, unknowns)
+            curvature = sample.scan.losses(density, sample.densities).curvature
+            matrix += sample.weight * (jacobian.T * (curvature + 0.01)) @ jacobian
         return matrix
+
+    def _guess_coefficients(self) -> Array:
+        """Those that fit the first scan's odds, with the rates as they were guessed."""
+        sample, size = self.samples[0], self.basis.size
+        _, columns = self._odds(sample, np.zeros(size), self.rates.guess)
+        density = np.clip(sample.densities, 0, 1 if sample.day == 0 else 0.9)
+        free = np.ones_like(density) if sample.day == 0 else 1 - density
+        matrix = free[:, None] ** 1.5 * columns
+        damping = 0.03 * np.linalg.norm(matrix, axis=0).mean() * np.eye(size)
+        target = np.concatenate([density * np.sqrt(free), np.zeros(size)])
+        fit = lsq_linear(
+            np.concatenate([matrix, damping]), target, self.basis.bounds, method="bvls"
+        )
+        return np.concatenate([np.clip(fit.x, *self.basis.bounds), np.zeros(len(self.rates.names))])
+
+    def _guess_foci(self, foci: Foci) -> Array:
+        """Fit the surrogate from clusters of the tumor, the largest first."""
+        first, (lower, upper) = self.samples[0], self.bounds
+        tumor = first.points[first.densities >= np.percentile(first.densities, 99) / 3]
+        centers = np.resize(
+            kmeans(tumor, min(foci.count, len(tumor)), 5, seed=0)[0], (foci.count, tumor.shape[1])
+        )
+        sizes = np.bincount(
+            np.linalg.norm(tumor[:, None] - centers, axis=-1).argmin(axis=1), minlength=foci.count
+        )
+        start = foci.pack(centers[np.argsort(-sizes, kind="stable")], np.full(foci.count, 0.7))
+        start = np.concatenate([start, np.zeros(len(self.rates.names))])
+        # A slight pull toward the start keeps what one blob cannot determine from running off.
+        pull = 0.01 * np.sqrt(sum(s.weight * len(s.points) for s in self.samples))
+
+        def residuals(unknowns: Array) -> Array:
+            misses = [
+                np.sqrt(s.weight) * (self._linearize(s, unknowns)[0] - s.densities)
+                for s in self.samples
+            ]
+            return np.concatenate([*misses, pull * (unknowns - start)])
+
+        def jacobian(unknowns: Array) -> Array:
+            return np.vstack(
+                [
+                    *(np.sqrt(s.weight) * self._linearize(s, unknowns)[1] for s in self.samples),
+                    pull * np.eye(len(start)),
+                ]
+            )
+
+        return least_squares(
+            residuals,
+            np.clip(start, lower, upper),
+            jacobian,
+            (lower, upper),
+            ftol=1e-4,
+            max_nfev=30,
+        ).x
+
+    def _linearize(self, sample: Sample, unknowns: Array) -> tuple[Array, Array]:
+        coefficients, logarithms = np.split(unknowns, [self.basis.size])
+        odds, columns = self._odds(sample, coefficients, self.rates.rates(logarithms))
+        changes = [
+            (self._odds(sample, coefficients, self.rates.rates(logarithms + step))[0] - odds) / 1e-4
+            for step in 1e-4 * np.eye(len(logarithms))
+        ]
+        free = np.ones_like(odds) if sample.day == 0 else 1 / (1 + odds)
+        return odds * free, np.column_stack([columns, *changes]) * free[:, None] ** 2
 
     def _odds(self, sample: Sample, coefficients: Array, rates: Array) -> tuple[Array, Array]:
         spread = 2 * sample.day * float(self.shares @ rates[:-1])

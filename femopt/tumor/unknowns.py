@@ -9,8 +9,11 @@ import numpy as np
 from femopt.arrays import Array
 from femopt.errors import InputError
 
-RATE_NAMES = ("white", "gray", "growth")
 _WIDEST_FACTOR = 30.0
+
+
+def _all_names(rates: Array) -> tuple[str, ...]:
+    return (*("white", "gray", "fiber")[: len(rates) - 1], "growth")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +27,20 @@ class RateUnknowns:
     @staticmethod
     def of(names: tuple[str, ...], guess: Array) -> RateUnknowns:
         names = tuple(dict.fromkeys(names))
+        if "fiber" in names and "fiber" not in _all_names(guess):
+            raise InputError("--estimate fiber needs --dti")
         pattern = np.zeros((len(guess), len(names)))
         for column, name in enumerate(names):
-            pattern[slice(0, -1) if name == "diffusion" else RATE_NAMES.index(name), column] = 1
+            pattern[
+                slice(0, -1) if name == "diffusion" else _all_names(guess).index(name), column
+            ] = 1
             if not guess @ pattern[:, column]:
                 raise InputError(f"--estimate {name} needs a first guess above 0")
         return RateUnknowns(names, guess, pattern)
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return _all_names(self.guess)
 
     @property
     def bounds(self) -> tuple[Array, Array]:

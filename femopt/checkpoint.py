@@ -1,0 +1,165 @@
+"""Checkpoints: a journal of every optimizer run in a solve, from which the solve can be replayed.
+
+What lies between optimizer runs (continuation, searches) is deterministic, so it needs no state.
+Each rank stores its controls with labels that do not depend on the number of ranks.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.errors import InputError
+
+FORMAT_VERSION = 1
+_FOLDER = "checkpoint"
+
+active_journal: ContextVar[Journal | None] = ContextVar("active_journal", default=None)
+
+
+@contextmanager
+def checkpointing(
+    directory: str | PathLike[str], *, resume: bool = False, force: bool = False
+) -> Iterator[None]:
+    """Keep a checkpoint of the solve inside in `directory`, and remove it if the block ends well.
+
+    With `resume`, go on from the one that is there; with `force`, start anew over it.
+    """
+    journal = Journal(Path(directory, _FOLDER))
+    stored = parallel.on_root(journal.read)
+    if stored is None and resume:
+        raise InputError(f"{directory}: holds no checkpoint to resume from")
+    if stored is not None and not (resume or force):
+        raise InputError(
+            f"{directory}: holds an unfinished run; pass --resume to go on or --force to start anew"
+        )
+    if resume:
+        journal.state = parallel.on_root(lambda: journal.validated(stored))
+    earlier = active_journal.set(journal)
+    try:
+        yield
+    finally:
+        active_journal.reset(earlier)
+    parallel.on_root(journal.remove)
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.bound, self.begun = folder, False, 0
+        self.index = folder / "journal.json"
+        self.state: dict[str, Any] = {"format_version": FORMAT_VERSION, "solves": []}
+
+    def read(self) -> bytes | None:
+        return self.index.read_bytes() if self.index.is_file() else None
+
+    def validated(self, stored: Any) -> dict[str, Any]:
+        try:
+            state = json.loads(stored)
+            if state["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{self.folder}: was written by a newer femopt")
+            for name in (name for solve in state["solves"] for name in solve["files"]):
+                with np.load(self.folder / name) as part:
+                    np.stack([part["labels"], part["values"]])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
+            raise InputError(f"{self.folder}: is damaged; start anew with --force") from error
+        return state
+
+    def bind(self, inputs: dict[str, Any], options: dict[str, Any]) -> None:
+        """Tie the journal to the outermost command's inputs, or refuse if they have changed."""
+        if self.bound:
+            return
+        self.bound = True
+        given = parallel.on_root(lambda: {name: _digest(source) for name, source in inputs.items()})
+        current = json.loads(json.dumps({"inputs": given, "options": options}))
+        for kind, values in current.items():
+            stored = self.state.setdefault(kind, values)
+            # An option that the checkpoint's release did not have is no change.
+            names = stored.keys() | values.keys() if kind == "inputs" else stored.keys()
+            if changed := sorted(name for name in names if stored.get(name) != values.get(name)):
+                raise InputError(
+                    f"cannot resume: {kind} changed since the checkpoint ({', '.join(changed)})"
+                )
+
+    def begin(self, labels: Array) -> tuple[int, dict[str, Any] | None]:
+        """The next optimizer run's number and, if it had begun before, its record with `controls`."""
+        number, self.begun = self.begun, self.begun + 1
+        if number >= len(self.state["solves"]):
+            return number, None
+        solve = self.state["solves"][number]
+        order, controls = np.argsort(labels), np.full(len(labels), np.nan)
+        for name in solve["files"]:
+            with np.load(self.folder / name) as part:
+                theirs = part["labels"]
+                places = order[
+                    np.minimum(np.searchsorted(labels, theirs, sorter=order), len(labels) - 1)
+                ]
+                mine = labels[places] == theirs
+                controls[places[mine]] = part["values"][mine]
+        if parallel.total(int(np.isnan(controls).any())):
+            raise InputError(f"{self.folder}: does not fit this problem; start anew with --force")
+        return number, solve["record"] | {"controls": controls}
+
+    def store(self, number: int, record: dict[str, Any], labels: Array, controls: Array) -> None:
+        """The index is replaced last, so a kill at any moment leaves the earlier state whole."""
+        stamp = parallel.on_root(lambda: uuid.uuid4().hex[:8])
+        names = [f"{stamp}-{rank}.npz" for rank in range(parallel.size())]
+
+        def write_part() -> None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            np.savez(self.folder / names[parallel.rank()], labels=labels, values=controls)
+
+        def commit() -> None:
+            partial = self.index.with_suffix(".part")
+            partial.write_text(json.dumps(self.state))
+            partial.replace(self.index)
+            self._sweep({name for solve in self.state["solves"] for name in solve["files"]})
+
+        parallel.together(write_part)
+        self.state["solves"][number:] = [{"record": record, "files": names}]
+        parallel.on_root(commit)
+
+    def remove(self) -> None:
+        self.index.unlink(missing_ok=True)
+        self._sweep(set())
+        with suppress(OSError):
+            self.folder.rmdir()
+        for scratch in self.folder.parent.glob(".femopt-*"):
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _sweep(self, kept: set[str]) -> None:
+        for file in self.folder.glob("????????-*.npz"):
+            if file.name not in kept:
+                file.unlink()
+
+
+def _digest(source: Any) -> str:
+    """Of the content, so that a file may move. Files of the same stem hold a header's data."""
+    digest = hashlib.sha256()
+    for item in source if isinstance(source, list | tuple) else [source]:
+        if isinstance(item, str | PathLike):
+            path = Path(item)
+            beside = [
+                path.with_suffix(suffix) for suffix in (".img", ".hdr", ".raw", ".zraw", ".h5")
+            ]
+            for file in sorted(path.iterdir()) if path.is_dir() else [path, *beside]:
+                with suppress(OSError):
+                    digest.update(file.read_bytes())
+        else:
+            for name in ("array", "affine", "points", "cells"):
+                digest.update(np.ascontiguousarray(getattr(item, name, 0)).tobytes())
+    return digest.hexdigest()

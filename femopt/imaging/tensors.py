@@ -1,0 +1,76 @@
+"""Diffusion tensor images, brought to the world's axes."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import nibabel
+import numpy as np
+
+from femopt.errors import InputError
+from femopt.imaging.files import ImageSource, read_image
+from femopt.imaging.image import Image
+
+# Where each entry of the matrix is stored.
+_ORDERS = {
+    "fsl": [[0, 1, 2], [1, 3, 4], [2, 4, 5]],
+    "mrtrix": [[0, 3, 4], [3, 1, 5], [4, 5, 2]],
+    "nifti": [[0, 1, 3], [1, 2, 4], [3, 4, 5]],
+}
+
+_MOST_INDEFINITE_SHARE = 0.4
+
+
+def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
+    """Positive definite tensors, (*grid, 3, 3), and how many of them had to be repaired.
+
+    MRtrix's components refer to the world's axes, NIfTI's to the voxel axes, and FSL's to the
+    voxel axes with the first reversed if they are right-handed.
+    """
+    image = read_image(source)
+    if image.grid.dim != 3 or image.array.shape[3:] != (6,):
+        raise InputError(
+            f"{image.name}: a tensor image needs 6 values per voxel of a volume, not shape {image.array.shape}"
+        )
+    order = order or _stated_order(source)
+    if order is None:
+        raise InputError(
+            f"{image.name}: does not say how its tensors are stored; give --dti-order fsl, mrtrix or nifti"
+        )
+    present = image.array.any(axis=-1)
+    values, vectors = np.linalg.eigh(image.array[present][:, _ORDERS[order]].astype(float))
+    broken = values[:, 0] <= 0
+    if not present.any() or broken.mean() > _MOST_INDEFINITE_SHARE:
+        raise InputError(
+            f"{image.name}: most tensors are not positive definite in the order '{order}'; check --dti-order"
+        )
+    typical = np.median(values[~broken].mean(axis=1))
+    # An indefinite tensor is noise, whose direction should count for little.
+    values[broken] = values[broken].clip(0.5 * typical, 1.5 * typical)
+    if order != "mrtrix":
+        left, _, right = np.linalg.svd(image.affine[:3, :3] / image.grid.spacing)
+        axes = left @ right
+        vectors = (
+            axes * [-1, 1, 1] if order == "fsl" and np.linalg.det(axes) > 0 else axes
+        ) @ vectors
+    tensors = np.zeros((*image.grid.shape, 3, 3), np.float32)
+    tensors[present] = (vectors * values[:, None]) @ vectors.swapaxes(1, 2)
+    return image.with_array(tensors), int(broken.sum())
+
+
+def anisotropic_part(tensors: Image) -> Image:
+    """(D - λ_min I) / mean diffusivity: zero where D has no direction, and about 2 along a tract."""
+    present = tensors.array.any(axis=(-2, -1))
+    values = np.linalg.eigvalsh(tensors.array[present])
+    part = np.zeros_like(tensors.array)
+    part[present] = (tensors.array[present] - values[:, :1, None] * np.eye(3)) / values.mean(
+        axis=1
+    )[:, None, None]
+    return tensors.with_array(part)
+
+
+def _stated_order(source: ImageSource) -> str | None:
+    with suppress(TypeError, AttributeError, nibabel.filebasedimages.ImageFileError):
+        if nibabel.load(source).header.get_intent()[0] == "symmetric matrix":
+            return "nifti"
+    return None

@@ -1,0 +1,169 @@
+"""Fitting the discretized model to scans: the objective, and the searches over β and over foci."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femopt import parallel
+from femopt.imaging.image import Image
+from femopt.imaging.masks import widened
+from femopt.imaging.resampling import sample
+from femopt.optimize.lcurve import corner
+from femopt.optimize.options import SolverOptions
+from femopt.progress import log
+from femopt.tumor.basis import GaussianBasis
+from femopt.tumor.brain import Brain, Discretization
+from femopt.tumor.foci import Foci
+from femopt.tumor.objective import TumorObjective
+from femopt.tumor.observation import Scan, ScanMisfit, SegmentationScan
+from femopt.tumor.options import Inversion
+from femopt.tumor.surrogate import InitialDensity, Sample, Surrogate
+from femopt.tumor.unknowns import RateUnknowns
+
+if TYPE_CHECKING:
+    from femopt.optimize.tao import Solution
+
+_OBSERVED_MARGIN, _SURROGATE_MARGIN = 15.0, 4.0
+_NARROWEST_GAUSSIAN = 2.0
+_SURROGATE_VOXELS = 6000
+_LCURVE_BETAS = (10.0 ** np.arange(-1, -8, -1)).tolist()
+_GAIN_PER_FOCUS = 0.05
+_WHITE_RESIDUAL = 2.0
+
+
+def place_basis(scan: Scan, tumor: Image, inversion: Inversion) -> GaussianBasis:
+    """Over all that is seen on day 0; a tumor seen later started where it is densest."""
+    indices = np.argwhere(tumor.array)
+    if inversion.days[0] > 0:
+        densities = scan.density.array[tumor.array]
+        indices = indices[densities >= 0.6 * np.percentile(densities, 98)]
+    margin = 0.5 if inversion.days[0] == 0 else 0.0
+    return GaussianBasis.covering(
+        tumor.grid.to_world(indices), inversion.basis_size, _NARROWEST_GAUSSIAN, margin
+    )
+
+
+class Fit:
+    """After a search, `objective` is at the chosen optimum and `solutions` ends with it."""
+
+    objective: TumorObjective
+
+    def __init__(
+        self,
+        growth: Discretization,
+        brain: Brain,
+        scans: Sequence[Scan],
+        tumors: Sequence[Image],
+        days: Sequence[float],
+        rates: RateUnknowns,
+        solver: SolverOptions,
+    ) -> None:
+        self.growth, self.rates, self.solver, self.tumor = growth, rates, solver, tumors[0]
+        self.solutions: list[Solution] = []
+        self.tables: dict[str, list[dict[str, Any]]] = {}
+        # A mean over the tumor's volume, so that β does not depend on its size.
+        volume = tumors[-1].array.sum() * tumors[-1].grid.voxel_volume
+        self.misfits, self.samples, terms = [], [], []
+        for day, scan, tumor in zip(days, scans, tumors, strict=True):
+            grid, weight = tumor.grid, tumor.grid.voxel_volume / volume
+            observed = widened(tumor, _OBSERVED_MARGIN).array & brain.voxels(grid).array
+            sampler = growth.sampler(tumor.with_array(observed))
+            self.misfits.append(ScanMisfit(scan, sampler.voxels, weight))
+            terms.append((sampler, self.misfits[-1]))
+            indices = np.argwhere(widened(tumor, _SURROGATE_MARGIN).array & observed)
+            stride = -(-len(indices) // _SURROGATE_VOXELS)
+            values = scan.density.array[tuple(indices[::stride].T)].astype(float)
+            self.samples.append(
+                Sample(scan, day, grid.to_world(indices[::stride]), values, weight * stride)
+            )
+        self.record = functools.partial(growth.misfit, days, terms)
+        means = (
+            sample(tissue, self.samples[-1].points).mean(axis=0) for tissue in brain.diffusers()
+        )
+        self.shares = np.array(
+            [np.trace(mean) / len(mean) if mean.ndim else mean for mean in means]
+        )
+
+    def with_basis(self, basis: GaussianBasis, beta: float | str) -> None:
+        log.info(f"Fitting {basis.size} Gaussians of width {basis.width:.1f} mm")
+        if not isinstance(beta, str):
+            self._solve(self._objective(basis, beta))
+            return
+        objective, curve = self._objective(basis, 0.0), []
+        for objective.beta in _LCURVE_BETAS:
+            log.info(f"β = {objective.beta:g}")
+            self._solve(objective, self.solutions[-1] if self.solutions else None)
+            curve.append(
+                {"beta": objective.beta, "misfit": objective.misfit, "penalty": objective.penalty}
+            )
+        best = corner(*(np.array([row[key] for row in curve]) for key in ("misfit", "penalty")))
+        log.info(f"The L-curve bends at β = {_LCURVE_BETAS[best]:g}")
+        objective.beta, self.tables["lcurve"] = _LCURVE_BETAS[best], curve
+        self._choose(objective, self.solutions[best])
+
+    def with_foci(self, most: int, width: float) -> None:
+        """Add foci while the residual has structure and each lowers the misfit by 5%."""
+        points = self.tumor.grid.to_world(np.argwhere(self.tumor.array))
+        best = None
+        for count in range(1, most + 1):
+            log.info(f"Fitting {count} {'focus' if count == 1 else 'foci'}")
+            objective = self._objective(
+                Foci(count, width, points.min(axis=0) - width, points.max(axis=0) + width), 0.0
+            )
+            self._solve(objective)
+            if best and objective.misfit > (1 - _GAIN_PER_FOCUS) * best[0].misfit:
+                self._choose(*best)
+                return
+            best = objective, self.solutions[-1]
+            if self.dispersion()[1] < _WHITE_RESIDUAL:
+                return
+
+    def dispersion(self, block: float = 8.0) -> tuple[float, float]:
+        """The factor from the inverse Hessian to a covariance, and how much correlation raised it.
+
+        The residuals are summed over blocks of `block` mm before they are squared, so that errors
+        shared by neighboring voxels do not count as independent evidence.
+        """
+        single = shared = curvature = 0.0
+        for misfit in self.misfits:
+            grid, slopes = misfit.scan.density.grid, misfit.gradient()
+            blocks = (
+                np.stack(np.unravel_index(misfit.voxels, grid.shape), axis=1)
+                * grid.spacing
+                // block
+            ).astype(int)
+            shape = (grid.shape * grid.spacing // block + 1).astype(int)
+            sums = parallel.total(
+                np.bincount(np.ravel_multi_index(tuple(blocks.T), shape), slopes, shape.prod())
+            )
+            single, shared = single + parallel.total(slopes @ slopes), shared + sums @ sums
+            curvature += parallel.total(misfit.weight * misfit.losses.curvature.sum())
+        return float(max(single, shared) / curvature), float(shared / single)
+
+    def _objective(self, basis: InitialDensity, beta: float) -> TumorObjective:
+        return TumorObjective(
+            self.record,
+            self.growth.points,
+            Surrogate(self.samples, self.shares, basis, self.rates),
+            beta,
+        )
+
+    def _solve(self, objective: TumorObjective, earlier: Solution | None = None) -> None:
+        from femopt.optimize.tao import Limits, minimize
+
+        # Outlines are fitted no better than the model can follow them, so precision is wasted.
+        outlines = isinstance(self.samples[0].scan, SegmentationScan)
+        limits = Limits(1e-2, 1e-2, 30, 3) if outlines else Limits(1e-4, 1e-3, 40, 15)
+        start = objective.surrogate.first_guess() if earlier is None else earlier.controls
+        self.objective = objective
+        self.solutions.append(minimize(objective, start, self.solver, limits))
+
+    def _choose(self, objective: TumorObjective, solution: Solution) -> None:
+        self.objective = objective
+        self.solutions.sort(key=lambda other: other is solution)
+        objective.value(solution.controls)
+        objective.gradient()

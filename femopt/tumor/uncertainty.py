@@ -1,0 +1,114 @@
+"""Intervals, samples and probability maps from the Laplace approximation of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.imaging.image import Image, gathered
+from femopt.optimize.posterior import Laplace
+from femopt.result import Run
+from femopt.tumor.brain import Sampler
+from femopt.tumor.fitting import Fit
+from femopt.tumor.foci import Foci
+from femopt.tumor.observation import SegmentationScan
+
+_RANK = 30
+_NOTICEABLE_SHARE = 0.1
+_NOTICEABLE_CORRELATION = 3.0
+
+
+class Uncertainty:
+    """The prior is flat but for β's penalty; in its place stands a Gaussian as wide as the bounds."""
+
+    def __init__(self, fit: Fit, count: int, run: Run) -> None:
+        self.fit, self.objective = fit, fit.objective
+        objective, (lower, upper) = fit.objective, fit.objective.surrogate.bounds
+        scale, correlation = fit.dispersion()
+        weights = objective.weights()
+        self.posterior = Laplace.at(
+            objective.unknowns,
+            lambda direction: (
+                (objective.hessian(direction, exact=False) - weights * direction) / scale
+            ),
+            (weights / scale + 12 / (upper - lower) ** 2) ** -0.5,
+            _RANK,
+        )
+        drawn = self.posterior.samples(count)
+        self.samples = np.clip(drawn, lower, upper)
+        clipped = float((drawn != self.samples).any(axis=1).mean())
+        if clipped > _NOTICEABLE_SHARE:
+            run.warn(
+                f"{clipped:.0%} of the posterior samples cross a bound and were clipped, so the Gaussian is a rough guide"
+            )
+        if self.posterior.truncated:
+            run.warn(f"the data inform more than {_RANK} directions, so the intervals are too wide")
+        if isinstance(fit.samples[0].scan, SegmentationScan):
+            run.warn(
+                "the intervals take the outlines' thresholds as known, and hold only near the fit"
+            )
+        if correlation > _NOTICEABLE_CORRELATION:
+            run.warn(
+                f"the residual is not noise: the model misses part of the scan, so variances were raised {correlation:.0f}-fold"
+            )
+
+    def intervals(self) -> list[dict[str, Any]]:
+        """Of the estimated rates, of k_W/ρ, and of the foci's coordinates."""
+        basis, rates = self.objective.basis, self.objective.rates
+        logarithms = np.pad(rates.pattern, ((0, 0), (basis.size, 0)))
+        rows = [
+            (name, guess, row)
+            for name, guess, row in zip(rates.all_names, rates.guess, logarithms, strict=True)
+            if guess
+        ]
+        if rates.guess[0] and rates.guess[-1]:
+            rows.append(
+                (
+                    "diffusion_over_growth",
+                    rates.guess[0] / rates.guess[-1],
+                    logarithms[0] - logarithms[-1],
+                )
+            )
+        found = [(name, guess * np.exp(self._range(row))) for name, guess, row in rows if row.any()]
+        if isinstance(basis, Foci):
+            dim, unit = len(basis.lower), np.eye(len(self.posterior.mean))
+            found += [
+                (f"focus{n // dim + 1}_{'xyz'[n % dim]}", basis.width * self._range(unit[n]))
+                for n in range(basis.count * dim)
+            ]
+        return [
+            {
+                "quantity": name,
+                **dict(zip(("estimate", "low_5", "high_95"), v.tolist(), strict=True)),
+            }
+            for name, v in found
+        ]
+
+    def sample_table(self) -> list[dict[str, Any]]:
+        basis, rates, rows = self.objective.basis, self.objective.rates, []
+        for unknowns in self.samples:
+            row = dict(
+                zip(rates.all_names, rates.rates(unknowns[basis.size :]).tolist(), strict=True)
+            )
+            for number, gaussian in enumerate(basis.table(unknowns[: basis.size]), 1):
+                row |= {f"gaussian{number}_{name}": value for name, value in gaussian.items()}
+            rows.append(row)
+        return rows
+
+    def exceedance(self, sampler: Sampler, days: Sequence[float], level: float) -> list[Image]:
+        """For each day, the share of the samples whose density exceeds `level`."""
+        counts = np.zeros((len(days), len(sampler.voxels)), np.float32)
+        for unknowns in self.samples:
+            for count, density in zip(
+                counts, self.fit.growth.simulate(*self.objective.state(unknowns), days), strict=True
+            ):
+                count += sampler.apply(density) > level
+        return [
+            gathered(sampler.grid, sampler.voxels, count / len(self.samples)) for count in counts
+        ]
+
+    def _range(self, combination: Array) -> Array:
+        return np.array([combination @ self.posterior.mean, *self.posterior.interval(combination)])
