@@ -27,6 +27,8 @@ _PUBLIC = {
     "registration.solver": ("register",),
     "registration.applying": ("warp_image", "warp_mesh", "warp_points"),
     "checkpoint": ("checkpointing",),
+    "cardiac.options": ("CardiacOptions",),
+    "cardiac.tracking": ("track_heart",),
     "storage": ("load",),
     "fem.leray": ("leray_project",),
     "result": ("Result",),

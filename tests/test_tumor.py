@@ -15,7 +15,7 @@ from femopt import (
     simulate_tumor,
     write_image,
 )
-from femopt.studies.demo_tumor import observe, relative_error
+from femopt.studies.synthetic import observe, relative_error
 
 SEED = (-28, -14, 30)
 GUESS = TumorModel(diffusion=0.15, growth=0.018, size=1.5)

@@ -11,11 +11,13 @@ from typing import Any
 
 import femopt
 from femopt import parallel
+from femopt.cardiac.options import CardiacOptions
 from femopt.cli.flags import Parser, add_command, add_options, add_output, read_options
 from femopt.files import atomic, check_output
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
+from femopt.studies.options import STUDIES, StudyOptions
 from femopt.tumor.options import Inversion, Simulation, TumorModel
 
 
@@ -78,6 +80,21 @@ def build_parser() -> Parser:
         "--inverse", action="store_true", help="move from FIXED's space to MOVING's"
     )
     add_output(command, "OUT")
+
+    command = add_command(commands, "cardiac", cardiac)
+    command.add_argument(
+        "cine", metavar="CINE", help="a 2D or 3D series, with time as the fourth axis"
+    )
+    command.add_argument("--segmentation", required=True, help="the labels of one frame")
+    command.add_argument("--fibers", help="fiber directions in world axes (default: rule-based)")
+    add_options(command, "heart", CardiacOptions)
+    _add_optimizer(command)
+    add_output(command)
+
+    command = add_command(commands, "compare", compare)
+    command.add_argument("study", choices=STUDIES)
+    add_options(command, "study", StudyOptions)
+    add_output(command)
     return parser
 
 
@@ -183,6 +200,24 @@ def apply(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.force, folder=False)
     source, target = Path(arguments.source), Path(arguments.output)
     warp_file(arguments.registration, source, target, arguments.labels, arguments.inverse)
+
+
+def cardiac(arguments: Namespace) -> None:
+    """Track a ventricle through a cine series with an elastic model."""
+    options = [read_options(arguments, kind) for kind in (CardiacOptions, SolverOptions)]
+    inputs = arguments.cine, arguments.segmentation
+    _solve_and_save(
+        arguments, lambda: femopt.track_heart(*inputs, *options, fibers=arguments.fibers)
+    )
+
+
+def compare(arguments: Namespace) -> None:
+    """Compare finite elements with the spectral method and with the paper."""
+    from femopt.studies.comparing import compare
+
+    _solve_and_save(
+        arguments, lambda: compare(arguments.study, read_options(arguments, StudyOptions))
+    )
 
 
 def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:

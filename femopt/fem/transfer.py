@@ -40,11 +40,8 @@ def cell_means(image: Image, domain: Any) -> Array:
 
 def cell_function(domain: Any, values: Array) -> Any:
     """The piecewise constant function with these values on the own cells."""
-    shape = values.shape[1:]
-    space = (
-        fd.TensorFunctionSpace(domain, "DG", 0, shape=shape)
-        if shape
-        else fd.FunctionSpace(domain, "DG", 0)
+    space = (fd.FunctionSpace, fd.VectorFunctionSpace, fd.TensorFunctionSpace)[values.ndim - 1](
+        domain, "DG", 0
     )
     function = fd.Function(space)
     function.dat.data[space.cell_node_map().values[:, 0]] = values

@@ -19,14 +19,19 @@ _MENDING_STEPS = (0.05, 0.1, 0.2, 0.1, 0.3, 0.1, 0.05, 0.2, 0.1, 0.05, 0.02, 0.1
 
 def relax(mesh: Mesh, domain: LevelSet) -> Mesh:
     """A mesh with open walls and no angle under 10 degrees. Moves the given mesh's points."""
-    owners = np.repeat(np.arange(len(mesh.cells)), mesh.dim + 1)
-    incidence = sparse.csr_array((np.ones(len(owners), bool), (mesh.cells.ravel(), owners)))
-    stars = incidence.indptr.astype(np.int64), incidence.indices.astype(np.int64)
+    stars = _stars(mesh)
     for _ in range(2):
         _move_to_walls(mesh, stars, domain)
-    _mend(mesh, stars)
+    mend(mesh)
     # The rare cell beyond repair is a sliver at a wall, whose loss leaves a negligible dent.
     return mesh.select(qualities(mesh.points, mesh.cells) >= _ACCEPTABLE)
+
+
+def _stars(mesh: Mesh) -> tuple[Array, Array]:
+    """The cells around each vertex, in compressed rows."""
+    owners = np.repeat(np.arange(len(mesh.cells)), mesh.dim + 1)
+    incidence = sparse.csr_array((np.ones(len(owners), bool), (mesh.cells.ravel(), owners)))
+    return incidence.indptr.astype(np.int64), incidence.indices.astype(np.int64)
 
 
 def _move_to_walls(mesh: Mesh, stars: tuple[Array, Array], domain: LevelSet) -> None:
@@ -43,15 +48,15 @@ def _move_to_walls(mesh: Mesh, stars: tuple[Array, Array], domain: LevelSet) -> 
     try_moves(mesh.points, mesh.cells, stars, vertices, moves, _GOOD)
 
 
-def _mend(mesh: Mesh, stars: tuple[Array, Array]) -> None:
-    """A pattern search on the vertices of poor cells."""
+def mend(mesh: Mesh, held: Array | None = None, good: float = _GOOD) -> None:
+    """A pattern search on the vertices, but for the `held` ones, of cells of less than `good` quality."""
+    stars = _stars(mesh)
     pattern = np.array([d for d in itertools.product((-1.0, 0.0, 1.0), repeat=mesh.dim) if any(d)])
     pattern /= np.linalg.norm(pattern, axis=1, keepdims=True)
     heights = np.abs(boundary_normals(mesh.points, mesh.cells)[1])
     for step in _MENDING_STEPS:
-        vertices = np.unique(mesh.cells[qualities(mesh.points, mesh.cells) < _GOOD]).astype(
-            np.int64
-        )
+        vertices = np.unique(mesh.cells[qualities(mesh.points, mesh.cells) < good]).astype(np.int64)
+        vertices = vertices if held is None else np.setdiff1d(vertices, held)
         if not len(vertices):
             return
         moves = step * heights[vertices, None, None] * pattern

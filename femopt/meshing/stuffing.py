@@ -22,7 +22,17 @@ _SNAP_LONG, _SNAP_SHORT = 0.24999, 0.41189
 def stuff(points: Array, cells: Array, domain: LevelSet) -> tuple[Array, Array, Array]:
     """Points, the cells inside the domain, and which points lie on its boundary."""
     inside = domain.contains(points)
-    cells = cells[inside[cells].any(axis=1)]
+    points, cells, interior, on_boundary = conform(
+        points, cells[inside[cells].any(axis=1)], inside, domain
+    )
+    kept = (interior | on_boundary)[cells].all(axis=1) & interior[cells].any(axis=1)
+    return points, cells[kept], on_boundary
+
+
+def conform(
+    points: Array, cells: Array, inside: Array, domain: LevelSet
+) -> tuple[Array, Array, Array, Array]:
+    """Points and cells of which none crosses the boundary, and the points inside and on it."""
     pairs = np.array(list(itertools.combinations(range(cells.shape[1]), 2)))
     keys = _edge_keys(cells[:, pairs[:, 0]], cells[:, pairs[:, 1]], len(points))
     edges = np.stack(np.divmod(distinct(keys), len(points)), axis=1)
@@ -52,8 +62,7 @@ def stuff(points: Array, cells: Array, domain: LevelSet) -> tuple[Array, Array, 
     cells = _split(cells, edges[remaining], len(points))
     on_boundary = np.concatenate([snapped, np.ones(len(remaining), bool)])
     interior = np.concatenate([inside & ~snapped, np.zeros(len(remaining), bool)])
-    kept = (interior | on_boundary)[cells].all(axis=1) & interior[cells].any(axis=1)
-    return np.concatenate([points, cut_points[remaining]]), cells[kept], on_boundary
+    return np.concatenate([points, cut_points[remaining]]), cells, interior, on_boundary
 
 
 def _edge_keys(first: Array, second: Array, count: int) -> Array:

@@ -113,6 +113,7 @@ class SpectralGrowth:
         ).points()
         self.points = points.reshape(-1, grid.dim)
         self.inside = sample(brain.with_array(brain.array.astype(np.float32)), points) >= 0.5
+        self.volumes = np.full(len(self.points), grid.voxel_volume)
         fields = []
         for tissue in tissues:
             values = sample(tissue, points)

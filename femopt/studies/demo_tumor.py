@@ -6,44 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from femopt.imaging.image import Image
 from femopt.imaging.tissue import read_tissue
 from femopt.progress import log
-from femopt.result import Result, Run
-from femopt.tumor.basis import gaussians
-from femopt.tumor.brain import Brain
+from femopt.result import Result
+from femopt.studies.synthetic import grow, observe, relative_error
 from femopt.tumor.inversion import invert_tumor
 from femopt.tumor.options import Inversion, TumorModel
-from femopt.tumor.resolution import reach_of_seed
 
-TRUTH = TumorModel(diffusion=0.25, growth=0.025, size=1.6, time_step=3.0)
-GUESS = replace(TRUTH, diffusion=0.12, growth=0.015, size=2.4, time_step=None)
-SEED, SEED_WIDTH = np.array([-28.0, -14.0, 30.0]), 4.0
+TRUTH = TumorModel(diffusion=0.25, growth=0.025, size=1.8, time_step=3.0)
+GUESS = replace(TRUTH, diffusion=0.12, growth=0.015, size=2.6, time_step=None)
+SEED = np.array([-28.0, -14.0, 30.0])
 THRESHOLD, NOISE = 0.2, 0.05
 SCAN_DAYS, FORECAST_DAY = (0.0, 200.0), 260.0
-
-
-def observe(density: Image, threshold: float, noise: float, random: np.random.Generator) -> Image:
-    """A scan: Gaussian noise on the density, and nothing seen below the threshold."""
-    noisy = density.array + noise * random.standard_normal(density.array.shape, np.float32)
-    return Image(np.where(noisy >= threshold, noisy, 0), density.grid, "synthetic scan")
-
-
-def relative_error(estimate: Image, truth: Image) -> float:
-    return float(np.linalg.norm(estimate.array - truth.array) / np.linalg.norm(truth.array))
 
 
 def tumor_demo() -> Result:
     """An inversion on a coarser mesh than the truth's, with its errors in the summary."""
     log.info(f"Growing the true tumor on a {TRUTH.size} mm mesh of the ICBM152 brain")
-    brain = Brain(read_tissue())
-    region = reach_of_seed(brain.tissue, TRUTH, SEED, SEED_WIDTH, SCAN_DAYS[-1])
-    growth, _ = brain.discretize(TRUTH, region, SEED_WIDTH, FORECAST_DAY, Run("demo", {}))
-    initial = gaussians(growth.points, SEED[None], SEED_WIDTH)[:, 0]
-    densities = growth.simulate(initial, brain.rates(TRUTH), [*SCAN_DAYS, FORECAST_DAY])
-    sampler = growth.sampler(brain.voxels(brain.tissue.grid))
     names = ("initial", "density", f"forecast_day{FORECAST_DAY:g}")
-    truth = {name: sampler.image(density) for name, density in zip(names, densities, strict=True)}
+    densities = grow(read_tissue(), TRUTH, SEED[None], [*SCAN_DAYS, FORECAST_DAY])
+    truth = dict(zip(names, densities, strict=True))
 
     log.info(
         f"Inverting two scans with {NOISE:.0%} noise, blind below {THRESHOLD}, on a {GUESS.size} mm mesh"

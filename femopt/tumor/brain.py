@@ -49,6 +49,7 @@ class Discretization(Protocol):
     """The growth model as either backend offers it. Densities are values at `points`."""
 
     points: Array
+    volumes: Array
 
     def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]: ...
 

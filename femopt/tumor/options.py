@@ -83,7 +83,7 @@ class Inversion(Options):
         help="rates to estimate (default: none; with foci, diffusion and growth); diffusion scales all tissues",
         choices=("none", "diffusion", "white", "gray", "fiber", "growth"),
     )
-    foci: int = option(3, help="most foci", metavar="N", least=1)
+    foci: int = option(4, help="most foci", metavar="N", least=1)
     seed_width: float = option(4.0, help="standard deviation of a focus", metavar="MM", above=0)
     basis_size: int = option(64, help="most Gaussians in the basis", metavar="N", least=1)
     beta: float | str = option(

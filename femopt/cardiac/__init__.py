@@ -1,0 +1,1 @@
+"""Cardiac motion from cine images, explained by forces in an elastic heart."""

@@ -1,0 +1,87 @@
+"""The cardiac objective: the misfit of all frames plus the forces' roughness."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.cardiac.cine import Cine, FrameMisfit
+from femopt.cardiac.forces import Forces
+from femopt.cardiac.options import CardiacOptions
+from femopt.fem.elasticity import ElasticHeart
+from femopt.fem.transfer import VoxelSampler
+from femopt.imaging.masks import widened
+from femopt.optimize.objective import Functional, Objective
+
+_INNER_MARGIN, _OUTER_MARGIN = 6.0, 1.5
+
+
+class CardiacObjective(Objective):
+    """The unknowns are those of `forces`, for each frame but the reference."""
+
+    distributed = False
+    loosest_forcing = 0.1
+
+    def __init__(
+        self, heart: ElasticHeart, forces: Forces, cine: Cine, options: CardiacOptions
+    ) -> None:
+        self.heart, self.cine, self.reference = heart, cine, options.frame
+        self.modes = forces.modes[:, heart.vertices]
+        self.penalty = options.beta * forces.penalty(len(cine.frames), options.frame)
+        heart_wall = cine.muscle.with_array(cine.muscle.array | cine.cavity.array)
+        observed = (
+            widened(cine.muscle, _INNER_MARGIN).array & widened(heart_wall, _OUTER_MARGIN).array
+        )
+        self.sampler = VoxelSampler(heart.scalars, cine.grid, observed)
+        self.weight = 1 / (observed.sum() * (len(cine.frames) - 1))
+        self.responses = np.stack(
+            [self.sampler.apply(state) for state in heart.responses(list(self.modes))]
+        )
+
+    def look(self, smoothing: float) -> None:
+        """Compare the frames at this scale, in mm, from now on."""
+        frames = list(self.cine.smoothed(smoothing))
+        reference = frames.pop(self.reference)
+        self.misfits = [
+            FrameMisfit(f, reference, self.cine.box, self.sampler.voxels, self.weight)
+            for f in frames
+        ]
+        self.functional: Functional | None = None
+
+    def value(self, controls: Array) -> float:
+        self.unknowns, loads = controls, self._loads(controls)
+        self.functional = self.functional or self.heart.misfit(
+            [(self.sampler, m) for m in self.misfits], loads
+        )
+        self.misfit = self.functional.value(loads)
+        return self.misfit + float(controls @ self.penalty @ controls) / 2
+
+    def gradient(self) -> Array:
+        assert self.functional is not None
+        return self._pull_back(self.functional.gradient()) + self.penalty @ self.unknowns
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        assert self.functional is not None
+        return (
+            self._pull_back(self.functional.hessian(self._loads(direction), exact))
+            + self.penalty @ direction
+        )
+
+    def prepare_preconditioner(self) -> Array:
+        """Gauss-Newton with the responses at rest, which for the linear law is exact."""
+        jacobians = (
+            np.einsum("mvc,vc->mv", self.responses, misfit.slopes) for misfit in self.misfits
+        )
+        blocks = parallel.total(np.stack([self.weight * j @ j.T for j in jacobians]))
+        return block_diag(*blocks) + self.penalty
+
+    def monitor(self) -> dict[str, float]:
+        return {"misfit": self.misfit}
+
+    def _loads(self, unknowns: Array) -> list[Array]:
+        return list(np.tensordot(unknowns.reshape(-1, len(self.modes)), self.modes, axes=1))
+
+    def _pull_back(self, duals: list[Array]) -> Array:
+        return parallel.total(np.tensordot(duals, self.modes, axes=([1, 2], [1, 2]))).ravel()

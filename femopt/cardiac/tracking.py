@@ -1,0 +1,167 @@
+"""Estimate a heart's motion through a cine series."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.cardiac.cine import Cine
+from femopt.cardiac.forces import Forces
+from femopt.cardiac.motion import Motion
+from femopt.cardiac.options import CardiacOptions
+from femopt.cardiac.ventricle import Ventricle
+from femopt.errors import InputError
+from femopt.imaging.files import ImageSource, read_image
+from femopt.imaging.image import transform
+from femopt.imaging.resampling import sample
+from femopt.memory import require_memory
+from femopt.meshing.layers import MUSCLE
+from femopt.meshing.series import Series
+from femopt.optimize.options import SolverOptions
+from femopt.progress import log
+from femopt.result import Result, Run
+from femopt.stack.probe import require_backend
+
+_SCALES_IN_PIXELS = (3.0, 1.5, 0.75)
+_LINEAR_VOLUME_ERROR = 0.05
+
+
+def track_heart(
+    cine: ImageSource,
+    segmentation: ImageSource,
+    options: CardiacOptions,
+    solver: SolverOptions | None = None,
+    *,
+    fibers: ImageSource | None = None,
+) -> Result:
+    """Find the forces under which an elastic ventricle follows the frames.
+
+    `fibers` is an image of directions in world (RAS) axes, to replace the rule-based ones.
+    """
+    solver = solver or SolverOptions()
+    run = Run(
+        "cardiac", {"cine": cine, "segmentation": segmentation, "fibers": fibers}, options, solver
+    )
+    series = Cine.read(cine, segmentation, options)
+    dim, count = series.grid.dim, len(series.frames)
+    size = options.size or (5.0 if dim == 3 else 2.5)
+    nodes = np.prod(series.box.lengths) / size**dim
+    factors = 1 if options.law == "linear" else count
+    require_memory(
+        5e8 + 2e4 * nodes,
+        f"a mesh of {size:g} mm",
+        "raise --size",
+        4e4 * (dim - 1.9) * nodes * factors,
+    )
+    require_backend("fem")
+    with run.clock.stage("meshing"):
+        ventricle = parallel.on_root(
+            lambda: Ventricle.from_masks(series.muscle, series.cavity, size)
+        )
+    directions = (
+        ventricle.fibers(options.helix)
+        if fibers is None
+        else _given_fibers(fibers, ventricle, series)
+    )
+    mesh, forces = ventricle.mesh, Forces.on(ventricle.mesh, options.patch)
+    require_memory(50 * (count * len(forces.modes)) ** 2, "the preconditioner", "raise --patch")
+    log.info(
+        f"Mesh: {len(mesh.points)} vertices; {len(forces.modes)} unknowns in each of {count - 1} frames"
+    )
+
+    from femopt.cardiac.objective import CardiacObjective
+    from femopt.fem.elasticity import ElasticHeart, Material
+    from femopt.optimize.tao import Limits, minimize, summarize
+
+    with run.clock.stage("assembly"):
+        heart = ElasticHeart(mesh, directions, Material(options.law != "linear", options.poisson))
+        objective = CardiacObjective(heart, forces, series, options)
+    unknowns, solutions = np.zeros(len(objective.penalty)), []
+    with run.clock.stage("solve"):
+        for scale in np.multiply(_SCALES_IN_PIXELS, series.grid.spacing.min()):
+            log.info(f"Frames smoothed by {scale:.1f} mm")
+            objective.look(scale)
+            solutions.append(minimize(objective, unknowns, solver, Limits(1e-2, 3e-3, 25, 5)))
+            unknowns = solutions[-1].controls
+
+    states = parallel.joined(np.stack([frame.state[:, :dim] for frame in heart.frames], axis=1))
+    displacements = np.insert(
+        states[np.argsort(parallel.joined(heart.vertices))].swapaxes(0, 1), options.frame, 0, axis=0
+    )
+    unknowns = np.insert(unknowns.reshape(count - 1, -1), options.frame, 0, axis=0)
+    with run.clock.stage("tracking"):
+        result = _result(
+            Motion(ventricle, displacements).untangled(), forces, unknowns, series, options
+        )
+    quality = result.summary
+    if quality["inverted_cells"]:
+        run.warn(f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta")
+    if options.law == "linear" and quality["myocardial_volume_change"] > _LINEAR_VOLUME_ERROR:
+        run.warn(
+            "the strains are too large for linear elasticity to keep the muscle's volume; use --law neo-hookean"
+        )
+    result.summary = run.summary(
+        quality, resolution=mesh.statistics(), convergence=summarize(solutions)
+    )
+    return result
+
+
+def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Array:
+    field, dim = read_image(source), cine.grid.dim
+    if field.grid.dim != dim or field.array.shape[dim:] != (dim,):
+        raise InputError(
+            f"{field.name}: fibers need {dim} values per voxel of a {dim}D image, not shape {field.array.shape}"
+        )
+    # The nearest voxel, because a direction and its opposite would cancel in an average.
+    vectors = (
+        sample(field, transform(cine.to_world, ventricle.mesh.centroids()), order=0)
+        @ cine.to_world[:-1, :-1]
+    )
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    if np.mean(lengths[ventricle.mesh.tags == MUSCLE] > 0) < 0.5:
+        raise InputError(f"{field.name}: has no direction in most of the myocardium")
+    return vectors / np.maximum(lengths, 1e-30)
+
+
+def _result(
+    motion: Motion, forces: Forces, unknowns: Array, cine: Cine, options: CardiacOptions
+) -> Result:
+    mesh, volumes = motion.ventricle.mesh, motion.volumes()
+    cavity, muscle = (np.array([row[name] for row in volumes]) for name in ("cavity", "myocardium"))
+    tension = unknowns @ forces.modes[..., 0]
+    wall = np.unique(mesh.cells[mesh.tags == MUSCLE])
+    quality: dict[str, Any] = {
+        "ejection_fraction": float(1 - cavity.min() / cavity.max()),
+        "end_diastole": int(cavity.argmax()),
+        "end_systole": int(cavity.argmin()),
+        "unit": mesh.statistics()["unit"],
+        "cavity_range": [float(cavity.min()), float(cavity.max())],
+        "myocardial_volume_change": float(np.abs(muscle / muscle[options.frame] - 1).max()),
+        "inverted_cells": motion.inverted_cells(),
+    }
+    loads = [
+        {
+            "frame": n,
+            "mean_tension": float(tension[n, wall].mean()),
+            "cavity_pressure": forces.pressure(frame),
+        }
+        for n, frame in enumerate(unknowns)
+    ]
+    in_world = replace(mesh, points=transform(cine.to_world, mesh.points))
+    fields = {
+        "displacement": motion.displacements @ cine.to_world[:-1, :-1].T,
+        "tension": tension * np.isin(range(len(mesh.points)), wall),
+    }
+    moving = Series(in_world, np.arange(len(unknowns), dtype=float), fields)
+    values = np.array([0, options.myocardium[0], options.cavity[0]])
+    return Result(
+        quality,
+        images={"labels": moving.tags_on(cine.series.grid, values)},
+        tables={"volumes": volumes, "strain": motion.strains(), "forces": loads},
+        series={"heart": moving},
+        context={"cine": cine, "motion": motion},
+    )

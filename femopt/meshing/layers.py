@@ -1,0 +1,41 @@
+"""A mesh of a box whose cells follow nested surfaces inside it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import FemoptError
+from femopt.meshing.lattice import graded_lattice
+from femopt.meshing.levelset import LevelSet
+from femopt.meshing.mesh import Mesh
+from femopt.meshing.relaxation import mend
+from femopt.meshing.stuffing import conform
+
+SURROUNDING, MUSCLE, CAVITY = range(3)
+"""The tags when the layers are a heart's outer and inner walls."""
+
+
+def layered_mesh(layers: Sequence[LevelSet], region: Array, size: float, margin: float) -> Mesh:
+    """Cells of `size` around `region`'s points, and twice that out to `margin` mm from them.
+
+    A cell's tag is the number of layers, from the outermost on, that contain it.
+    """
+    lower, upper = region.min(axis=0) - margin, region.max(axis=0) + margin
+    points, cells = graded_lattice(lower, upper, 2 * size, 1, region)
+    mesh = Mesh(points, cells, np.zeros(len(cells), np.int32))
+    mesh = mesh.select(((mesh.centroids() > lower) & (mesh.centroids() < upper)).all(axis=1))
+    points, cells = mesh.points, mesh.cells
+    for layer in layers:
+        points, cells, *_ = conform(points, cells, layer.contains(points), layer)
+    mesh = Mesh(points, cells, np.zeros(len(cells), np.int32))
+    inside = np.ones(len(cells), bool)
+    for layer in layers:
+        inside &= layer.contains(mesh.centroids())
+        mesh.tags[inside] += 1
+    mend(mesh)
+    if mesh.volumes().min() <= 0:
+        raise FemoptError("the walls are too thin or ragged to mesh; try another --size")
+    return mesh.tidied()

@@ -1,0 +1,71 @@
+"""The directions in which packages may import each other."""
+
+import ast
+import sys
+
+from support import ROOT, python
+
+import femopt
+
+LAYERS = [
+    {"cli", "__main__"},
+    {"studies"},
+    {"report"},
+    {"tumor", "cardiac"},
+    {"registration"},
+    {"storage"},
+    {"result"},
+    {"fem", "spectral"},
+    {"optimize", "meshing"},
+    {"imaging"},
+    {"checkpoint", "files", "memory", "options", "stack"},
+    {"parallel"},
+    {"__init__", "arrays", "cache", "errors", "progress"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def imports():
+    """Each import in the package, also inside functions, with the part of femopt that makes it."""
+    for path in (ROOT / "femopt").rglob("*.py"):
+        part = path.relative_to(ROOT / "femopt").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                start = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+                yield from ((part, start + alias.name.split(".")) for alias in node.names)
+
+
+def test_a_part_imports_only_from_below():
+    used = {(part, name[1]) for part, name in imports() if name[0] == "femopt" and len(name) > 1}
+    assert {
+        (part, other) for part, other in used if part != other and DEPTH[other] <= DEPTH[part]
+    } == set()
+
+
+def test_only_fem_imports_firedrake():
+    assert {part for part, name in imports() if name[0] in ("firedrake", "ufl", "pyadjoint")} == {
+        "fem"
+    }
+
+
+def test_the_installer_imports_only_the_standard_library():
+    assert {name[0] for part, name in imports() if part == "stack"} - sys.stdlib_module_names == {
+        "femopt"
+    }
+
+
+def test_help_loads_no_numerical_library():
+    code = "import sys; from femopt.cli.commands import build_parser; build_parser(); print('numpy' in sys.modules)"
+    assert python("-c", code).stdout == "False\n"
+
+
+def test_the_public_names_are_those_in_the_manual():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    listed = {
+        name
+        for line in manual.splitlines()
+        if line.startswith("| `")
+        for name in line.split("|")[1].split("`")[1::2]
+    }
+    assert {name.split("(")[0] for name in listed} == set(femopt.__all__)
+    assert all(callable(getattr(femopt, name)) for name in femopt.__all__)
