@@ -8,7 +8,8 @@ from support import ROOT, python
 import femopt
 
 LAYERS = [
-    {"cli", "__main__"},
+    {"__main__"},
+    {"cli"},
     {"studies"},
     {"report"},
     {"tumor", "cardiac"},

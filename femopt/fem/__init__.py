@@ -1,5 +1,9 @@
 """The finite-element backend: UFL forms, solved by Firedrake and differentiated by pyadjoint."""
 
+import warnings
+
 from femopt.stack.probe import require_backend
 
 require_backend("fem")
+# The spectral backend may have started PETSc, which is as good.
+warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import locale
 import math
 from contextvars import ContextVar
 from pathlib import Path
@@ -28,9 +29,14 @@ _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 def decode(path: Path) -> tuple[Array, Array]:
     """Space is on the array's first axes, at most three; components or frames follow."""
-    if path.is_dir():
-        return _decode_dicom(path)
-    return _decode_itk(path) if path.suffix.lower() in ITK_SUFFIXES else _decode_nibabel(path)
+    if not path.is_dir() and path.suffix.lower() not in ITK_SUFFIXES:
+        return _decode_nibabel(path)
+    # ITK's DICOM code resets the process's locale, and with it Python's default encoding.
+    earlier = locale.setlocale(locale.LC_ALL)
+    try:
+        return _decode_dicom(path) if path.is_dir() else _decode_itk(path)
+    finally:
+        locale.setlocale(locale.LC_ALL, earlier)
 
 
 def _check_size(path: Path, shape: tuple[int, ...]) -> None:

@@ -75,6 +75,8 @@ class Fit:
             self.misfits.append(ScanMisfit(scan, sampler.voxels, weight))
             terms.append((sampler, self.misfits[-1]))
             indices = np.argwhere(widened(tumor, _SURROGATE_MARGIN).array & observed)
+            # Thinned out in the order of the world, not of the file.
+            indices = indices[np.lexsort(grid.to_world(indices).round(3).T)]
             stride = -(-len(indices) // _SURROGATE_VOXELS)
             values = scan.density.array[tuple(indices[::stride].T)].astype(float)
             self.samples.append(
@@ -131,12 +133,9 @@ class Fit:
         single = shared = curvature = 0.0
         for misfit in self.misfits:
             grid, slopes = misfit.scan.density.grid, misfit.gradient()
-            blocks = (
-                np.stack(np.unravel_index(misfit.voxels, grid.shape), axis=1)
-                * grid.spacing
-                // block
-            ).astype(int)
-            shape = (grid.shape * grid.spacing // block + 1).astype(int)
+            points = grid.to_world(np.stack(np.unravel_index(misfit.voxels, grid.shape), axis=1))
+            lower, upper = grid.corners().min(axis=0), grid.corners().max(axis=0)
+            blocks, shape = (((x - lower) // block).astype(int) for x in (points, upper + block))
             sums = parallel.total(
                 np.bincount(np.ravel_multi_index(tuple(blocks.T), shape), slopes, shape.prod())
             )

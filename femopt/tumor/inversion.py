@@ -83,7 +83,7 @@ def invert_tumor(
     basis = place_basis(scans[0], tumors[0], inversion) if inversion.initial == "basis" else None
 
     horizon = max(inversion.days + (inversion.forecast or ()))
-    advance = math.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
+    advance = 2 * math.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
     region = widened(union(tumors), _FINE_MARGIN + advance)
     narrowest = basis.width if basis else inversion.seed_width
     growth, resolution = brain.discretize(

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from femopt.arrays import Array
 from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
 from femopt.tumor.options import TumorModel
 
@@ -53,11 +54,10 @@ def reach_of_seed(
     variance = width**2 + 2 * fastest * days
     exponent = model.growth * days + tissue.grid.dim / 2 * math.log(width**2 / variance)
     radius = math.sqrt(2 * variance * max(exponent - math.log(_FAINTEST_DENSITY), 2))
-    strides = np.maximum(np.round(_TRAVEL_SPACING / tissue.grid.spacing), 1).astype(int)
-    box = [
-        slice(b.start, b.stop, s) for b, s in zip(bounding_box(tissue.brain), strides, strict=True)
-    ]
-    white, gray = tissue.white.crop(box), tissue.gray.crop(box)
+    grid = tissue.grid.window(bounding_box(tissue.brain)).canonical()
+    strides = np.maximum(np.round(_TRAVEL_SPACING / grid.spacing), 1).astype(int)
+    grid = grid.window([slice(None, None, stride) for stride in strides])
+    white, gray = (resample(image, grid, order=0) for image in (tissue.white, tissue.gray))
     distance = np.linalg.norm(white.grid.points() - seed, axis=-1)
     # Distances count as longer where diffusion is slower; the seed's own width does not.
     local = model.diffusion * (white.array + model.gray_ratio * gray.array)
