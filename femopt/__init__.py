@@ -30,6 +30,7 @@ _PUBLIC = {
     "cardiac.options": ("CardiacOptions",),
     "cardiac.tracking": ("track_heart",),
     "storage": ("load",),
+    "fem.extending": ("grow", "integrate"),
     "fem.leray": ("leray_project",),
     "result": ("Result",),
     "report.folder": ("save",),

@@ -96,7 +96,7 @@ class Journal:
                 )
 
     def begin(self, labels: Array) -> tuple[int, dict[str, Any] | None]:
-        """The next optimizer run's number and, if it had begun before, its record with `controls`."""
+        """The next optimizer run's number and, if it had begun, its record with `controls`."""
         number, self.begun = self.begun, self.begun + 1
         if number >= len(self.state["solves"]):
             return number, None

@@ -30,5 +30,6 @@ def require_memory(each_rank: float, job: str, advice: str, divided: float = 0.0
     needed = neighbors * (each_rank + divided / ranks)
     if needed > memory_limit():
         raise InputError(
-            f"{job} needs about {needed / 1e9:.3g} GB of memory, and there are {memory_limit() / 1e9:.3g}; {advice}"
+            f"{job} needs about {needed / 1e9:.3g} GB of memory, and there are "
+            f"{memory_limit() / 1e9:.3g}; {advice}"
         )

@@ -56,7 +56,8 @@ class Run:
         convergence = sections.get("convergence")
         if convergence and not convergence["converged"]:
             self.warn(
-                f"the optimizer stopped before its tolerance ({convergence['stop']}); the result is kept"
+                f"the optimizer stopped before its tolerance ({convergence['stop']}); the "
+                "result is kept"
             )
         return {
             "format_version": FORMAT_VERSION,

@@ -44,7 +44,8 @@ def read_summary(directory: FilePath) -> dict[str, Any]:
         ) from error
     if newer:
         raise InputError(
-            f"{directory}: has format version {summary['format_version']}, which needs a newer femopt"
+            f"{directory}: has format version {summary['format_version']}, which needs a "
+            "newer femopt"
         )
     return summary
 

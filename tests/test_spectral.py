@@ -170,7 +170,10 @@ def test_the_tumor_agrees_with_finite_elements_and_across_ranks(slice_maps):
 
 
 def test_the_backend_works_without_firedrake(tmp_path, slice_maps):
-    code = "import sys; sys.modules['firedrake'] = None; from femopt.cli.main import main; sys.exit(main())"
+    code = (
+        "import sys; sys.modules['firedrake'] = None; from femopt.cli.main import main; "
+        "sys.exit(main())"
+    )
     write_image(
         simulate_tumor(Simulation((-28, -14), 60), **slice_maps).images["density"],
         tmp_path / "scan.nii",

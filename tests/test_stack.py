@@ -33,7 +33,10 @@ def test_an_environment_without_the_stack_is_told_to_run_setup(tmp_path):
 
 
 def test_a_solve_without_the_stack_says_to_run_setup(tmp_path):
-    code = "import sys; sys.modules['firedrake'] = None; from femopt.cli.main import main; sys.exit(main())"
+    code = (
+        "import sys; sys.modules['firedrake'] = None; from femopt.cli.main import main; "
+        "sys.exit(main())"
+    )
     process = python("-c", code, "tumor", "simulate", "--seed", -28, -14, 30, "-o", tmp_path)
     assert process.returncode == 1
     assert process.stderr.strip().endswith("run `femopt setup`")

@@ -47,16 +47,19 @@ class Cine:
         dim = series.grid.dim
         if series.array.ndim != dim + 1:
             raise InputError(
-                f"{series.name}: a cine series needs its frames along the fourth axis; it has shape {series.array.shape}"
+                f"{series.name}: a cine series needs its frames along the fourth axis; it "
+                f"has shape {series.array.shape}"
             )
         if options.frame >= series.array.shape[-1]:
             raise InputError(
-                f"--frame {options.frame} is out of range: {series.name} has frames 0 to {series.array.shape[-1] - 1}"
+                f"--frame {options.frame} is out of range: {series.name} has frames 0 to "
+                f"{series.array.shape[-1] - 1}"
             )
         own, theirs = series.grid.canonical(), labels.grid.canonical()
         if own.shape != theirs.shape or not np.allclose(own.affine, theirs.affine, atol=0.01):
             raise InputError(
-                f"{labels.name}: does not fit {series.name}; their grids differ in shape or position"
+                f"{labels.name}: does not fit {series.name}; their grids differ in shape "
+                "or position"
             )
         for wanted in (options.myocardium, options.cavity):
             require_any(labels, wanted)

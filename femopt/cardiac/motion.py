@@ -24,7 +24,10 @@ class Motion:
     displacements: Array
 
     def untangled(self) -> Motion:
-        """With soft vertices nudged where they invert a cell. They only follow; the muscle stays put."""
+        """With soft vertices nudged where they invert a cell.
+
+        They only follow; the muscle stays put.
+        """
         mesh, displacements = self.ventricle.mesh, self.displacements.copy()
         for frame in np.flatnonzero((self.cell_volumes <= 0).any(axis=1)):
             moved = replace(mesh, points=mesh.points + displacements[frame])
@@ -55,7 +58,7 @@ class Motion:
         ]
 
     def strains(self) -> list[dict[str, float]]:
-        """The muscle's mean Green-Lagrange strain against the segmented frame, in each direction."""
+        """The muscle's mean Green-Lagrange strains against the segmented frame."""
         mesh = self.ventricle.mesh
         wall = mesh.tags == MUSCLE
         cells, weights = mesh.cells[wall], mesh.volumes()[wall]

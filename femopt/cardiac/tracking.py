@@ -70,7 +70,8 @@ def track_heart(
     mesh, forces = ventricle.mesh, Forces.on(ventricle.mesh, options.patch)
     require_memory(50 * (count * len(forces.modes)) ** 2, "the preconditioner", "raise --patch")
     log.info(
-        f"Mesh: {len(mesh.points)} vertices; {len(forces.modes)} unknowns in each of {count - 1} frames"
+        f"Mesh: {len(mesh.points)} vertices; {len(forces.modes)} unknowns in each of "
+        f"{count - 1} frames"
     )
 
     from femopt.cardiac.objective import CardiacObjective
@@ -102,7 +103,8 @@ def track_heart(
         run.warn(f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta")
     if options.law == "linear" and quality["myocardial_volume_change"] > _LINEAR_VOLUME_ERROR:
         run.warn(
-            "the strains are too large for linear elasticity to keep the muscle's volume; use --law neo-hookean"
+            "the strains are too large for linear elasticity to keep the muscle's "
+            "volume; use --law neo-hookean"
         )
     result.summary = run.summary(
         quality, resolution=mesh.statistics(), convergence=summarize(solutions)
@@ -114,7 +116,8 @@ def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Arra
     field, dim = read_image(source), cine.grid.dim
     if field.grid.dim != dim or field.array.shape[dim:] != (dim,):
         raise InputError(
-            f"{field.name}: fibers need {dim} values per voxel of a {dim}D image, not shape {field.array.shape}"
+            f"{field.name}: fibers need {dim} values per voxel of a {dim}D image, not "
+            f"shape {field.array.shape}"
         )
     # The nearest voxel, because a direction and its opposite would cancel in an average.
     vectors = (

@@ -52,12 +52,8 @@ class Ventricle:
         inside, outside = (
             np.abs(sample(field, centers, outside="nearest")) for field in (inner, sides)
         )
-        slopes = np.stack(
-            np.gradient(
-                smooth(inner.with_array(inner.array + sides.array), 3.0).array, *inner.grid.spacing
-            ),
-            axis=-1,
-        )
+        across = smooth(inner.with_array(inner.array + sides.array), 3.0).array
+        slopes = np.moveaxis(np.gradient(across, *inner.grid.spacing), 0, -1)
         radial = _unit(1e-9 - sample(inner.with_array(slopes), centers, outside="nearest"))
         if mesh.dim == 2:
             directions = [radial, radial[:, ::-1] * (-1, 1)]
@@ -107,7 +103,8 @@ def _signed_distance(mask: Image, capped: bool) -> Image:
     used = np.flatnonzero(mask.array.any(axis=(0, 1)))
     if len(used) < 2:
         raise InputError(
-            f"{mask.name}: a 3D series needs two labeled slices or more; give one slice as a 2D series"
+            f"{mask.name}: a 3D series needs two labeled slices or more; give one slice "
+            "as a 2D series"
         )
     step = min(spacing[:2].mean() / spacing[2], 1)
     beyond = MARGIN / spacing[2] + 1

@@ -6,6 +6,7 @@ import itertools
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ def build_parser() -> Parser:
 
     command = add_command(commands, "demo", demo)
     command.add_argument("which", nargs="?", choices=("tumor", "register"), help="(default: all)")
+    command.add_argument("--quick", action="store_true", help="on one slice of the atlas")
     add_output(command, required=False)
 
     command = add_command(commands, "mesh", mesh)
@@ -139,7 +141,7 @@ def demo(arguments: Namespace) -> None:
     for folder in folders.values():
         check_output(folder, arguments.force)
     for name, arguments.output in folders.items():
-        _solve_and_save(arguments, demos[name])
+        _solve_and_save(arguments, partial(demos[name], arguments.quick))
 
 
 def mesh(arguments: Namespace) -> None:

@@ -97,7 +97,7 @@ class GridSampler:
         self.scatter = PETSc.Scatter().create(self.shared, wanted, self.local, None)
 
     def apply(self, nodal: Array) -> Array:
-        window = np.empty((*nodal.shape[1:], *self.shape), self.dtype)
+        window: Array = np.empty((*nodal.shape[1:], *self.shape), self.dtype)
         for component in np.ndindex(nodal.shape[1:]):
             self.shared.array[:] = nodal[(slice(None), *component)]
             self.scatter.scatter(self.shared, self.local)

@@ -79,7 +79,8 @@ def heart_residual(
     # Outside the muscle a cell may be crushed, and the logarithm must not see that.
     stress, swelling = muscle_stress(muscle * fd.grad(u), p, tension, fiber, material.hyperelastic)
     form = muscle * (fd.inner(stress, fd.grad(w)) + (swelling - compliance * p) * q) * midpoint
-    # Equal orders are stable once the pressure's variation in a cell is penalized (Dohrmann and Bochev, 2004).
+    # Equal orders are stable once the pressure's variation in a cell is penalized (Dohrmann and
+    # Bochev, 2004).
     form += muscle * p * q * midpoint - (muscle + 1e-9 * softness) * p * q * dx
     form += (
         softness * firmness * (1 - muscle) * 2 * fd.inner(fd.sym(fd.grad(u)), fd.grad(w)) * midpoint
@@ -112,7 +113,8 @@ class ElasticHeart:
         original = KDTree(mesh.centroids()).query(points[cells].mean(axis=1))[1]
         self.vertices = KDTree(mesh.points).query(domain.coordinates.dat.data_ro)[1]
         self.scalars = fd.FunctionSpace(domain, "CG", 1)
-        # Small soft cells, which lie at the walls, are stiffened so that they are not the ones crushed.
+        # Small soft cells, which lie at the walls, are stiffened so that they are not the ones
+        # crushed.
         volumes = mesh.volumes()
         firmness = np.clip(np.median(volumes) / volumes, 1, 8)
         cell_data = {"tag": mesh.tags.astype(float), "fiber": fibers, "firmness": firmness}

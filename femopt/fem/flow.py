@@ -44,9 +44,10 @@ class MeshFlow:
         )
         self.nodes, states = self.transport.velocity_nodes, self.transport.nodes
         self.cell_volume = cells.cell_volume / degree**grid.dim
-        # Quadratic fields are sampled finely enough for linear interpolation to keep their divergence.
+        # Quadratic fields are sampled finely enough for linear interpolation to keep their
+        # divergence.
         self.box = replace(cells, shape=tuple(n * (1 if degree == 1 else 4) for n in cells.shape))
-        self.shape = (settings.intervals, len(self.nodes.natural), grid.dim)
+        self.shape: tuple[int, ...] = (settings.intervals, len(self.nodes.natural), grid.dim)
         intervals, _, components = np.indices(self.shape, sparse=True)
         self.labels = (
             self.nodes.natural[:, None].astype(int) * grid.dim + components

@@ -24,6 +24,10 @@ def leray_project(field: Any) -> Any:
     return filled(fd.Function(space), Leray(space, fd.dx).project(field.dat.data_ro))
 
 
+def divergence_norm(space: Any, velocity: Array) -> float:
+    return fd.norm(fd.div(filled(fd.Function(space), velocity)))
+
+
 class Leray:
     """The L²-orthogonal projection P. With `held` nodes it keeps the field zero there.
 
@@ -52,7 +56,8 @@ class Leray:
         scaled = gradient.copy()
         scaled.diagonalScale(mask, None)
         laplacian = divergence.matMult(scaled)
-        # The pressure is known only up to a constant, which multigrid's coarsest solve must not see.
+        # The pressure is known only up to a constant, which multigrid's coarsest solve must not
+        # see.
         laplacian.shift(1e-9 * laplacian.getDiagonal().max()[1])
         saddle = PETSc.Mat().createNest(
             [[self.mass, gradient], [divergence, None]], comm=velocities.comm

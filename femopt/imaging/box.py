@@ -14,7 +14,10 @@ from femopt.imaging.separable import Separable, gaussian_weights, lagrange_weigh
 
 @dataclass(frozen=True)
 class Box:
-    """[0, `lengths`] mm, cut into `shape` equal cells. An image has a value at each lower corner."""
+    """[0, `lengths`] mm, cut into `shape` equal cells.
+
+    An image has a value at each lower corner.
+    """
 
     shape: tuple[int, ...]
     lengths: tuple[float, ...]

@@ -59,7 +59,8 @@ def _decode_nibabel(path: Path) -> tuple[Array, Array]:
         header.get("sform_code") or header.get("qform_code")
     ):
         log.warning(
-            f"{path}: the header gives no orientation; taking it as centered, left-anterior-superior"
+            f"{path}: the header gives no orientation; taking it as centered, "
+            "left-anterior-superior"
         )
     return np.asanyarray(stored.dataobj), affine
 
@@ -130,7 +131,8 @@ def _decode_dicom(folder: Path) -> tuple[Array, Array]:
     affine[:3, 2] = steps.mean(axis=0)
     if np.abs(steps - affine[:3, 2]).max() >= 0.05 * np.linalg.norm(affine[:3, 2]):
         raise InputError(
-            f"{folder}: the slices are not evenly spaced; one is missing, or they are several frames"
+            f"{folder}: the slices are not evenly spaced; one is missing, or they are "
+            "several frames"
         )
     return array, affine
 

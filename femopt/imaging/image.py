@@ -154,7 +154,10 @@ def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
 
 
 def gathered(grid: Grid, voxels: Array, values: Array) -> Image:
-    """The image, on every rank, of which each rank has some voxels (flat indices). The rest is 0."""
+    """The image, on every rank, of which each rank has some voxels (flat indices).
+
+    The rest is 0.
+    """
     array = np.zeros((np.prod(grid.shape), *values.shape[1:]), np.float32)
     array[parallel.joined(voxels)] = parallel.joined(values.astype(np.float32))
     return Image(array.reshape(grid.shape + values.shape[1:]), grid)

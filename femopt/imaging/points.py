@@ -21,7 +21,7 @@ _AXIS = re.compile(r"([xyz])[\s_]*(\(mm\)|\[mm\]|mm)?", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class PointList:
-    """World (RAS) coordinates, and the table around them, whose other columns are kept as they are."""
+    """World (RAS) coordinates, and the table around them, whose other columns are kept."""
 
     points: Array
     header: list[str]
@@ -96,7 +96,8 @@ def _parsed(
     for line, row in table:
         if header and any(row[len(header) :]):
             raise InputError(
-                f"{path}: line {line} has more values than the header; are commas also decimal marks?"
+                f"{path}: line {line} has more values than the header; are commas also "
+                "decimal marks?"
             )
         cells = [row[column] if column < len(row) else "" for column in columns]
         for cell in cells:

@@ -30,19 +30,22 @@ def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
     image = read_image(source)
     if image.grid.dim != 3 or image.array.shape[3:] != (6,):
         raise InputError(
-            f"{image.name}: a tensor image needs 6 values per voxel of a volume, not shape {image.array.shape}"
+            f"{image.name}: a tensor image needs 6 values per voxel of a volume, not "
+            f"shape {image.array.shape}"
         )
     order = order or _stated_order(source)
     if order is None:
         raise InputError(
-            f"{image.name}: does not say how its tensors are stored; give --dti-order fsl, mrtrix or nifti"
+            f"{image.name}: does not say how its tensors are stored; give --dti-order "
+            "fsl, mrtrix or nifti"
         )
     present = image.array.any(axis=-1)
     values, vectors = np.linalg.eigh(image.array[present][:, _ORDERS[order]].astype(float))
     broken = values[:, 0] <= 0
     if not present.any() or broken.mean() > _MOST_INDEFINITE_SHARE:
         raise InputError(
-            f"{image.name}: most tensors are not positive definite in the order '{order}'; check --dti-order"
+            f"{image.name}: most tensors are not positive definite in the order "
+            f"'{order}'; check --dti-order"
         )
     typical = np.median(values[~broken].mean(axis=1))
     # An indefinite tensor is noise, whose direction should count for little.
@@ -59,7 +62,7 @@ def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
 
 
 def anisotropic_part(tensors: Image) -> Image:
-    """(D - λ_min I) / mean diffusivity: zero where D has no direction, and about 2 along a tract."""
+    """(D - λ_min I) / mean diffusivity: zero where D has no direction, about 2 along a tract."""
     present = tensors.array.any(axis=(-2, -1))
     values = np.linalg.eigvalsh(tensors.array[present])
     part = np.zeros_like(tensors.array)

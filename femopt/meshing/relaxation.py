@@ -49,7 +49,9 @@ def _move_to_walls(mesh: Mesh, stars: tuple[Array, Array], domain: LevelSet) -> 
 
 
 def mend(mesh: Mesh, held: Array | None = None, good: float = _GOOD) -> None:
-    """A pattern search on the vertices, but for the `held` ones, of cells of less than `good` quality."""
+    """A pattern search on the vertices, but for the `held` ones, of cells of less than `good`
+    quality.
+    """
     stars = _stars(mesh)
     pattern = np.array([d for d in itertools.product((-1.0, 0.0, 1.0), repeat=mesh.dim) if any(d)])
     pattern /= np.linalg.norm(pattern, axis=1, keepdims=True)

@@ -8,7 +8,7 @@ from femopt.arrays import Array
 from femopt.errors import InputError
 
 # The facets of each shape, in meshio's numbering of the corners.
-_FACETS = {
+_FACETS: dict[str, list[tuple[int, ...]]] = {
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedge": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],

@@ -23,7 +23,9 @@ class DerivativeCheck:
 def check_derivatives(
     objective: Objective, point: Array, direction: Array, other: Array, step: float = 1e-2
 ) -> DerivativeCheck:
-    """Taylor remainders along `direction` at three halvings of `step`, and symmetry against `other`."""
+    """Taylor remainders along `direction` at three halvings of `step`, and symmetry against
+    `other`.
+    """
     value = objective.value(point)
     slope = objective.dot(objective.gradient(), direction)
     asymmetries = []

@@ -51,10 +51,11 @@ class Flow(Protocol):
     shape: tuple[int, ...]
     """Of this rank's unknowns."""
 
-    labels: Array
-    """A number for each unknown that does not depend on the ranks."""
-
     cell_volume: float
+
+    @property
+    def labels(self) -> Array:
+        """A number for each unknown that does not depend on the ranks."""
 
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
         """The velocity, (intervals, dim, *positions), at a grid that each rank chooses."""

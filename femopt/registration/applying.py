@@ -42,7 +42,7 @@ def warp_image(
 
 
 def warp_points(registration: Registration, points: Array, *, inverse: bool = False) -> Array:
-    """Points of the moving space, in world mm, in the fixed space; with `inverse`, the other way."""
+    """World points of the moving space in the fixed one; with `inverse`, the other way."""
     # Points travel against the map that pulls images back.
     return _moved(
         _field(registration, "warp" if inverse else "inverse_warp"), np.asarray(points, float)
@@ -105,6 +105,7 @@ def _moved(warp: Image, points: Array) -> Array:
         ((indices < -0.5) | (indices > np.array(warp.grid.shape) - 0.5)).any(axis=1).sum()
     ):
         log.warning(
-            f"{outside} of {len(indices)} points lie outside the image; they move as its nearest edge does"
+            f"{outside} of {len(indices)} points lie outside the image; they move as its "
+            "nearest edge does"
         )
     return move_points(warp, points.reshape(indices.shape)).reshape(points.shape)

@@ -53,7 +53,7 @@ class Distance(ABC):
         return self.curvature() * direction
 
     def blocks(self) -> Array:
-        slopes = np.stack(np.gradient(self.image, *self.box.spacing.astype(self.dtype)))
+        slopes = np.array(np.gradient(self.image, *self.box.spacing.astype(self.dtype)))
         return slopes * (self.curvature() * slopes)[:, None]
 
     image: Array

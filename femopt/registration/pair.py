@@ -132,7 +132,8 @@ def _check_geometry(fixed: Image, moving: Image, excluded: Image | None) -> None
             )
         if min(image.grid.shape) < _LEAST_VOXELS:
             raise InputError(
-                f"{image.name}: needs {_LEAST_VOXELS} voxels along each axis, has {image.grid.shape}"
+                f"{image.name}: needs {_LEAST_VOXELS} voxels along each axis, has "
+                f"{image.grid.shape}"
             )
     for one, other in ((fixed, moving), (moving, fixed)):
         corners = one.grid.to_index(other.grid.corners())
@@ -145,7 +146,7 @@ def _check_geometry(fixed: Image, moving: Image, excluded: Image | None) -> None
 
 
 def _padded_content(fixed: Image, moving: Image, for_fft: bool) -> Grid:
-    """The fixed grid around the content of both images, with a margin in which the flow dies out."""
+    """The fixed grid around both images' content, with a margin in which the flow dies out."""
     grid = fixed.grid.canonical()
     corners = [
         grid.to_index(image.grid.window(bounding_box(image.array > _BACKGROUND)).corners())

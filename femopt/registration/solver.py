@@ -69,7 +69,8 @@ def register(
         }
     if quality["folded_voxels"]:
         run.warn(
-            f"THE MAP FOLDS in {quality['folded_voxels']} voxels and cannot be inverted there; raise --beta"
+            f"THE MAP FOLDS in {quality['folded_voxels']} voxels and cannot be inverted "
+            "there; raise --beta"
         )
 
     from femopt.optimize.tao import summarize
@@ -115,7 +116,8 @@ class _Search:
         for step in range(_SEARCH_STEPS + 1):
             jacobian = determinant(self.pair.warp(objective.whole_velocity(), self.grid)).array
             log.info(
-                f"β = {objective.beta:.3g}: det ∇y from {jacobian.min():.3g} to {jacobian.max():.3g}"
+                f"β = {objective.beta:.3g}: det ∇y from {jacobian.min():.3g} to "
+                f"{jacobian.max():.3g}"
             )
             if lowest <= jacobian.min() and jacobian.max() <= highest:
                 good = objective.beta, self.solutions[-1]

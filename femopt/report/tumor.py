@@ -60,14 +60,18 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
         )
         if probability := images.get(f"probability_day{day}"):
             rows["probability"] = probability
-            caption += f" Below, the chance that it exceeds {result.summary['options']['edema_threshold']:g}."
+            level = result.summary["options"]["edema_threshold"]
+            caption += f" Below, the chance that it exceeds {level:g}."
         yield heading, caption, _maps(anatomy, rows, drawn[:1])
     if "outline" in images:
         outlines = [
             (images[name].with_array(images[name].array * np.float32(1)), 0.5, color)
             for name, color in (("margin", "orange"), ("outline", "lime"))
         ]
-        caption = "The 15 mm margin around the core in orange; in green, the same volume where the model is densest."
+        caption = (
+            "The 15 mm margin around the core in orange; in green, the same volume where the "
+            "model is densest."
+        )
         yield "Treatment outline", caption, _maps(anatomy, {"fit": images["density"]}, outlines)
     if "intervals" in result.tables:
         yield (

@@ -26,7 +26,7 @@ class SpectralFlow:
         self.box = replace(misfit.box, periodic=True)
         self.fourier = Fourier(self.box, misfit.dtype)
         self.cell_volume = self.box.cell_volume
-        self.shape = (1, self.box.dim, *self.fourier.shape)
+        self.shape: tuple[int, ...] = (1, self.box.dim, *self.fourier.shape)
         self.initial = moving[self.fourier.planes]
         self.window = Planes(self.box.shape[0], misfit.planes)
         self.sobolev = Sobolev(self.fourier, settings.order, settings.divergence)

@@ -1,4 +1,4 @@
-"""Tumor growth on a periodic box, with walls imitated by nearly vanishing rates outside the brain."""
+"""Tumor growth on a periodic box: nearly vanishing rates outside the brain imitate walls."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ PENALTY = 1e-3
 
 
 class Diffusion:
-    """The `AffineOperators` of -∇·(Tᵢ ∇m). A tissue Tᵢ is a scalar, or a tensor with its axes first."""
+    """The `AffineOperators` of -∇·(Tᵢ ∇m).
+
+    A tissue Tᵢ is a scalar, or a tensor with its axes first.
+    """
 
     def __init__(
         self,

@@ -67,7 +67,7 @@ def _plan(shifts: Array, shape: Array, offset: int, corners: Array) -> None:
 
 @intrinsic
 def _add_line(_: Any, totals: Any, weight: Any, flat: Any, start: Any) -> Any:
-    """totals + weight * flat[start:start + 4] as one vector operation, which Numba does not find."""
+    """totals + weight * flat[start:start + 4] as one vector operation, which Numba misses."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, factor, array, offset = arguments

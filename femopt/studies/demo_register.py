@@ -8,7 +8,7 @@ from femopt.arrays import Array
 from femopt.imaging.files import read_scalar
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import sample, smooth
-from femopt.imaging.tissue import atlas_file
+from femopt.imaging.tissue import atlas_file, axial_slice
 from femopt.progress import log
 from femopt.registration.solver import register
 from femopt.result import Result
@@ -25,9 +25,10 @@ def known_displacement(points: Array, amplitude: float = 4.0, wavelength: float 
     )
 
 
-def register_demo() -> Result:
+def register_demo(quick: bool = False) -> Result:
     log.info(f"Deforming the ICBM152 T1 image by a known map, at {_VOXEL} mm")
     atlas = smooth(read_scalar(atlas_file("t1")), _VOXEL / 3)
+    atlas = axial_slice(atlas, 30) if quick else atlas
     box = [
         slice(part.start, part.stop, _VOXEL) for part in bounding_box(atlas.array > 10, margin=12)
     ]

@@ -20,22 +20,24 @@ THRESHOLD, NOISE = 0.2, 0.05
 SCAN_DAYS, FORECAST_DAY = (0.0, 200.0), 260.0
 
 
-def tumor_demo() -> Result:
+def tumor_demo(quick: bool = False) -> Result:
     """An inversion on a coarser mesh than the truth's, with its errors in the summary."""
     log.info(f"Growing the true tumor on a {TRUTH.size} mm mesh of the ICBM152 brain")
     names = ("initial", "density", f"forecast_day{FORECAST_DAY:g}")
-    densities = grow(read_tissue(), TRUTH, SEED[None], [*SCAN_DAYS, FORECAST_DAY])
+    tissue = read_tissue().axial_slice(SEED[2]) if quick else read_tissue()
+    densities = grow(tissue, TRUTH, SEED[None, : tissue.grid.dim], [*SCAN_DAYS, FORECAST_DAY])
     truth = dict(zip(names, densities, strict=True))
 
     log.info(
-        f"Inverting two scans with {NOISE:.0%} noise, blind below {THRESHOLD}, on a {GUESS.size} mm mesh"
+        f"Inverting two scans with {NOISE:.0%} noise, blind below {THRESHOLD}, on a "
+        f"{GUESS.size} mm mesh"
     )
     random = np.random.default_rng(0)
     scans = [observe(truth[name], THRESHOLD, NOISE, random) for name in names[:2]]
     inversion = Inversion(
         SCAN_DAYS, THRESHOLD, estimate=("diffusion", "growth"), forecast=(FORECAST_DAY,)
     )
-    result = invert_tumor(inversion, GUESS, density=scans)
+    result = invert_tumor(inversion, GUESS, density=scans, wm=tissue.white, gm=tissue.gray)
     found = result.summary["parameters"]
     result.summary["errors"] = {
         "diffusion": abs(found["white"] / TRUTH.diffusion - 1),

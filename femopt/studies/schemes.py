@@ -105,10 +105,7 @@ def leray(options: StudyOptions) -> Iterator[Row]:
     the error against the known field, the divergence, and det ∇y - 1 of the flow, from each
     backend's own transport equation in 8 steps.
     """
-    import firedrake as fd
-
-    from femopt.fem.algebra import filled
-    from femopt.fem.leray import Leray
+    from femopt.fem.leray import Leray, divergence_norm
     from femopt.fem.meshes import node_points
     from femopt.fem.transport import Transport
     from femopt.spectral import transport as spectral
@@ -131,7 +128,7 @@ def leray(options: StudyOptions) -> Iterator[Row]:
             _solenoidal(points) + _FLOW.velocity(points)
         )
         mesh.run(0 * points[:, 0], [field])
-        divergence = fd.norm(fd.div(filled(fd.Function(mesh.velocities), field))) / (2 * np.pi)
+        divergence = divergence_norm(mesh.velocities, field) / (2 * np.pi)
         yield figures("Stokes", points, field, divergence, mesh.determinant())
 
         fourier, points = _spectral_grid(cells)

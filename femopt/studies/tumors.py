@@ -113,8 +113,8 @@ def _random_case(
 def origin(options: StudyOptions) -> Iterator[Row]:
     """Random tumors of one to three foci, seen once on day 180 with 5% noise above a threshold of
     0.2: twelve in the atlas's slice z = 30 and three in the whole brain. The inversion is not told
-    the number of foci. The distance is the largest from a true focus to a found one or back, and the
-    ratio is k/ρ.
+    the number of foci. The distance is the largest from a true focus to a found one or back, and
+    the ratio is k/ρ.
     """
     atlas, inversion = read_tissue(), Inversion((180,), 0.2, initial="foci", samples=0)
     plane = (atlas.axial_slice(30), _FINE, TumorModel())

@@ -39,7 +39,7 @@ def _solve(
     Plot("size", ("leaked_share",), ("method", "case"), False),
 )
 def walls(options: StudyOptions) -> Iterator[Row]:
-    """Disk: a Bessel mode decays in a disk of 20 mm without flux; the error is relative to the mode.
+    """Disk: a Bessel mode decays within 20 mm without flux; the error is relative to the mode.
     Fissure: a tumor grows for 400 days beside the fissure in the atlas's slice z = 55, where the
     hemispheres do not touch, and the leak is the share of its mass in the other one. Ventricle: it
     grows beside a ventricle at z = 20, and the leak is the share of its mass where white plus gray

@@ -75,7 +75,10 @@ def require_in_brain(tumor: Image, tissue: Tissue) -> None:
 
 
 def covering(tissue: Tissue, tumor: Image) -> tuple[Tissue, float]:
-    """Tissue that holds all of the tumor, and the mm³ of brain added. What is missing counts as white."""
+    """Tissue that holds all of the tumor, and the mm³ of brain added.
+
+    What is missing counts as white.
+    """
     inside = resample(tumor.with_array(tumor.array.astype(np.float32)), tissue.grid).array > 0.2
     box = bounding_box(inside, margin=4)
     cover = np.maximum(

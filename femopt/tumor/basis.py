@@ -42,7 +42,7 @@ class GaussianBasis(SumOfGaussians):
 
     @staticmethod
     def covering(points: Array, most: int, finest: float, margin: float) -> GaussianBasis:
-        """The finest lattice with at most `most` centers among the points, or `margin` σ from them."""
+        """The finest lattice with at most `most` centers within `margin` σ of the points."""
         middle, tree = points.mean(axis=0), KDTree(points)
         spacing = _SPACING_IN_WIDTHS * finest
         while True:

@@ -113,7 +113,7 @@ class Brain:
         return np.append(model.diffusion * np.array(shares), model.growth)
 
     def diffusers(self) -> list[Image]:
-        """The fields of which the diffusion is a weighted sum: π_W, π_G and π_W times the fibers."""
+        """The diffusion is a weighted sum of these: π_W, π_G and π_W times the fibers."""
         white, gray = self.tissue.white, self.tissue.gray
         if self.fibers is None:
             return [white, gray]

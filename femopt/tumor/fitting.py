@@ -139,7 +139,10 @@ class Fit:
             sums = parallel.total(
                 np.bincount(np.ravel_multi_index(tuple(blocks.T), shape), slopes, shape.prod())
             )
-            single, shared = single + parallel.total(slopes @ slopes), shared + sums @ sums
+            single, shared = (
+                single + parallel.total(float(slopes @ slopes)),
+                shared + float(sums @ sums),
+            )
             curvature += parallel.total(misfit.weight * misfit.losses.curvature.sum())
         return float(max(single, shared) / curvature), float(shared / single)
 

@@ -72,7 +72,8 @@ def invert_tumor(
     rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
     if "growth" in rates.names and len(scans) == 1 and inversion.initial == "basis":
         run.warn(
-            "one scan cannot tell faster growth from a larger initial density; β decides between them"
+            "one scan cannot tell faster growth from a larger initial density; β decides "
+            "between them"
         )
     patient = None if t1 is None else read_scalar(t1)
     brain, anatomy = _fit_anatomy(brain, scans, patient, atlas_t1 or atlas_file("t1"), model, run)
@@ -222,13 +223,15 @@ def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[s
         found["diffusion_over_growth"] = found["white"] / found["growth"]
         if math.sqrt(found["diffusion_over_growth"]) < size / 2.5 and fit.rates.names:
             run.warn(
-                "the fitted front is narrower than the mesh resolves; check the rates with a smaller --size"
+                "the fitted front is narrower than the mesh resolves; check the rates "
+                "with a smaller --size"
             )
     if (np.abs(logarithms) >= fit.rates.bounds[1] - 1e-6).any():
         run.warn("a rate ended at its bound, 30 times from its first guess")
     if len(inversion.days) == 1 and fit.rates.names:
         run.warn(
-            f"one scan fixes kT and ρT but not the age T; rates and forecast days assume T = {day:g} days"
+            "one scan fixes kT and ρT but not the age T; rates and forecast days assume "
+            f"T = {day:g} days"
         )
     if inversion.initial == "basis":
         return found | {"beta": objective.beta, "basis_width": objective.basis.width}

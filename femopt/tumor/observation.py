@@ -89,7 +89,8 @@ class SegmentationScan:
         labels = read_labels(source)
         if not inversion.core and not inversion.edema:
             raise InputError(
-                f"{labels.name}: name the tumor's labels with --core and --edema; found {labels_in(labels)}"
+                f"{labels.name}: name the tumor's labels with --core and --edema; found "
+                f"{labels_in(labels)}"
             )
         require_any(labels, inversion.core + inversion.edema)
         low, high = inversion.edema_threshold, inversion.core_threshold
@@ -116,7 +117,7 @@ class SegmentationScan:
             parts.append(
                 [miss**2 / 2, miss * rise, rise**2, miss * rise * (1 - 2 * step) / softness]
             )
-        return Losses(*(sum(terms) for terms in zip(*parts, strict=True)))
+        return Losses(*np.sum(parts, axis=0))
 
 
 Scan = DensityScan | SegmentationScan

@@ -80,7 +80,10 @@ class Inversion(Options):
     )
     estimate: tuple[str, ...] | None = option(
         None,
-        help="rates to estimate (default: none; with foci, diffusion and growth); diffusion scales all tissues",
+        help=(
+            "rates to estimate (default: none; with foci, diffusion and growth); diffusion "
+            "scales all tissues"
+        ),
         choices=("none", "diffusion", "white", "gray", "fiber", "growth"),
     )
     foci: int = option(4, help="most foci", metavar="N", least=1)

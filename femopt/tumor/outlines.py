@@ -13,7 +13,7 @@ STANDARD_MARGIN = 15.0
 
 
 def overlaps(density: Image, scan: SegmentationScan) -> dict[str, float]:
-    """For each outline, the Dice of the density at its level, and of the best ball for comparison."""
+    """For each outline, the Dice of the density at its level, and that of the best ball."""
     figures = {}
     for name, level in scan.levels.items():
         inside = scan.density.array > level
@@ -24,7 +24,7 @@ def overlaps(density: Image, scan: SegmentationScan) -> dict[str, float]:
 
 
 def best_ball(mask: Image) -> float:
-    """The highest Dice of any ball: the radius exactly, the center by a shrinking pattern search."""
+    """The highest Dice of any ball: the radius exactly, the center by a pattern search."""
     points, volume = mask.grid.to_world(np.argwhere(mask.array)), mask.grid.voxel_volume
     dim = mask.grid.dim
     points = points[:: (stride := -(-len(points) // 20_000))]

@@ -22,7 +22,7 @@ _NOTICEABLE_CORRELATION = 3.0
 
 
 class Uncertainty:
-    """The prior is flat but for β's penalty; in its place stands a Gaussian as wide as the bounds."""
+    """The prior is β's penalty times a Gaussian as wide as the bounds."""
 
     def __init__(self, fit: Fit, count: int, run: Run) -> None:
         self.fit, self.objective = fit, fit.objective
@@ -42,7 +42,8 @@ class Uncertainty:
         clipped = float((drawn != self.samples).any(axis=1).mean())
         if clipped > _NOTICEABLE_SHARE:
             run.warn(
-                f"{clipped:.0%} of the posterior samples cross a bound and were clipped, so the Gaussian is a rough guide"
+                f"{clipped:.0%} of the posterior samples cross a bound and were clipped, "
+                "so the Gaussian is a rough guide"
             )
         if self.posterior.truncated:
             run.warn(f"the data inform more than {_RANK} directions, so the intervals are too wide")
@@ -52,7 +53,8 @@ class Uncertainty:
             )
         if correlation > _NOTICEABLE_CORRELATION:
             run.warn(
-                f"the residual is not noise: the model misses part of the scan, so variances were raised {correlation:.0f}-fold"
+                "the residual is not noise: the model misses part of the scan, so "
+                f"variances were raised {correlation:.0f}-fold"
             )
 
     def intervals(self) -> list[dict[str, Any]]:

@@ -1,0 +1,68 @@
+"""The reference tumor against the finite-volume baseline and, given the data folder, the glioma."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from measuring import FEMOPT, cold_caches, measure, show
+
+REFERENCE = (
+    "tumor simulate --seed -28 -14 30 --seed-width 4 --diffusion 0.25 --gray-ratio 0.1 "
+    "--growth 0.025 --days 300"
+)
+
+
+def run(arguments: list[object], environment: dict[str, str]) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as output:
+        figures = measure(*FEMOPT, *arguments, "-o", output, environment=environment)
+        summary = json.loads(Path(output, "summary.json").read_text())
+    quality = {
+        name: value
+        for name, value in summary["quality"].items()
+        if "dice" in name or name in ("total", "volume_above_0.2")
+    }
+    return (
+        figures
+        | {name: summary["seconds"][name] for name in ("meshing", "assembly", "solve")}
+        | quality
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with glioma/ and atlas_sri24/")
+    parser.add_argument(
+        "--cold", action="store_true", help="also time a run with empty compiler caches"
+    )
+    given = parser.parse_args()
+    baseline = json.loads(
+        subprocess.check_output([sys.executable, Path(__file__).with_name("tumor_reference.py")])
+    )
+    show("finite volumes", baseline)
+    with tempfile.TemporaryDirectory() as meshes:
+        for name, ranks in (("with meshing", 1), ("mesh cached", 1), ("mesh cached, 2 ranks", 2)):
+            figures = run([*REFERENCE.split(), "--ranks", ranks], {"FEMOPT_CACHE": meshes})
+            show(name, figures)
+            show(
+                "  speed over the baseline's",
+                {key: baseline["seconds"] / figures[key] for key in ("solve", "seconds")},
+            )
+        if given.data:
+            maps = [
+                f"--{kind}={given.data}/atlas_sri24/pbmap_{kind}.nii.gz" for kind in ("wm", "gm")
+            ]
+            labels = [f"--segmentation={given.data}/glioma/seg.nii.gz", "--core=1,4", "--edema=2"]
+            show(
+                "glioma, 2 ranks",
+                run(["tumor", "invert", *maps, *labels, "--ranks=2"], {"FEMOPT_CACHE": meshes}),
+            )
+    if given.cold:
+        with cold_caches() as environment:
+            show("nothing cached", run(REFERENCE.split(), environment))
+
+
+if __name__ == "__main__":
+    main()

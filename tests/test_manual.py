@@ -1,0 +1,123 @@
+"""The commands and snippets of the manual, and the demos, run."""
+
+import logging
+import re
+import runpy
+import shlex
+import sys
+
+import numpy as np
+import pytest
+from registration_cases import images
+from support import ROOT, picture, succeed
+
+from femopt import load, write_image
+from femopt.cli.commands import build_parser
+from femopt.cli.main import main
+from femopt.imaging.files import read_scalar
+from femopt.imaging.tissue import atlas_file, axial_slice
+from femopt.studies.ventricle import synthetic_heart
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, *kinds):
+    found = re.findall(
+        r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+    return [(kind, text) for kind, text in found if kind in kinds]
+
+
+def commands(text):
+    return [shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines()]
+
+
+@pytest.fixture(scope="module")
+def inputs(atlas):
+    """Small stand-ins for the files that the manual names."""
+    plane, t1, heart = (
+        atlas.axial_slice(30),
+        axial_slice(read_scalar(atlas_file("t1")), 30),
+        synthetic_heart(frames=2),
+    )
+    fixed, moving = images(2, 40)
+    radius = np.linalg.norm(plane.grid.points() - (-28, -14), axis=-1)
+    block = picture(lambda x, y, z: 1.0 + 0 * x, (8, 8, 8), 3)
+    return {
+        "wm": plane.white,
+        "gm": plane.gray,
+        "mask": plane.white.with_array(plane.brain),
+        "fixed": fixed,
+        "moving": moving,
+        "labels": moving.with_array(np.digitize(moving.array, [1, 2])),
+        "atlas": t1,
+        "patient": t1.with_array(np.roll(t1.array, 3, axis=1)),
+        "seg": plane.white.with_array(np.select([radius < 4, radius < 8, radius < 14], [1, 4, 2])),
+        "wm3d": block,
+        "gm3d": block.with_array(0 * block.array),
+        "tensors": block.with_array(np.tile([1.7, 0, 0, 0.3, 0, 0.3], (8, 8, 8, 1))),
+        "cine": heart.cine,
+        "heart": heart.labels,
+    }
+
+
+@pytest.fixture
+def in_own_folder(tmp_path, monkeypatch):
+    """With this process's arguments and logging as they were, afterwards."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", sys.argv)
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(
+            logging.getLogger("femopt"), name, getattr(logging.getLogger("femopt"), name)
+        )
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name
+)
+def test_the_examples_of_a_page_run(page, inputs, in_own_folder):
+    for name, image in inputs.items():
+        write_image(image, f"{name}.nii.gz")
+    (in_own_folder / "points.csv").write_text("x,y\n1,2\n")
+    names = {}
+    for kind, text in blocks(page, "sh", "python"):
+        if kind == "python":
+            exec(text, names)
+            continue
+        for words in commands(text):
+            if words[0] == "mpiexec":
+                succeed(*words[4:], ranks=int(words[2]))
+            elif "--ranks" in words or "doctor" in words:
+                succeed(*words[1:])
+            else:
+                assert main(words[1:]) == 0, words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_long_commands_parse_and_links_lead_somewhere(page):
+    """Console blocks install or measure, which takes too long to run here."""
+    for words in (words for _, text in blocks(page, "console") for words in commands(text)):
+        if "femopt" in words[:2]:
+            assert build_parser().parse_args(words[words.index("femopt") + 1 :]).run
+        assert all((ROOT / word).exists() for word in words if word.endswith(".py"))
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    "script",
+    sorted(set((ROOT / "demos").glob("*.py")) - {ROOT / "demos" / "cases.py"}),
+    ids=lambda path: path.name,
+)
+def test_a_demo_script_runs_at_its_small_size(script, in_own_folder, monkeypatch):
+    monkeypatch.syspath_prepend(script.parent)
+    sys.argv = [script.name, "--quick", "-o", "out"]
+    runpy.run_path(str(script))
+    assert load("out").summary["convergence"]["converged"]
+
+
+@pytest.mark.parametrize("which", ["tumor", "register"])
+def test_the_demo_command_recovers_its_truth(which, in_own_folder):
+    assert main(["demo", which, "--quick"]) == 0
+    assert max(load("femopt-demo").summary["errors"].values()) < 0.15
