@@ -13,6 +13,7 @@ from femopt import parallel
 from femopt.errors import InputError
 
 SUMMARY = "summary.json"
+_COMPANIONS = {".xdmf": ".h5", ".img": ".hdr", ".hdr": ".img"}
 
 
 def check_output(path: str | PathLike[str], force: bool, folder: bool = True) -> None:
@@ -27,6 +28,9 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
                 )
             if not force and (target / SUMMARY if folder else target).exists():
                 raise InputError(f"{target}: holds an earlier result; pass --force to replace it")
+            companion = None if force or folder else _COMPANIONS.get(target.suffix.lower())
+            if companion and (beside := target.with_suffix(companion)).exists():
+                raise InputError(f"{beside}: would be written too; pass --force to replace it")
             parent = target if folder else target.parent
             existing = next(p for p in (parent, *parent.absolute().parents) if p.exists())
             tempfile.TemporaryFile(dir=existing).close()

@@ -9,6 +9,7 @@ from typing import Any
 import femopt
 from femopt import parallel
 from femopt.checkpoint import active_journal
+from femopt.imaging.formats import trusted_geometry
 from femopt.imaging.image import Image
 from femopt.meshing.series import Series
 from femopt.options import Options
@@ -41,6 +42,7 @@ class Run:
             name: _describe(given) for name, given in inputs.items() if given is not None
         }
         self.options = {name: value for group in options for name, value in asdict(group).items()}
+        self.options["trust"] = trusted_geometry.get()
         if journal := active_journal.get():
             journal.bind(
                 {name: inputs[name] for name in self.inputs}, {"command": command, **self.options}

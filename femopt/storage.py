@@ -12,7 +12,7 @@ from typing import Any
 
 from femopt.errors import InputError
 from femopt.files import SUMMARY
-from femopt.imaging.files import FilePath, read_image, write_image
+from femopt.imaging.files import FilePath, read_image, store_image
 from femopt.imaging.image import Image
 from femopt.imaging.points import inert
 from femopt.imaging.warps import read_vectors, write_vectors
@@ -27,7 +27,7 @@ def writers(result: Result) -> dict[str, Callable[[Path], None]]:
     jobs: dict[str, Callable[[Path], None]] = {}
     for name, image in result.images.items():
         jobs[f"{name}.nii.gz"] = partial(
-            write_vectors if name in _VECTOR_FIELDS else write_image, image
+            write_vectors if name in _VECTOR_FIELDS else store_image, image
         )
     jobs |= {f"{name}.csv": partial(_write_table, rows) for name, rows in result.tables.items()}
     return jobs | {f"{name}.xdmf": series.write for name, series in result.series.items()}

@@ -2,9 +2,10 @@ import meshio
 import numpy as np
 import pytest
 from registration_cases import displacement, images
-from support import succeed
+from support import femopt, succeed
 
 from femopt import (
+    Image,
     InputError,
     make_mesh,
     read_image,
@@ -97,3 +98,20 @@ def test_unclear_point_lists_name_the_cause(tmp_path, content, cause):
     (tmp_path / "a.csv").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_points(tmp_path / "a.csv", 2)
+
+
+def test_points_in_space_move_within_a_coronal_slice(tmp_path):
+    affine = np.array([[1.25, 0, 0, -39.375], [0, 1, 0, 7], [0, 0, 1.25, -39.375], [0, 0, 0, 1]])
+    save(
+        register(*(Image.from_array(image.array[:, None], affine) for image in (FIXED, MOVING))),
+        tmp_path,
+    )
+    moved = warp_points(tmp_path, np.insert(POINTS, 1, 7, axis=1), inverse=True)
+    assert moved == pytest.approx(np.insert(POINTS + displacement(POINTS), 1, 7, axis=1), abs=0.3)
+
+
+def test_a_file_that_would_be_written_beside_the_output_is_kept(folder, tmp_path):
+    (tmp_path / "out.h5").write_text("mine")
+    process = femopt("apply", folder, "any.vtu", "-o", tmp_path / "out.xdmf")
+    assert process.returncode == 2
+    assert "out.h5: would be written too" in process.stderr

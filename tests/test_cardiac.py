@@ -196,6 +196,8 @@ def test_one_and_two_ranks_agree(tmp_path, heart):
 
 
 def test_a_misfit_segmentation_or_a_missing_label_is_refused(heart):
+    with pytest.raises(InputError, match="swapped"):
+        track_heart(heart.cine, heart.labels, CardiacOptions(0, myocardium=2, cavity=1))
     with pytest.raises(InputError, match="does not fit"):
         track_heart(heart.cine, Image.from_array(heart.labels.array[1:]), OPTIONS)
     with pytest.raises(InputError, match=r"none of the labels \[7\] occurs; found \[0, 1, 2\]"):

@@ -282,3 +282,16 @@ def test_the_laplace_approximation_is_the_posterior_of_a_linear_problem(rank, to
     assert (posterior.samples(4000) @ total).std() == pytest.approx(
         np.sqrt(total @ exact @ total), rel=0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"days": (0, 90)}, "after day 0"),
+        ({"forecast": 180}, "after day 300"),
+        ({"beta": 0.1}, "--beta has no effect"),
+    ],
+)
+def test_options_that_would_mislead_are_refused(segmentations, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        invert_tumor(Inversion(**LABELS, **settings), segmentation=segmentations[:2])

@@ -16,6 +16,7 @@ from femopt import (
     read_image,
     register,
     save,
+    warp_image,
     write_image,
 )
 from femopt.imaging.resampling import resample
@@ -103,6 +104,7 @@ def test_a_density_keeps_its_mass():
     )
     assert result.summary["quality"]["relative_residual"] < 0.15
     assert result.images["warped"].array.sum() == pytest.approx(moving.array.sum(), rel=0.01)
+    assert warp_image(result, moving).array == pytest.approx(result.images["warped"].array)
 
 
 def test_an_excluded_lesion_does_not_drive_the_map():

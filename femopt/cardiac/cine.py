@@ -73,6 +73,11 @@ class Cine:
             Image(np.isin(cut, wanted), grid, labels.name)
             for wanted in (options.myocardium, options.cavity)
         )
+        enclosed = np.stack(
+            [ndimage.binary_fill_holes(plane) for plane in np.atleast_3d(cavity.array).T]
+        ).T
+        if enclosed.reshape(grid.shape)[muscle.array].mean() > 0.5:
+            raise InputError(f"{labels.name}: --cavity surrounds --myocardium; are they swapped?")
         frames = np.stack(
             [
                 resample(series.with_array(frame), window, order=0).array

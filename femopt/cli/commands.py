@@ -146,7 +146,7 @@ def demo(arguments: Namespace) -> None:
 
 def mesh(arguments: Namespace) -> None:
     """Mesh probability maps, a mask or labels."""
-    from femopt.meshing.files import mesh_format
+    from femopt.meshing.files import mesh_format, store_mesh
 
     output = Path(arguments.output)
     mesh_format(output)
@@ -156,7 +156,7 @@ def mesh(arguments: Namespace) -> None:
 
     def write() -> None:
         with atomic(output) as path:
-            femopt.write_mesh(made, path)
+            store_mesh(made, path)
         print(f"{output}: {made.describe()}")
 
     parallel.on_root(write)

@@ -8,6 +8,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError, reason
 from femopt.imaging.formats import GEOMETRIES, decode, trusted_geometry
@@ -66,7 +67,11 @@ def image_format(path: FilePath) -> None:
 
 
 def write_image(image: Image, path: FilePath) -> None:
-    """Write NIfTI or MGZ, as the file name says."""
+    """Write NIfTI or MGZ, as the file name says. All ranks call this, and the first writes."""
+    parallel.on_root(lambda: store_image(image, path))
+
+
+def store_image(image: Image, path: FilePath) -> None:
     image_format(path)
     shape, affine = image.grid.stored or (image.grid.shape, affine_in_space(image.grid))
     components = image.array.shape[image.grid.dim :]

@@ -77,11 +77,14 @@ class Grid:
             return point
         if len(point) != 3:
             raise InputError(f"{name} needs {self.dim} coordinates, not {len(point)}")
+        return self.axes_in_space() @ point
+
+    def axes_in_space(self) -> Array:
+        """The directions of this grid's coordinates in 3D, one a row."""
         if self.stored is None:
-            return point[:2]
+            return np.eye(3)[: self.dim]
         shape, affine = self.stored
-        along = [axis for axis, n in enumerate(shape) if n > 1]
-        return _plane_axes(affine[:3, along]) @ point
+        return _plane_axes(affine[:3, [axis for axis, n in enumerate(shape) if n > 1]])
 
     def window(self, box: Sequence[slice]) -> Grid:
         """The grid of `array[box]`."""

@@ -47,7 +47,7 @@ def inert(text: str) -> str:
 def read_points(source: FilePath, dim: int) -> PointList:
     """Read the columns x, y and z, or a table of bare coordinates."""
     path = existing_file(source)
-    text, wanted = _decoded(path), "xyz"[:dim]
+    text = _decoded(path)
     for delimiter in ",;\t| ":
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
@@ -62,18 +62,19 @@ def read_points(source: FilePath, dim: int) -> PointList:
                 (match := _AXIS.fullmatch(cell.lstrip("# "))) and match[1].lower()
                 for cell in header
             ]
+            wanted = "xyz" if dim == 3 or "z" in names else "xy"
             if all(names.count(axis) == 1 for axis in wanted):
                 return _parsed(
                     path, header, table[place + 1 :], [names.index(axis) for axis in wanted]
                 )
         if (
             table
-            and all(len(row) == dim for _, row in table)
+            and {len(row) for _, row in table} in ({dim}, {3})
             and None not in map(_number, table[0][1])
         ):
-            return _parsed(path, [], table, list(range(dim)))
+            return _parsed(path, [], table, list(range(len(table[0][1]))))
     raise InputError(
-        f"{path}: needs columns named {', '.join(wanted)}, or {dim} numbers in each row"
+        f"{path}: needs columns named {', '.join('xyz'[:dim])}, or {dim} numbers in each row"
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError, reason
 from femopt.imaging.files import FilePath, existing_file
@@ -19,7 +20,8 @@ from femopt.progress import log
 MeshSource = Mesh | FilePath
 
 _FORMATS = {".xdmf": "xdmf", ".vtu": "vtu", ".msh": "gmsh22"}
-_OTHER_SUFFIXES = (".vtk", ".mesh", ".stl", ".ply", ".obj", ".off", ".xml", ".inp")
+_SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off")
+_OTHER_SUFFIXES = (".vtk", ".mesh", ".xml", ".inp", *_SURFACE_SUFFIXES)
 _TAG_NAMES = ("tissue", "gmsh:physical", "medit:ref", "subdomains")
 # No organ is under 1 mm wide, so a mesh that small is in meters.
 _LARGEST_EXTENT_IN_METERS = 1.0
@@ -50,11 +52,18 @@ def read_stored_mesh(source: FilePath) -> Any:
 
 
 def write_stored_mesh(stored: Any, path: Path) -> None:
+    import meshio
+
     if not is_mesh_file(path):
         raise InputError(
             f"{path.name}: a mesh file must end in {', '.join((*_FORMATS, *_OTHER_SUFFIXES))}"
         )
-    stored.write(path, _FORMATS.get(path.suffix.lower()))
+    if path.suffix.lower() in _SURFACE_SUFFIXES and any(block.dim == 3 for block in stored.cells):
+        raise InputError(f"{path.name}: this format holds surfaces only; use {', '.join(_FORMATS)}")
+    try:
+        stored.write(path, _FORMATS.get(path.suffix.lower()))
+    except meshio.WriteError as error:
+        raise InputError(f"{path.name}: cannot hold this mesh ({reason(error)})") from error
 
 
 def read_mesh(source: MeshSource) -> Mesh:
@@ -98,7 +107,14 @@ def mesh_format(path: FilePath) -> str:
 
 
 def write_mesh(mesh: Mesh, path: FilePath) -> None:
-    """Write XDMF (with an .h5 file beside it), VTU or Gmsh, as the file name says."""
+    """Write XDMF (with an .h5 file beside it), VTU or Gmsh, as the file name says.
+
+    All ranks call this, and the first writes.
+    """
+    parallel.on_root(lambda: store_mesh(mesh, path))
+
+
+def store_mesh(mesh: Mesh, path: FilePath) -> None:
     import meshio
 
     kind = mesh_format(path)

@@ -67,7 +67,8 @@ class Series:
                     TopologyType="Tetrahedron" if mesh.dim == 3 else "Triangle",
                 )
                 SubElement(frame, "Time", Value=f"{time:g}")
-                _refer(frame, "Attribute", store["tags"], Name="tissue", Center="Cell")
+                if np.ptp(mesh.tags):
+                    _refer(frame, "Attribute", store["tags"], Name="tissue", Center="Cell")
                 for name, values in self.fields.items():
                     data = store.create_dataset(
                         f"fields/{name}/{n}", data=values[n].astype(np.float32)

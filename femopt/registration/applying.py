@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.files import atomic
-from femopt.imaging.files import FilePath, ImageSource, image_format, read_image, write_image
+from femopt.imaging.files import FilePath, ImageSource, image_format, read_image, store_image
 from femopt.imaging.image import Image
 from femopt.imaging.labels import read_labels
 from femopt.imaging.points import read_points
-from femopt.imaging.warps import move_points, pull_back
+from femopt.imaging.warps import determinant, move_points, pull_back
 from femopt.meshing.files import is_mesh_file, read_stored_mesh, write_stored_mesh
 from femopt.meshing.mesh import Mesh
 from femopt.progress import log
@@ -38,7 +39,12 @@ def warp_image(
         raise InputError(
             f"{image.name} is {image.grid.dim}D but the registration is {warp.grid.dim}D"
         )
-    return pull_back(image, warp, nearest=labels)
+    if image.array.shape[image.grid.dim :] in ((3,), (6,)):
+        log.warning(f"{image.name}: if it holds vectors or tensors, they are moved but not turned")
+    moved = pull_back(image, warp, nearest=labels)
+    if _summary(registration)["options"]["mass_preserving"] and not labels:
+        return moved.with_array((moved.array.T * determinant(warp).array.T).T)
+    return moved
 
 
 def warp_points(registration: Registration, points: Array, *, inverse: bool = False) -> Array:
@@ -77,15 +83,17 @@ def warp_file(
                 mesh.points = np.hstack([_moved(warp, mesh.points[:, :dim]), mesh.points[:, dim:]])
                 write_stored_mesh(mesh, path)
             else:
-                write_image(image, path)
+                store_image(image, path)
 
     parallel.on_root(write)
 
 
+def _summary(registration: Registration) -> dict[str, Any]:
+    return registration.summary if isinstance(registration, Result) else read_summary(registration)
+
+
 def _field(registration: Registration, name: str) -> Image:
-    summary = (
-        registration.summary if isinstance(registration, Result) else read_summary(registration)
-    )
+    summary = _summary(registration)
     if summary["command"] != "register":
         raise InputError(f"needs the result of femopt register, not of femopt {summary['command']}")
     return (
@@ -96,6 +104,9 @@ def _field(registration: Registration, name: str) -> Image:
 
 
 def _moved(warp: Image, points: Array) -> Array:
+    if warp.grid.dim == 2 and points.shape[-1:] == (3,):
+        axes = warp.grid.axes_in_space()
+        return points + (_moved(warp, points @ axes.T) - points @ axes.T) @ axes
     if points.ndim < 1 or points.shape[-1] != warp.grid.dim:
         raise InputError(
             f"points of shape {points.shape} do not fit a {warp.grid.dim}D registration"

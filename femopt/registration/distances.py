@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from femopt import parallel
 from femopt.arrays import Array
+from femopt.errors import InputError
 from femopt.imaging.box import Box, share
 from femopt.imaging.separable import Separable, window_weights
 from femopt.imaging.splines import Spline
@@ -32,6 +33,8 @@ class Distance(ABC):
     """A misfit of intensities. Its Gauss-Newton Hessian is the diagonal `curvature`."""
 
     def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
+        if box.shape[0] < parallel.size():
+            raise InputError(f"images of {box.shape} are too small for {parallel.size()} ranks")
         own = share(box.shape[0])
         self.box, self.dtype = box, fixed.dtype.type
         self.planes = range(max(own.start - halo - 1, 0), min(own.stop + halo + 1, box.shape[0]))

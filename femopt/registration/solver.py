@@ -132,6 +132,7 @@ class _Search:
         if good:
             objective.beta, solution = good
             objective.value(solution.controls)
+            self.solutions.sort(key=lambda other: other is solution)
         return good is not None
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femopt import parallel
 from femopt.imaging.box import Box
 from femopt.optimize.matching import Flow, FlowSettings
 from femopt.registration.distances import (
@@ -80,6 +81,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
         blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
         blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
         weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
+        # A stage too coarse to give every rank some planes is left out.
+        if level and min(voxels.shape[0], voxels.shape[1] // 2) < parallel.size():
+            continue
         stages.append(Stage(voxels, box.coarsened(size * coarsening), blur, weight))
     return stages
 

@@ -13,6 +13,7 @@ from femopt import parallel
 from femopt.errors import FemoptError, InputError
 from femopt.files import SUMMARY, check_output, scratch_in
 from femopt.imaging.files import FilePath
+from femopt.progress import log
 from femopt.result import Result
 from femopt.storage import read_summary, writers
 
@@ -24,7 +25,7 @@ def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
     with ExitStack() as cleanup:
         scratch = parallel.on_root(lambda: cleanup.enter_context(scratch_in(Path(directory))))
         parallel.together(lambda: _write_share(result, scratch))
-        parallel.on_root(lambda: _publish(summary, scratch, Path(directory), force))
+        parallel.on_root(lambda: _publish(summary, scratch, Path(directory)))
 
 
 def _checked_summary(result: Result) -> dict[str, object]:
@@ -52,17 +53,17 @@ def _write_share(result: Result, scratch: Path) -> None:
             job.result()
 
 
-def _publish(summary: dict[str, object], scratch: Path, directory: Path, force: bool) -> None:
+def _publish(summary: dict[str, object], scratch: Path, directory: Path) -> None:
     names = sorted(file.name for file in scratch.iterdir())
     (scratch / SUMMARY).write_text(json.dumps(summary | {"files": names}, indent=1) + "\n")
     earlier = []
     with suppress(InputError, KeyError):
         earlier = read_summary(directory)["files"]
-    if not force:
-        # Files of the same names that are not a result's: keep them, and the new result too.
-        for name in names:
-            if (directory / name).exists():
-                (directory / name).replace(_unused(directory / name))
+    # A file of the same name that no result owns may even be an input.
+    for name in set(names) - set(earlier):
+        if (directory / name).exists():
+            kept = (directory / name).replace(_unused(directory / name))
+            log.warning(f"{directory / name} was not part of a result, and is now {kept.name}")
     for name in (SUMMARY, *earlier):
         (directory / Path(name).name).unlink(missing_ok=True)
     for name in (*names, SUMMARY):

@@ -10,6 +10,7 @@ import sysconfig
 import tempfile
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from importlib.util import find_spec
 from pathlib import Path
 from threading import Lock
 
@@ -24,6 +25,8 @@ def setup() -> None:
     """Make the stack work in the running environment. Finished wheels survive an interruption."""
     if probe.firedrake_problem() is None:
         print("Firedrake works in this environment; leaving it as it is.")
+        if find_spec("mpi4py_fft") is None:
+            print("For --backend spectral, also run: pip install mpi4py-fft")
         return
     system.install_packages()
     cache = wheel_cache()

@@ -13,7 +13,7 @@ from femopt.studies.synthetic import grow, observe, relative_error
 from femopt.tumor.inversion import invert_tumor
 from femopt.tumor.options import Inversion, TumorModel
 
-TRUTH = TumorModel(diffusion=0.25, growth=0.025, size=1.8, time_step=3.0)
+TRUTH = TumorModel(diffusion=0.25, growth=0.025, size=1.7, time_step=3.0)
 GUESS = replace(TRUTH, diffusion=0.12, growth=0.015, size=2.6, time_step=None)
 SEED = np.array([-28.0, -14.0, 30.0])
 THRESHOLD, NOISE = 0.2, 0.05

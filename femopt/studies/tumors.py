@@ -118,7 +118,7 @@ def origin(options: StudyOptions) -> Iterator[Row]:
     """
     atlas, inversion = read_tissue(), Inversion((180,), 0.2, initial="foci", samples=0)
     plane = (atlas.axial_slice(30), _FINE, TumorModel())
-    volume = (atlas, TumorModel(size=1.8, time_step=4), TumorModel())
+    volume = (atlas, TumorModel(size=1.7, time_step=4), TumorModel())
     for case, (tissue, fine, coarse) in enumerate(
         [plane] * 2 if options.quick else [plane] * 12 + [volume] * 3
     ):

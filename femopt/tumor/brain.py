@@ -80,7 +80,6 @@ class Brain:
         mesh: MeshSource | None,
         dti: ImageSource | None,
         model: TumorModel,
-        run: Run,
     ) -> Brain:
         tissue, fibers, figures = read_tissue(wm, gm), None, {}
         if dti is not None:
@@ -88,9 +87,13 @@ class Brain:
             fibers = anisotropic_part(tensors)
             if tissue.grid.dim != 3:
                 raise InputError(f"{fibers.name}: --dti needs 3D tissue maps")
-        if mesh is None:
-            return Brain(tissue, None, fibers, figures)
-        given, name = read_mesh(mesh), run.inputs["mesh"]
+        return Brain(tissue, None if mesh is None else read_mesh(mesh), fibers, figures)
+
+    def check_mesh(self, run: Run) -> None:
+        """A given mesh must lie in the tissue."""
+        if self.mesh is None:
+            return
+        given, tissue, name = self.mesh, self.tissue, run.inputs["mesh"]
         if given.dim != tissue.grid.dim:
             raise InputError(
                 f"{name}: the mesh is {given.dim}D but the tissue maps are {tissue.grid.dim}D"
@@ -105,7 +108,6 @@ class Brain:
             run.warn(
                 f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?"
             )
-        return Brain(tissue, given, fibers, figures)
 
     def rates(self, model: TumorModel) -> Array:
         """One for each of the diffusers, then ρ."""

@@ -26,6 +26,7 @@ from femopt.tumor.fitting import Fit, place_basis
 from femopt.tumor.observation import DensityScan, Scan, SegmentationScan
 from femopt.tumor.options import Inversion, TumorModel
 from femopt.tumor.outlines import overlaps, treatment_outlines
+from femopt.tumor.resolution import check_front
 from femopt.tumor.simulation import as_density
 from femopt.tumor.uncertainty import Uncertainty
 from femopt.tumor.unknowns import RateUnknowns
@@ -68,7 +69,9 @@ def invert_tumor(
     if t1 is not None and atlas_t1 is None and wm is not None:
         raise InputError("--t1 with your own --wm and --gm needs their --atlas-t1")
     scans = _read_scans(density, segmentation, inversion)
-    brain = Brain.read(wm, gm, mesh, dti, model, run)
+    brain = Brain.read(wm, gm, mesh, dti, model)
+    if t1 is None:
+        brain.check_mesh(run)
     rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
     if "growth" in rates.names and len(scans) == 1 and inversion.initial == "basis":
         run.warn(
@@ -101,6 +104,7 @@ def invert_tumor(
     from femopt.optimize.tao import summarize
 
     result = _predictions(fit, brain, scans[-1], inversion, run)
+    _check_reach(result.images, region, inversion.edema_threshold, run)
     parameters = _parameters(fit, inversion, resolution["size"] / model.degree, run)
     quality = result.summary | anatomy | brain.figures
     result.summary = run.summary(
@@ -141,6 +145,7 @@ def _fit_anatomy(
             tissue, registration = carried_to_patient(tissue, atlas_t1, t1, tumor, model.backend)
         figures["registration_residual"] = registration.summary["quality"]["relative_residual"]
         run.warnings += registration.summary["warnings"]
+        replace(brain, tissue=tissue).check_mesh(run)
     for scan in scans:
         require_in_brain(scan.tumor, tissue)
     if isinstance(scans[0], SegmentationScan):
@@ -186,7 +191,7 @@ def _predictions(fit: Fit, brain: Brain, scan: Scan, inversion: Inversion, run: 
         quality["noise"], core = scan.noise, images["density"].array >= inversion.core_threshold
     if core.any():
         images |= treatment_outlines(
-            images["density"], core, voxels.array & (images["density"].array > 0)
+            images["density"], core, sampler.image(np.ones(len(growth.points))).array > 0
         )
         quality["outline_volume"] = (
             int(images["outline"].array.sum()) * voxels.grid.voxel_volume * scale
@@ -211,6 +216,17 @@ def _predictions(fit: Fit, brain: Brain, scan: Scan, inversion: Inversion, run: 
     return Result(quality, images, tables, {"series": series} if series else {})
 
 
+def _check_reach(images: dict[str, Image], region: Image, level: float, run: Run) -> None:
+    """The fine region was laid out with the first guess of the rates, which a fit may outrun."""
+    for name, image in images.items():
+        visible = image.array > level
+        if name.startswith("forecast") and (visible & ~region.array).sum() > 0.1 * visible.sum():
+            run.warn(
+                f"{name} leaves the finely resolved region; repeat with the fitted "
+                "--diffusion and --growth"
+            )
+
+
 def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[str, Any]:
     objective, day = fit.objective, inversion.days[-1]
     logarithms = objective.unknowns[objective.basis.size :]
@@ -221,11 +237,7 @@ def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[s
     }
     if found["growth"]:
         found["diffusion_over_growth"] = found["white"] / found["growth"]
-        if math.sqrt(found["diffusion_over_growth"]) < size / 2.5 and fit.rates.names:
-            run.warn(
-                "the fitted front is narrower than the mesh resolves; check the rates "
-                "with a smaller --size"
-            )
+    check_front(found["white"], found["growth"], size, run)
     if (np.abs(logarithms) >= fit.rates.bounds[1] - 1e-6).any():
         run.warn("a rate ended at its bound, 30 times from its first guess")
     if len(inversion.days) == 1 and fit.rates.names:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from femopt.errors import InputError
-from femopt.options import Options, option, refuse_lacking
+from femopt.options import Options, flag, option, refuse_lacking
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Inversion(Options):
     )
     forecast: tuple[float, ...] | None = option(
         None,
-        help="days to predict (default: for a segmentation, 90 after the last)",
+        help="days to predict (default: for a segmentation, the last day plus 90)",
         metavar="T",
         least=0,
     )
@@ -112,6 +112,10 @@ class Inversion(Options):
             raise InputError(f"--beta must be a number or lcurve, not {self.beta!r}")
         if not self.days or list(self.days) != sorted(set(self.days)):
             raise InputError(f"--days must increase, not {list(self.days)}")
+        if self.forecast and min(self.forecast) <= self.days[-1]:
+            raise InputError(
+                f"--forecast counts from the origin too, so it must be after day {self.days[-1]:g}"
+            )
         if "diffusion" in estimate and {"white", "gray"} & estimate:
             raise InputError("--estimate takes diffusion, or white and gray, but not both")
         if estimate and self.days[-1] == 0:
@@ -128,8 +132,13 @@ class Inversion(Options):
         if for_segmentation and (self.threshold or self.noise):
             raise InputError("--threshold and --noise go with --density; see --edema-threshold")
         initial = self.initial or ("foci" if for_segmentation else "basis")
-        if initial == "foci" and self.beta == "lcurve":
-            raise InputError("--beta lcurve goes with --initial basis")
+        if for_segmentation and initial == "foci" and self.days[0] == 0:
+            raise InputError(
+                "--days count from the tumor's origin, so the first scan must be after day 0"
+            )
+        for name in ("beta", "basis_size") if initial == "foci" else ("foci", "seed_width"):
+            if getattr(self, name) != getattr(Inversion, name):
+                raise InputError(f"{flag(name)} has no effect with --initial {initial}")
         defaults: dict[str, Any] = {
             "initial": initial,
             "estimate": ("diffusion", "growth") if initial == "foci" else (),

@@ -11,6 +11,7 @@ from femopt.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
+from femopt.result import Run
 from femopt.tumor.options import TumorModel
 
 _FAINTEST_DENSITY = 0.2
@@ -42,6 +43,14 @@ def time_step(model: TumorModel, size: float, days: float) -> float:
         return model.time_step
     pace = max(model.growth / 0.2, 2 * _fastest(model) / size**2, 10 / max(days, 1e-9))
     return 1 / pace
+
+
+def check_front(diffusion: float, growth: float, size: float, run: Run) -> None:
+    if diffusion and growth and (front := math.sqrt(diffusion / growth)) < size / 2:
+        run.warn(
+            f"the front is about {front:.2g} mm wide, too narrow for cells of {size:.2g} "
+            "mm; check with a smaller --size"
+        )
 
 
 def reach_of_seed(

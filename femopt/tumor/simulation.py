@@ -16,9 +16,10 @@ from femopt.progress import log
 from femopt.result import Result, Run
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import Simulation, TumorModel
-from femopt.tumor.resolution import reach_of_seed
+from femopt.tumor.resolution import check_front, reach_of_seed
 
 _VISIBLE_DENSITY = 0.2
+_NOTICEABLE = 0.02
 
 
 def simulate_tumor(
@@ -33,7 +34,8 @@ def simulate_tumor(
     """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas."""
     model = model or TumorModel()
     run = Run("tumor simulate", {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti}, simulation, model)
-    brain = Brain.read(wm, gm, mesh, dti, model, run)
+    brain = Brain.read(wm, gm, mesh, dti, model)
+    brain.check_mesh(run)
     grid, width = brain.tissue.grid, simulation.seed_width
     seed = grid.position(simulation.seed, "--seed")
     if not brain.contains(seed):
@@ -55,6 +57,12 @@ def simulate_tumor(
     lowest, highest = parallel.extremes(np.stack(densities))
     if not np.isfinite([lowest, highest]).all():
         raise FemoptError("the solve diverged: try a smaller --time-step")
+    if lowest < -_NOTICEABLE or highest > 1 + _NOTICEABLE:
+        run.warn(
+            f"the density ranged from {lowest:.3g} to {highest:.3g} and was clipped; "
+            "lower --time-step or --size"
+        )
+    check_front(model.diffusion, model.growth, resolution["size"] / model.degree, run)
     with run.clock.stage("sampling"):
         density = as_density(growth.sampler(brain.voxels(grid)).image(densities[-1]))
         series = growth.series(days, densities)
