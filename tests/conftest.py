@@ -1,3 +1,4 @@
+import locale
 import os
 import sys
 
@@ -13,6 +14,14 @@ pytest.register_assert_rewrite("support")
 def private_mesh_cache(tmp_path_factory):
     """Meshes are made afresh, and the user's cache stays as it was."""
     os.environ["FEMOPT_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def steady_locale():
+    """ITK's writers reset it, and with it the default encoding of later tests."""
+    earlier = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, earlier)
 
 
 @pytest.fixture(scope="session")

@@ -59,7 +59,7 @@ def test_the_derivative_check_notices_a_wrong_hessian():
     assert check_derivatives(Wrong(), *arguments).hessian_rate < 2.2
 
 
-def test_the_lcurve_corner_is_near_the_best_weight():
+def test_at_the_lcurve_corner_the_data_are_fitted_but_not_their_noise():
     singular = np.logspace(0, -8, 60)
     truth = singular**0.25
     data = singular * truth + 1e-4 * np.random.default_rng(0).standard_normal(60)
@@ -67,5 +67,6 @@ def test_the_lcurve_corner_is_near_the_best_weight():
         [singular * data / (singular**2 + beta) for beta in np.logspace(0, -14, 15)]
     )
     chosen = corner(((singular * solutions - data) ** 2).sum(axis=1), (solutions**2).sum(axis=1))
-    errors = np.linalg.norm(solutions - truth, axis=1)
-    assert errors[chosen] < 2 * errors.min()
+    residual = np.linalg.norm(singular * solutions[chosen] - data)
+    assert residual == pytest.approx(1e-4 * np.sqrt(60), rel=0.5)
+    assert np.linalg.norm(solutions[chosen]) == pytest.approx(np.linalg.norm(truth), rel=0.1)

@@ -1,9 +1,11 @@
 import subprocess
 import sys
+from pathlib import Path
 
 from support import ROOT, environment, python, succeed
 
 from femopt.stack import recipe
+from femopt.stack.relocation import relocated
 
 
 def test_setup_leaves_a_working_firedrake_alone():
@@ -47,3 +49,13 @@ def test_the_wheel_cache_is_keyed_by_the_build_options(monkeypatch):
     monkeypatch.setattr(recipe, "_petsc_options", lambda: "--with-debugging=1")
     assert recipe.wheel_cache() != before
     assert recipe.operating_system() in before.name
+
+
+def test_a_cached_wheel_is_pointed_at_this_environment():
+    here = Path("/my env/site-packages")
+    old = "/old/lib/python3.11/site-packages"
+    assert (
+        relocated(f"{old}/a:/usr/lib:{old}/petsc/lib", here)
+        == f"{here}/a:/usr/lib:{here}/petsc/lib"
+    )
+    assert relocated(f"PETSC_DIR  = {old}/petsc\n", here) == f"PETSC_DIR  = {here}/petsc\n"

@@ -67,6 +67,10 @@ def grow(
     space = initial.function_space()
     with pyadjoint.stop_annotating():
         growth = Growth(
-            space.mesh(), [fd.as_ufl(t) for t in tissues], time_step, space.ufl_element().degree()
+            space.mesh(),
+            [fd.as_ufl(t) for t in tissues],
+            time_step,
+            space.ufl_element().degree(),
+            tolerance=1e-12,
         )
     return growth.grow(initial, rates, days)

@@ -6,13 +6,15 @@ import numpy as np
 
 from femopt.arrays import Array
 
+_STEEPNESS = 5
+
 
 def corner(misfits: Array, penalties: Array) -> int:
-    """The point of a sweep of falling weights that is farthest below the chord of its ends.
+    """In a sweep of falling weights, the point where the curve's steep leg begins.
 
-    In the log-log plane, with both axes scaled to the sweep. This is steadier than the
-    curvature when there are few points and each is solved inexactly.
+    From there on the penalty's logarithm grows five times faster than the misfit's falls. The
+    point of largest curvature comes earlier on a rounded corner, and smooths too much.
     """
-    curve = np.log(np.maximum(np.stack([misfits, penalties], axis=1), 1e-300))
-    scaled = (curve - curve.min(axis=0)) / np.maximum(np.ptp(curve, axis=0), 1e-12)
-    return int(np.argmin(scaled.sum(axis=1)))
+    falls, rises = np.diff(np.log(np.maximum([misfits, penalties], 1e-300)))
+    steep = np.flatnonzero(rises >= -_STEEPNESS * falls)
+    return int(steep[0]) if len(steep) else len(falls)

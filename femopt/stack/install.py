@@ -17,6 +17,7 @@ from threading import Lock
 from femopt.errors import FemoptError
 from femopt.stack import probe, system
 from femopt.stack.recipe import BUILD_TOOLS, Wheel, wheel_cache, wheels
+from femopt.stack.relocation import relocate
 
 SECONDS_BETWEEN_NOTES = 30
 
@@ -65,21 +66,23 @@ class Installer:
         for job in jobs.values():
             job.result()
         self.say("Installing Firedrake's Python dependencies")
-        self.pip("dependencies", ["install", *(str(self.cached(wheel)) for wheel in wheels())])
+        # By name, so that pip keeps the relocated packages and adds only what they need.
+        self.pip("dependencies", ["install", *(f"{w.name}=={w.version}" for w in wheels())])
 
     def provide(self, wheel: Wheel, prerequisites: list[Future[None]]) -> None:
         for prerequisite in prerequisites:
             prerequisite.result()
-        if self.cached(wheel):
+        if file := self.cached(wheel):
             self.say(f"Taking {wheel.name} {wheel.version} from the cache")
-        else:
-            self.build(wheel)
+        file = file or self.build(wheel)
         with self.installing:
             # Forced, because PyPI's h5py of the same version has no MPI.
-            arguments = ["install", "--no-deps", "--force-reinstall", str(self.cached(wheel))]
-            self.pip(f"install-{wheel.name}", arguments)
+            self.pip(
+                f"install-{wheel.name}", ["install", "--no-deps", "--force-reinstall", str(file)]
+            )
+            relocate(file)
 
-    def build(self, wheel: Wheel) -> None:
+    def build(self, wheel: Wheel) -> Path:
         self.say(f"Building {wheel.name} {wheel.version}")
         self.building.add(wheel.name)
         environment = dict(wheel.environment)
@@ -94,6 +97,7 @@ class Installer:
             built.replace(self.cache / built.name)
         self.building.remove(wheel.name)
         self.say(f"Built {wheel.name}")
+        return self.cache / built.name
 
     def cached(self, wheel: Wheel) -> Path | None:
         return next(self.cache.glob(f"{wheel.name.replace('-', '_')}-{wheel.version}-*.whl"), None)

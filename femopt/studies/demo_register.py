@@ -42,5 +42,6 @@ def register_demo(quick: bool = False) -> Result:
         float(np.linalg.norm(u[brain], axis=1).mean())
         for u in (truth, result.images["warp"].array - truth)
     )
-    result.summary["errors"] = {"displacement": after / before, "displacement_in_mm": after}
+    result.summary["errors"] = {"displacement": after / before}
+    result.summary["quality"]["mean_error_mm"] = after
     return result

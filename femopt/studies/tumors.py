@@ -69,7 +69,12 @@ def noise(options: StudyOptions) -> Iterator[Row]:
         random = np.random.default_rng(number)
         scans = [observe(density, threshold, level, random) for density in truth[:2]]
         inversion = Inversion(
-            days[:2], threshold, level, estimate=("diffusion",), basis_size=80, forecast=days[2:]
+            days[:2],
+            threshold,
+            level,
+            estimate=("diffusion",),
+            basis_size=80 if options.quick else 200,
+            forecast=days[2:],
         )
         result = invert_tumor(inversion, guess, density=scans, wm=tissue.white, gm=tissue.gray)
         fits = (result.images[name] for name in ("initial", "density", "forecast_day300"))

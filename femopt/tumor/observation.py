@@ -56,7 +56,9 @@ class DensityScan:
         box = bounding_box(self.density.array > self.threshold / 2, margin=2)
         smooth = ndimage.gaussian_filter(self.density.array[box], 1.0, output=np.float32)
         visible = np.zeros(self.density.grid.shape, bool)
-        visible[box] = smooth >= min(max(0.6 * self.threshold, 0.1), smooth.max() / 2)
+        visible[box] = smooth >= min(
+            max(0.6 * self.threshold, 0.1, 1.6 * self.noise), smooth.max() / 2
+        )
         return self.density.with_array(visible)
 
     def losses(self, predicted: Array, observed: Array) -> Losses:
