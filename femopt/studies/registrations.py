@@ -71,7 +71,7 @@ def synthetic(options: StudyOptions) -> Iterator[Row]:
     sizes = (
         {"spectral": (16, 12), "fem": (8, 12)}
         if options.quick
-        else {"spectral": (128, 64, 32), "fem": (16, 24, 32)}
+        else {"spectral": (128, 64, 32), "fem": (16, 32)}
     )
     probes, finest = Box((8,) * 3, (2 * np.pi,) * 3).axes(), None
     # Not on the lines of symmetry, where the velocity vanishes.

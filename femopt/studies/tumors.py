@@ -57,8 +57,8 @@ def noise(options: StudyOptions) -> Iterator[Row]:
     and 150 and predicted for day 300, with the initial density and the diffusion as unknowns.
     The paper states neither its foci, rates and basis nor how noise is scaled, and its atlas and
     tensors are not ours. Here diffusion is isotropic (0.1 mm²/day, first guess 0.05), ρ is 0.015 a
-    day, and noise is Gaussian with that share of the highest possible density, added before the
-    threshold.
+    day, β is 1e-6, and noise is Gaussian with that share of the highest possible density,
+    added before the threshold.
     """
     tissue, days = read_tissue().axial_slice(30), (0, 150, 300)
     truth = grow(tissue, replace(_FINE, diffusion=0.1, growth=0.015), _CENTERS, days, _three_lumps)
@@ -74,6 +74,7 @@ def noise(options: StudyOptions) -> Iterator[Row]:
             level,
             estimate=("diffusion",),
             basis_size=80 if options.quick else 200,
+            beta=1e-6,
             forecast=days[2:],
         )
         result = invert_tumor(inversion, guess, density=scans, wm=tissue.white, gm=tissue.gray)
