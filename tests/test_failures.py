@@ -7,7 +7,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from registration_cases import images
+from registration_cases import images, warp_error
 from support import ROOT, environment, femopt, python, python_command, succeed, summary
 
 import femopt as api
@@ -250,9 +250,12 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
     shutil.copytree(STORED / "unfinished", tmp_path, dirs_exist_ok=True)
     with checkpointing(tmp_path, resume=True):
         resumed = register(tmp_path / "fixed.nii.gz", tmp_path / "moving.nii.gz")
-    assert resumed.images["warp"].array == pytest.approx(
-        load(STORED / "register").images["warp"].array, abs=0.05
-    )
+    (stored,) = json.loads((STORED / "unfinished/checkpoint/journal.json").read_text())["solves"]
+    history = resumed.summary["convergence"]["history"]
+    assert [row["objective"] for row in history[:2]] == [
+        row["objective"] for row in stored["record"]["history"]
+    ]
+    assert warp_error(resumed) < 1
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -95,6 +95,8 @@ class LinearSolver:
         self, matrix: PETSc.Mat, parameters: Mapping[str, Any], symmetric: bool = False
     ) -> None:
         self.matrix, self.symmetric = matrix, symmetric
+        # In parallel, the solvers and matrices that this one replaces are freed only on request.
+        PETSc.garbage_cleanup(matrix.comm)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(f"femopt_linear{next(_solver_numbers)}_")
         self.ksp.setOperators(matrix)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -60,8 +61,16 @@ def register(
         transported = np.array(search.objective.flow.determinant_range()) * np.linalg.det(
             pair.alignment
         )
+    velocity, beta, solutions = (
+        search.objective.whole_velocity(),
+        search.objective.beta,
+        search.solutions,
+    )
+    # The maps need the memory that the solver holds.
+    del search
+    gc.collect()
     with run.clock.stage("maps"):
-        images, folds = _images(pair, search.objective.whole_velocity(), fixed, moving, options)
+        images, folds = _images(pair, velocity, fixed, moving, options)
         comparable = _comparable(images, fixed, moving, options)
         quality = _quality(images, comparable) | {
             "folded_before_repair": folds,
@@ -75,8 +84,8 @@ def register(
 
     from femopt.optimize.tao import summarize
 
-    parameters = {"beta": search.objective.beta, "affine": pair.alignment.tolist()}
-    summary = run.summary(quality, parameters=parameters, convergence=summarize(search.solutions))
+    parameters = {"beta": beta, "affine": pair.alignment.tolist()}
+    summary = run.summary(quality, parameters=parameters, convergence=summarize(solutions))
     return Result(summary, images, context=comparable)
 
 
@@ -107,7 +116,7 @@ class _Search:
     def solve(self, start: Array) -> None:
         from femopt.optimize.tao import Limits, minimize
 
-        limits = Limits(tolerance=5e-2, stall=4e-2, max_iterations=20, max_krylov=3)
+        limits = Limits(tolerance=5e-2, stall=3e-2, max_iterations=20, max_krylov=3)
         self.solutions.append(minimize(self.objective, start.ravel(), self.solver, limits))
 
     def smallest_beta(self, lowest: float, highest: float) -> bool:

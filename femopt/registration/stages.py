@@ -66,7 +66,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     smoothing = options.smoothing
     if smoothing is None:
         smoothing = 0.0 if options.carried == "map" else voxel / 2
-    beta = options.beta or _BETA[options.distance] * voxel ** (2 * options.order - 2)
+    # The map's coarser mesh regularizes too.
+    weight = _BETA[options.distance] * (0.7 if options.carried == "map" else 1)
+    beta = options.beta or weight * voxel ** (2 * options.order - 2)
     changes = options.continuation
     stages = []
     for level in reversed(range(levels)):
