@@ -1,5 +1,6 @@
 """The finite-element backend: UFL forms, solved by Firedrake and differentiated by pyadjoint."""
 
+import os
 import warnings
 
 from femopt.stack.probe import require_backend
@@ -7,3 +8,5 @@ from femopt.stack.probe import require_backend
 require_backend("fem")
 # The spectral backend may have started PETSc, which is as good.
 warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already")
+# PETSc would complain at exit of every argument that a script takes for itself.
+os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")

@@ -59,7 +59,7 @@ class MeshFlow:
                 self.transport.velocities,
                 self.transport.nodal,
                 self.nodes.on_boundary(),
-                tolerances[0] / 10,
+                max(tolerances[0] / 10, 1e-12),
             )
         first, *others = misfit.box.axes()
         voxels = [first[misfit.planes.start : misfit.planes.stop], *others]

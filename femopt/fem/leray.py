@@ -58,7 +58,7 @@ class Leray:
         laplacian = divergence.matMult(scaled)
         # The pressure is known only up to a constant, which multigrid's coarsest solve must not
         # see.
-        laplacian.shift(1e-9 * laplacian.getDiagonal().max()[1])
+        laplacian.shift(1e-5 * laplacian.getDiagonal().max()[1])
         saddle = PETSc.Mat().createNest(
             [[self.mass, gradient], [divergence, None]], comm=velocities.comm
         )
