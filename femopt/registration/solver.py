@@ -116,7 +116,9 @@ class _Search:
     def solve(self, start: Array) -> None:
         from femopt.optimize.tao import Limits, minimize
 
-        limits = Limits(tolerance=5e-2, stall=3e-2, max_iterations=20, max_krylov=3)
+        # Three iterations do only where the preconditioner knows the data term.
+        weak = self.options.mass_preserving or self.options.preconditioner == "regularization"
+        limits = Limits(tolerance=5e-2, stall=3e-2, max_iterations=20, max_krylov=30 if weak else 3)
         self.solutions.append(minimize(self.objective, start.ravel(), self.solver, limits))
 
     def smallest_beta(self, lowest: float, highest: float) -> bool:
