@@ -132,6 +132,12 @@ def test_the_affine_stage_bridges_a_large_offset():
     assert register(FIXED, moving).summary["quality"]["relative_residual"] < 0.1
 
 
+def test_the_affine_stage_finds_a_turn_of_40_degrees():
+    c, s = np.cos(0.7), np.sin(0.7)
+    moving = picture(lambda x, y: texture(c * x + s * y, c * y - s * x), (64, 64), 1.25)
+    assert register(FIXED, moving).summary["quality"]["relative_residual"] < 0.1
+
+
 def oblique(function, shape, spacing, angles):
     upright = picture(function, shape, spacing)
     turn = np.eye(4)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from femopt.imaging.resampling import resample
 from femopt.imaging.separable import Separable, gaussian_weights
 
 _VOXELS = {2: 128**2, 3: 36**3}
+_TURNS = (-45, -30, -15, 15, 30, 45)
 
 
 def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
@@ -30,6 +33,12 @@ def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
     )
     in_place = itk.AffineTransform(centered)
     in_place.SetTranslation([0.0] * dim)
+
+    # Descent from upright would shear a turned image instead of turning it.
+    starts = [centered, in_place]
+    for axes, degrees in itertools.product(itertools.combinations(range(dim), 2), _TURNS):
+        starts.append(itk.AffineTransform(centered))
+        starts[-1].Rotate(*axes, math.radians(degrees), pre=True)
 
     method = itk.ImageRegistrationMethod()
     # One thread adds up in a fixed order, which makes the result repeatable.
@@ -51,7 +60,7 @@ def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
         return method.MetricEvaluate(*images)
 
     try:
-        found = min((centered, in_place), key=distance)
+        found = min(starts, key=distance)
         method.SetInitialTransform(found, inPlace=True)
         method.Execute(*images)
     except RuntimeError as error:
