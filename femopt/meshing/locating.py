@@ -13,6 +13,7 @@ from femopt.arrays import Array
 from femopt.imaging.image import Grid, bounding_box
 
 _CANDIDATES = 6
+_SLANT = np.sqrt([2.0, 3.0, 5.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +33,15 @@ def locate(points: Array, cells: Array, grid: Grid, wanted: Array, reach: float)
     box = bounding_box(wanted)
     window, wanted = grid.window(box), wanted[box]
     corners = window.to_index(points)
-    holder = _rasterize(corners, cells, wanted.reshape((*wanted.shape, 1)[:3])).ravel()[
-        wanted.ravel()
-    ]
+    # Where walls touch, two cells with different values hold a voxel. Their positions decide
+    # between them, since numbers and owners change with the ranks.
+    ranking = (corners @ _SLANT[: grid.dim])[cells].sum(axis=1)
+    volume = wanted.reshape((*wanted.shape, 1)[:3])
+    holder = _rasterize(corners, cells, ranking, volume).ravel()[wanted.ravel()]
     indices = np.argwhere(wanted)
-    distance = np.where(holder >= 0, np.float32(0), np.float32(np.inf))
+    # Inside a cell the distance is negative, and orders the cells as the ranking does.
+    distance = np.full(len(holder), np.inf)
+    distance[holder >= 0] = np.arctan(ranking[holder[holder >= 0]] / 1e3) - 2
     stray = np.flatnonzero(_least_of_all_ranks(distance) > 0)
     if reach > 0 and len(stray) and len(cells):
         holder[stray], distance[stray] = _nearest(points, cells, window.to_world(indices[stray]))
@@ -92,7 +97,7 @@ def _inverse_edges(points: Array, cell: Array, inverse: Array) -> None:
 
 
 @numba.njit(cache=True)
-def _rasterize(points: Array, cells: Array, wanted: Array) -> Array:
+def _rasterize(points: Array, cells: Array, ranking: Array, wanted: Array) -> Array:
     holder = np.full(wanted.shape, -1, np.int32)
     inverse, origin = np.empty((6, 3)), np.zeros(3)
     first, last = np.zeros(3, np.int64), np.zeros(3, np.int64)
@@ -107,7 +112,8 @@ def _rasterize(points: Array, cells: Array, wanted: Array) -> Array:
         for i in range(first[0], last[0] + 1):
             for j in range(first[1], last[1] + 1):
                 for k in range(first[2], last[2] + 1):
-                    if wanted[i, j, k] and holder[i, j, k] < 0:
+                    held = holder[i, j, k]
+                    if wanted[i, j, k] and (held < 0 or ranking[n] < ranking[held]):
                         x, y, z = i - origin[0], j - origin[1], k - origin[2]
                         a = inverse[0, 0] * x + inverse[0, 1] * y + inverse[0, 2] * z
                         b = inverse[1, 0] * x + inverse[1, 1] * y + inverse[1, 2] * z
