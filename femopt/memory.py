@@ -1,13 +1,19 @@
-"""Refusing a job that cannot fit, before it starts."""
+"""Refusing a job that cannot fit before it starts, and keeping Python's own use low."""
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from femopt import parallel
 from femopt.errors import InputError
+
+# Python with Firedrake, Numba and Matplotlib loaded.
+_LIBRARIES = 4e8
 
 
 def memory_limit() -> float:
@@ -23,13 +29,38 @@ def memory_limit() -> float:
     return limit
 
 
-def require_memory(each_rank: float, job: str, advice: str, divided: float = 0.0) -> None:
-    """`each_rank` bytes are needed on every rank, and `divided` bytes by all of them together."""
+def require_memory(job: str, advice: str, each_rank: float = 0.0, divided: float = 0.0) -> None:
+    """Beside the libraries, every rank needs `each_rank` bytes and its share of `divided`."""
     ranks = parallel.size()
     neighbors = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", ranks))
-    needed = neighbors * (each_rank + divided / ranks)
+    needed = neighbors * (_LIBRARIES + each_rank + divided / ranks)
     if needed > memory_limit():
         raise InputError(
             f"{job} needs about {needed / 1e9:.3g} GB of memory, and there are "
             f"{memory_limit() / 1e9:.3g}; {advice}"
         )
+
+
+def release_memory() -> None:
+    """Free what only cycles of references hold, and hand it back to the system."""
+    gc.collect()
+    # glibc keeps freed heap for itself, where the large arrays to come cannot use it.
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Spare the garbage collector the million objects that importing the stack makes.
+
+    Looking through them again and again takes a second of a short run, and makes the collector
+    put off freeing the functions of a solve.
+    """
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if enabled:
+            gc.enable()

@@ -7,7 +7,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from femopt.errors import FemoptError
@@ -51,6 +51,20 @@ def on_root(job: Callable[[], T]) -> T:
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
+
+
+def to_root(item: T, job: Callable[[list[T]], object]) -> None:
+    """Run a job on the first rank with every rank's item."""
+    items = world().gather(item) if size() > 1 else [item]
+    on_root(lambda: job(items))
+
+
+def shared_out(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """Run each job on one rank, and give every rank all the results or the first error."""
+    own: list[T] = []
+    together(lambda: own.extend(job() for job in jobs[rank() :: size()]))
+    results = world().allgather(own) if size() > 1 else [own]
+    return [results[number % size()][number // size()] for number in range(len(jobs))]
 
 
 def together(job: Callable[[], object]) -> None:

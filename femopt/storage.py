@@ -4,33 +4,37 @@ from __future__ import annotations
 
 import csv
 import json
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from femopt import parallel
 from femopt.errors import InputError
 from femopt.files import SUMMARY
-from femopt.imaging.files import FilePath, read_image, store_image
+from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.image import Image
+from femopt.imaging.nifti import write_values, write_vectors
 from femopt.imaging.points import inert
-from femopt.imaging.warps import read_vectors, write_vectors
+from femopt.imaging.warps import read_vectors
 from femopt.meshing.series import Series
 from femopt.result import FORMAT_VERSION, Result
 
 _VECTOR_FIELDS = ("warp", "inverse_warp", "velocity")
 
 
-def writers(result: Result) -> dict[str, Callable[[Path], None]]:
-    """For each file of a result's data, the function that writes it to a path."""
-    jobs: dict[str, Callable[[Path], None]] = {}
+def write_data(result: Result, folder: Path) -> None:
+    """The images, tables and series. All ranks call this."""
     for name, image in result.images.items():
-        jobs[f"{name}.nii.gz"] = partial(
-            write_vectors if name in _VECTOR_FIELDS else store_image, image
-        )
-    jobs |= {f"{name}.csv": partial(_write_table, rows) for name, rows in result.tables.items()}
-    return jobs | {f"{name}.xdmf": series.write for name, series in result.series.items()}
+        write = write_vectors if name in _VECTOR_FIELDS else write_values
+        write(image, folder / f"{name}.nii.gz")
+
+    def write_the_rest() -> None:
+        for name, rows in result.tables.items():
+            _write_table(rows, folder / f"{name}.csv")
+        for name, series in result.series.items():
+            series.write(folder / f"{name}.xdmf")
+
+    parallel.on_root(write_the_rest)
 
 
 def read_summary(directory: FilePath) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import femopt
 from femopt.imaging.tissue import read_tissue
+from femopt.meshing.mesh import describe
 
 plane = read_tissue().axial_slice(30)
 meshes = {
@@ -15,4 +16,4 @@ meshes = {
 }
 for name, mesh in meshes.items():
     femopt.write_mesh(mesh, Path(__file__).parent / f"{name}.vtu")
-    print(f"{name}: {mesh.describe()}")
+    print(f"{name}: {describe(mesh.statistics())}")

@@ -11,7 +11,7 @@ from support import ROOT, picture, rates, restored, succeed
 from femopt import InputError, MeshOptions, make_mesh, read_mesh, write_mesh
 from femopt.meshing.lattice import graded_lattice
 from femopt.meshing.locating import locate
-from femopt.meshing.mesh import Mesh
+from femopt.meshing.mesh import Mesh, describe
 
 
 def ball(dim, radius=15.0, spacing=1.0):
@@ -159,7 +159,9 @@ def test_the_command_reports_what_it_made(tmp_path, slice_maps):
     output = succeed(
         "mesh", "--wm", slice_maps["wm"], "--gm", slice_maps["gm"], "-o", tmp_path / "a.xdmf"
     )
-    assert read_mesh(tmp_path / "a.xdmf").describe().split(" degrees")[0] in output.stdout
+    assert (
+        describe(read_mesh(tmp_path / "a.xdmf").statistics()).split(" degrees")[0] in output.stdout
+    )
 
 
 def test_the_shipped_meshes_are_small_and_sound():

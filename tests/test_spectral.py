@@ -22,7 +22,7 @@ from femopt.tumor.unknowns import RateUnknowns
 
 def on_torus(count, dim, dtype=np.float64):
     fourier = Fourier(Box((count,) * dim, (2 * np.pi,) * dim, True), dtype)
-    return fourier, np.stack(np.meshgrid(*fourier.axes(), indexing="ij")).astype(dtype)
+    return fourier, np.stack(np.meshgrid(*fourier.box.own_axes(), indexing="ij")).astype(dtype)
 
 
 def wave(x):

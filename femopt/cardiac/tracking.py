@@ -20,6 +20,7 @@ from femopt.imaging.image import transform
 from femopt.imaging.resampling import sample
 from femopt.memory import require_memory
 from femopt.meshing.layers import MUSCLE
+from femopt.meshing.mesh import volume_unit
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
@@ -52,10 +53,10 @@ def track_heart(
     nodes = np.prod(series.box.lengths) / size**dim
     factors = 1 if options.law == "linear" else count
     require_memory(
-        5e8 + 2e4 * nodes,
         f"a mesh of {size:g} mm",
         "raise --size",
-        4e4 * (dim - 1.9) * nodes * factors,
+        each_rank=2e4 * nodes,
+        divided=4e4 * (dim - 1.9) * nodes * factors,
     )
     require_backend("fem")
     with run.clock.stage("meshing"):
@@ -68,7 +69,7 @@ def track_heart(
         else _given_fibers(fibers, ventricle, series)
     )
     mesh, forces = ventricle.mesh, Forces.on(ventricle.mesh, options.patch)
-    require_memory(50 * (count * len(forces.modes)) ** 2, "the preconditioner", "raise --patch")
+    require_memory("the preconditioner", "raise --patch", 50 * (count * len(forces.modes)) ** 2)
     log.info(
         f"Mesh: {len(mesh.points)} vertices; {len(forces.modes)} unknowns in each of "
         f"{count - 1} frames"
@@ -95,10 +96,11 @@ def track_heart(
     )
     unknowns = np.insert(unknowns.reshape(count - 1, -1), options.frame, 0, axis=0)
     with run.clock.stage("tracking"):
-        result = _result(
-            Motion(ventricle, displacements).untangled(), forces, unknowns, series, options
+        motion = Motion(ventricle, displacements).untangled()
+        quality, result = (
+            _quality(motion, options),
+            _result(motion, forces, unknowns, series, options),
         )
-    quality = result.summary
     if quality["inverted_cells"]:
         run.warn(f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta")
     if options.law == "linear" and quality["myocardial_volume_change"] > _LINEAR_VOLUME_ERROR:
@@ -130,22 +132,26 @@ def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Arra
     return vectors / np.maximum(lengths, 1e-30)
 
 
-def _result(
-    motion: Motion, forces: Forces, unknowns: Array, cine: Cine, options: CardiacOptions
-) -> Result:
-    mesh, volumes = motion.ventricle.mesh, motion.volumes()
+def _quality(motion: Motion, options: CardiacOptions) -> dict[str, Any]:
+    volumes = motion.volumes()
     cavity, muscle = (np.array([row[name] for row in volumes]) for name in ("cavity", "myocardium"))
-    tension = unknowns @ forces.modes[..., 0]
-    wall = np.unique(mesh.cells[mesh.tags == MUSCLE])
-    quality: dict[str, Any] = {
+    return {
         "ejection_fraction": float(1 - cavity.min() / cavity.max()),
         "end_diastole": int(cavity.argmax()),
         "end_systole": int(cavity.argmin()),
-        "unit": mesh.statistics()["unit"],
+        "unit": volume_unit(motion.ventricle.mesh.dim)[0],
         "cavity_range": [float(cavity.min()), float(cavity.max())],
         "myocardial_volume_change": float(np.abs(muscle / muscle[options.frame] - 1).max()),
         "inverted_cells": motion.inverted_cells(),
     }
+
+
+def _result(
+    motion: Motion, forces: Forces, unknowns: Array, cine: Cine, options: CardiacOptions
+) -> Result:
+    """All but the summary."""
+    mesh, tension = motion.ventricle.mesh, unknowns @ forces.modes[..., 0]
+    wall = np.unique(mesh.cells[mesh.tags == MUSCLE])
     loads = [
         {
             "frame": n,
@@ -162,9 +168,9 @@ def _result(
     moving = Series(in_world, np.arange(len(unknowns), dtype=float), fields)
     values = np.array([0, options.myocardium[0], options.cavity[0]])
     return Result(
-        quality,
+        {},
         images={"labels": moving.tags_on(cine.series.grid, values)},
-        tables={"volumes": volumes, "strain": motion.strains(), "forces": loads},
+        tables={"volumes": motion.volumes(), "strain": motion.strains(), "forces": loads},
         series={"heart": moving},
         context={"cine": cine, "motion": motion},
     )

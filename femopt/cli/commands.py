@@ -147,6 +147,7 @@ def demo(arguments: Namespace) -> None:
 def mesh(arguments: Namespace) -> None:
     """Mesh probability maps, a mask or labels."""
     from femopt.meshing.files import mesh_format, store_mesh
+    from femopt.meshing.mesh import describe
 
     output = Path(arguments.output)
     mesh_format(output)
@@ -157,7 +158,7 @@ def mesh(arguments: Namespace) -> None:
     def write() -> None:
         with atomic(output) as path:
             store_mesh(made, path)
-        print(f"{output}: {made.describe()}")
+        print(f"{output}: {describe(made.statistics())}")
 
     parallel.on_root(write)
 
@@ -182,10 +183,12 @@ def invert(arguments: Namespace) -> None:
 
 def register(arguments: Namespace) -> None:
     """Deform MOVING to match FIXED by a smooth, invertible map."""
-    options = [read_options(arguments, kind) for kind in (RegistrationOptions, SolverOptions)]
+    from femopt.registration.solver import register_in_slabs
+
+    options = read_options(arguments, RegistrationOptions), read_options(arguments, SolverOptions)
     _solve_and_save(
         arguments,
-        lambda: femopt.register(
+        lambda: register_in_slabs(
             arguments.fixed, arguments.moving, *options, exclude=arguments.exclude
         ),
     )

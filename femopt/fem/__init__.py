@@ -2,7 +2,9 @@
 
 import os
 import warnings
+from importlib import import_module
 
+from femopt.memory import lasting_imports
 from femopt.stack.probe import require_backend
 
 require_backend("fem")
@@ -10,3 +12,5 @@ require_backend("fem")
 warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already")
 # PETSc would complain at exit of every argument that a script takes for itself.
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+with lasting_imports():
+    import_module("firedrake.adjoint")

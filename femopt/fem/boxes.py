@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +15,7 @@ from femopt.arrays import Array
 from femopt.fem.meshes import node_points
 from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, lagrange_weights
+from femopt.imaging.sharing import restricted
 
 
 def box_mesh(box: Box) -> Any:
@@ -61,6 +63,11 @@ class Lattice:
         self.indices = tuple(found)
         self.natural = np.ravel_multi_index(self.indices, self.shape).astype(PETSc.IntType)
 
+    @cached_property
+    def ordering(self) -> PETSc.AO:
+        """From the natural numbers of the nodes to Firedrake's."""
+        return PETSc.AO().createMemoryScalable(self.natural, comm=self.space.comm)
+
     def on_boundary(self) -> Array:
         ends = [(i == 0) | (i == n - 1) for i, n in zip(self.indices, self.shape, strict=True)]
         return np.any(ends, axis=0) & (not self.box.periodic)
@@ -74,23 +81,22 @@ class Lattice:
             )
         ]
 
-    def own(self, array: Array) -> Array:
-        """This rank's nodal values from an array of shape ([components,] *shape)."""
-        return np.ascontiguousarray(array[(..., *self.indices)].T, float)
+    def nodal(self, on_grid: Callable[[Sequence[Array]], Array]) -> Array:
+        """This rank's nodal values, last, of a field that can be had on any grid of positions."""
+        used, places = zip(*(np.unique(i, return_inverse=True) for i in self.indices), strict=True)
+        return on_grid([axis[i] for axis, i in zip(self.axes, used, strict=True)])[(..., *places)]
 
 
 class GridSampler:
     """A function's values at a grid of positions, components first. Each rank has its own grid."""
 
     def __init__(self, lattice: Lattice, axes: Sequence[Array], dtype: type = float) -> None:
-        first, *others = lattice.weights(axes)
-        planes = np.unique(first.indices)
-        self.shape, self.dtype = (len(planes), *lattice.shape[1:]), dtype
-        self.forward = Separable([first[:, planes], *others])
+        used, weights = restricted(lattice.weights(axes))
+        self.shape, self.dtype, comm = tuple(map(len, used)), dtype, lattice.space.comm
+        self.forward = Separable(weights)
         self.backward = self.forward.transposed()
-        comm, size = lattice.space.comm, int(np.prod(self.shape[1:]))
-        needed = (planes[:, None] * size + np.arange(size)).ravel().astype(PETSc.IntType)
-        numbers = PETSc.AO().createBasic(lattice.natural, comm=comm).app2petsc(needed)
+        needed = np.ravel_multi_index(np.ix_(*used), lattice.shape).ravel().astype(PETSc.IntType)
+        numbers = lattice.ordering.app2petsc(needed)
         self.shared = PETSc.Vec().createMPI((len(lattice.natural), None), comm=comm)
         self.local = PETSc.Vec().createSeq(len(needed), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)

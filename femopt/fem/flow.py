@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -23,7 +24,10 @@ from femopt.optimize.sampled import SampledMisfit
 
 
 class MeshFlow:
-    """A `Flow` with nodes at the corners of `grid`. `moving` is an image of the misfit's box."""
+    """A `Flow` with nodes at the corners of `grid`.
+
+    `moving` is this rank's planes of an image of the misfit's box.
+    """
 
     def __init__(
         self, grid: Box, settings: FlowSettings, misfit: ImageMisfit, moving: Array
@@ -69,7 +73,7 @@ class MeshFlow:
         )
         self.initial = fd.Function(self.transport.space)
         if settings.carried != "map":
-            filled(self.initial, states.own(misfit.box.resample(moving, states.axes)))
+            filled(self.initial, states.nodal(partial(misfit.box.resample, moving)))
         self.functional: TapedFunctional | None = None
         self.prepared: tuple[float, str] | None = None
 
@@ -78,13 +82,7 @@ class MeshFlow:
         return np.stack([sampler.apply(interval) for interval in unknowns])
 
     def adopt(self, other: Flow, unknowns: Array) -> Array:
-        used, places = zip(
-            *(np.unique(i, return_inverse=True) for i in self.nodes.indices), strict=True
-        )
-        values = other.sample(
-            unknowns, [axis[i] for axis, i in zip(self.nodes.axes, used, strict=True)]
-        )
-        return values[(..., *places)].swapaxes(1, 2)
+        return self.nodes.nodal(partial(other.sample, unknowns)).swapaxes(1, 2)
 
     def value(self, unknowns: Array) -> float:
         self.unknowns = unknowns
@@ -127,7 +125,7 @@ class MeshFlow:
 
     def prepare_preconditioner(self, beta: float, kind: str) -> None:
         if kind == "zero-velocity":
-            self.sobolev.prepare_inverse(beta, self.lumper.transpose(self.misfit.blocks()))
+            self.sobolev.prepare_inverse(beta, self.misfit.blocks(self.lumper.transpose))
         elif self.prepared != (beta, kind):
             self.sobolev.prepare_inverse(beta, None)
         self.prepared = beta, kind

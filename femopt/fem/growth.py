@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from femopt.fem.transfer import VoxelSampler, cell_function, cell_means
 from femopt.imaging.image import Image
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.series import Series
-from femopt.optimize.evolution import Evolution, Step
+from femopt.optimize.evolution import Evolution, Step, legs_until
 from femopt.optimize.midpoint import MidpointStep
 from femopt.optimize.objective import Misfit
 from femopt.optimize.sampled import SampledMisfit
@@ -56,7 +55,7 @@ def logistic_step(density: Any, growth: Any, duration: float) -> Any:
 class Growth:
     """The model on a mesh. Rates are k₁ ... kₙ and ρ, where k = Σ kᵢ `tissues`[i].
 
-    A tissue is a UFL scalar or tensor. `monotone` makes P1 keep densities in [0, 1].
+    A tissue is a UFL scalar or tensor. With scalars, P1 keeps densities in [0, 1].
     """
 
     def __init__(
@@ -65,7 +64,6 @@ class Growth:
         tissues: Sequence[Any],
         time_step: float,
         degree: int = 1,
-        monotone: bool = True,
         tolerance: float = 1e-9,
     ) -> None:
         self.space = fd.FunctionSpace(domain, "CG", degree)
@@ -74,7 +72,7 @@ class Growth:
         numbers = fd.FunctionSpace(domain, "R", 0)
         self.rates = [Coefficient(numbers) for _ in range(len(tissues) + 1)]
         # Mending a tensor's matrix would add so much diffusion across the fibers as to hide them.
-        mended = [monotone and degree == 1 and not tissue.ufl_shape for tissue in tissues]
+        mended = [degree == 1 and not tissue.ufl_shape for tissue in tissues]
         if any(tissue.ufl_shape for tissue in tissues):
             identity = fd.Identity(self.points.shape[1])
             tissues = [tissue if tissue.ufl_shape else tissue * identity for tissue in tissues]
@@ -103,13 +101,11 @@ class Growth:
             )
             return half, whole, MidpointStep(self.operators, duration)
 
-        legs: list[list[Step]] = []
-        for length in np.diff([0, *days]):
-            legs.append([])
-            if count := math.ceil(length / self.time_step - 1e-9):
-                half, whole, diffusion = steps(round(length / count, 12))
-                legs[-1] = [half, *[diffusion, whole] * (count - 1), diffusion, half]
-        return Evolution(legs, self.rates)
+        def leg(count: int, duration: float) -> list[Step]:
+            half, whole, diffusion = steps(duration)
+            return [half, *[diffusion, whole] * (count - 1), diffusion, half]
+
+        return Evolution(legs_until(days, self.time_step, leg), self.rates)
 
     def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]:
         return self.evolution(days).evaluate([initial, *rates], remember=False)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import functools
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,18 +14,17 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.fem.algebra import LinearSolver, from_local_rows, local_rows, multiply
 from femopt.fem.boxes import Lattice
-from femopt.imaging.box import share
-from femopt.imaging.separable import lagrange_weights
+from femopt.imaging.sharing import share
 
 _COARSEST_CELLS = 4
 
 
 @dataclass
 class _Level:
-    """`pattern` is the stiffness for each component; `blocks` says where a node's matrix goes."""
+    """`stiffness` acts on each component, and has room for the blocks that `matrix` adds."""
 
-    pattern: sparse.csr_array
-    blocks: Array
+    stiffness: PETSc.Mat
+    matrix: PETSc.Mat
     largest_eigenvalue: float
     from_coarser: PETSc.Mat | None = None
     from_coarser_vectors: PETSc.Mat | None = None
@@ -39,17 +39,9 @@ class Multigrid:
         cells, rows = np.array(lattice.shape) - (not periodic), lattice.natural
         self.levels = [self._level(stiffness)]
         while cells.max() > _COARSEST_CELLS:
-            spacing = np.array(lattice.box.lengths) / cells
-            halved = (cells > _COARSEST_CELLS) & (
-                spacing < 1.6 * spacing[cells > _COARSEST_CELLS].min()
-            )
-            coarse = np.where(halved, -(-cells // 2), cells)
-            factors = (
-                lagrange_weights(np.arange(n + (not periodic)) * m / n, m, periodic=periodic)
-                for n, m in zip(cells, coarse, strict=True)
-            )
-            weights = sparse.csr_array(functools.reduce(sparse.kron, factors))[rows]
-            weights.eliminate_zeros()
+            spacing, many = np.array(lattice.box.lengths) / cells, cells > _COARSEST_CELLS
+            coarse = np.where(many & (spacing < 1.6 * spacing[many].min()), -(-cells // 2), cells)
+            weights = _interpolation(rows, cells, coarse, periodic)
             cells, rows = coarse, np.array(share(weights.shape[1]), int)
             interpolation = from_local_rows(weights, len(rows), self.comm)
             self.levels[-1].from_coarser = interpolation
@@ -58,58 +50,81 @@ class Multigrid:
             )
             stiffness = stiffness.ptap(interpolation)
             self.levels.append(self._level(stiffness))
+        self.solver = self._cycle()
 
     def update(self, scale: float, blocks: Array) -> None:
-        matrices = []
         for level in self.levels:
-            rows = level.pattern * scale
-            rows.data[level.blocks] += blocks.ravel()
-            matrices.append(self._vector_matrix(rows, len(blocks)))
+            matrix = level.stiffness.copy(level.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.scale(scale)
+            counts = np.arange(len(blocks) + 1, dtype=PETSc.IntType)
+            nodes = counts[:-1] + matrix.owner_range[0] // self.dim
+            matrix.setValuesBlockedCSR(counts, nodes, blocks.ravel(), addv=True)
+            matrix.assemble()
             if level.from_coarser is not None:
-                lumped = multiply(
-                    level.from_coarser, blocks.reshape(len(blocks), self.dim**2), transpose=True
-                )
+                entries = blocks.reshape(len(blocks), self.dim**2)
+                lumped = multiply(level.from_coarser, entries, transpose=True)
                 blocks = lumped.reshape(-1, self.dim, self.dim)
-        self.solver = LinearSolver(matrices[0], {"ksp_type": "preonly", "pc_type": "mg"})
-        cycle = self.solver.ksp.getPC()
-        cycle.setMGLevels(len(matrices))
-        for number, (level, matrix) in enumerate(
-            zip(self.levels[::-1], matrices[::-1], strict=True)
-        ):
-            smoother = cycle.getMGSmoother(number)
-            smoother.setOperators(matrix)
-            if number:
-                cycle.setMGInterpolation(number, level.from_coarser_vectors)
-                top = level.largest_eigenvalue
-                options = {"ksp_type": "chebyshev", "ksp_max_it": 3, "pc_type": "pbjacobi"}
-                database = PETSc.Options(smoother.getOptionsPrefix())
-                for name, value in (
-                    options | {"ksp_chebyshev_eigenvalues": f"{top / 10},{top}"}
-                ).items():
-                    database[name] = value
-                smoother.setFromOptions()
 
     def solve(self, right_side: Array) -> Array:
         return self.solver.solve(right_side.ravel()).reshape(right_side.shape)
 
+    def _cycle(self) -> LinearSolver:
+        solver = LinearSolver(self.levels[0].matrix, {"ksp_type": "preonly", "pc_type": "mg"})
+        cycle = solver.ksp.getPC()
+        cycle.setMGLevels(len(self.levels))
+        for number, level in enumerate(self.levels[::-1]):
+            smoother = cycle.getMGSmoother(number)
+            smoother.setOperators(level.matrix)
+            if number:
+                cycle.setMGInterpolation(number, level.from_coarser_vectors)
+                top, database = level.largest_eigenvalue, PETSc.Options(smoother.getOptionsPrefix())
+                database["ksp_type"], database["ksp_max_it"] = "chebyshev", 3
+                database["ksp_chebyshev_eigenvalues"] = f"{top / 10},{top}"
+                database["pc_type"] = "pbjacobi"
+                smoother.setFromOptions()
+        return solver
+
     def _level(self, stiffness: PETSc.Mat) -> _Level:
         rows, first = local_rows(stiffness), stiffness.owner_range[0]
+        count = rows.shape[0]
         # Gershgorin's bound for the smoother; the blocks can only lower it.
         largest = parallel.extremes(abs(rows).sum(axis=1) / stiffness.getDiagonal().array_r)[1]
-        own = sparse.eye_array(*rows.shape, k=first)
-        marks = sparse.csr_array(sparse.kron(own, np.full((self.dim, self.dim), 1j)))
-        merged = self._expanded(rows) + marks
-        merged.sort_indices()
-        pattern = sparse.csr_array(
-            (merged.data.real.copy(), merged.indices, merged.indptr), merged.shape
-        )
-        return _Level(pattern, np.flatnonzero(merged.data.imag), largest)
+        expanded = self._expanded(rows)
+        # SciPy would drop zeros from the sum.
+        room = np.full((count, self.dim, self.dim), 1e-300)
+        places = first + np.arange(count), np.arange(count + 1)
+        merged = expanded + sparse.bsr_array((room, *places), expanded.shape).tocsr()
+        matrix = self._vector_matrix(merged, count)
+        return _Level(matrix, matrix.copy(), largest)
 
     def _expanded(self, rows: sparse.csr_array) -> sparse.csr_array:
         """The same matrix for each component, with the components of a node adjacent."""
-        return sparse.csr_array(sparse.kron(rows, sparse.eye_array(self.dim), format="coo"))
+        nodes, components = np.divmod(np.arange(rows.shape[0] * self.dim), self.dim)
+        copies = rows[nodes]
+        columns = self.dim * copies.indices + np.repeat(components, np.diff(copies.indptr))
+        shape = len(nodes), self.dim * rows.shape[1]
+        return sparse.csr_array((copies.data, columns, copies.indptr), shape)
 
     def _vector_matrix(self, rows: sparse.csr_array, own_nodes: int) -> PETSc.Mat:
         matrix = from_local_rows(rows, self.dim * own_nodes, self.comm)
         matrix.setBlockSizes(self.dim, self.dim)
         return matrix
+
+
+def _interpolation(rows: Array, cells: Array, coarse: Array, periodic: bool) -> sparse.csr_array:
+    """Multilinear weights of a coarser lattice's nodes at some of a finer one's."""
+    fine_shape, shape = cells + (not periodic), coarse + (not periodic)
+    positions = np.stack(np.unravel_index(rows, fine_shape)) * coarse[:, None] / cells[:, None]
+    lower = np.minimum(positions.astype(int), coarse[:, None] - 1)
+    columns, weights = [], []
+    for corner in itertools.product((0, 1), repeat=len(cells)):
+        nodes = lower + np.array(corner)[:, None]
+        columns.append(np.ravel_multi_index(tuple(nodes), shape, "wrap"))
+        weights.append((1 - np.abs(positions - nodes)).prod(axis=0))
+    starts = np.arange(len(rows) + 1) * len(weights)
+    matrix = sparse.csr_array(
+        (np.ravel(weights, "F"), np.ravel(columns, "F"), starts), (len(rows), math.prod(shape))
+    )
+    matrix.eliminate_zeros()
+    matrix.sum_duplicates()
+    return matrix

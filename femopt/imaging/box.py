@@ -1,15 +1,16 @@
-"""An axis-aligned box with a regular grid, and how ranks share it."""
+"""An axis-aligned box with a regular grid."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt import parallel
 from femopt.arrays import Array
-from femopt.imaging.separable import Separable, gaussian_weights, lagrange_weights
+from femopt.imaging.separable import gaussian_weights, lagrange_weights
+from femopt.imaging.sharing import apply_across_ranks, fetch, share
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,26 @@ class Box:
             self, shape=tuple(min(n, max(c, 4)) for n, c in zip(self.shape, counts, strict=True))
         )
 
-    def resample(self, array: Array, axes: list[Array], smoothing: float = 0.0) -> Array:
-        """An image of this box at other positions, after Gaussian smoothing in mm."""
-        matrices = [
-            lagrange_weights(positions / h, n - (not self.periodic), periodic=self.periodic)
-            @ gaussian_weights(n, smoothing / h, self.periodic)
-            for positions, n, h in zip(axes, self.shape, self.spacing, strict=True)
-        ]
-        return Separable(matrices)(array)
+    def own_axes(self) -> list[Array]:
+        """The positions of this rank's planes, which are cut along the first axis."""
+        first, *others = self.axes()
+        return [first[share(len(first))], *others]
 
+    def planes(self, own: Array, wanted: range) -> Array:
+        """Some planes of an image of which each rank gives its own. They wrap around."""
+        others = map(np.arange, self.shape[1:])
+        return fetch(own, self.shape[0], [np.array(wanted, int) % self.shape[0], *others])
 
-def share(count: int, rank: int | None = None) -> range:
-    """A rank's part of `count` planes; by default this rank's."""
-    ranks = parallel.size()
-    rank = parallel.rank() if rank is None else rank
-    whole, extra = divmod(count, ranks)
-    return range(rank * whole + min(rank, extra), (rank + 1) * whole + min(rank + 1, extra))
+    def resample(self, own: Array, axes: Sequence[Array], smoothing: float = 0.0) -> Array:
+        """An image of this box at a grid of positions, after Gaussian smoothing in mm.
+
+        Each rank gives its own planes and chooses its own positions. Components come first.
+        """
+        return apply_across_ranks(
+            own,
+            [
+                lagrange_weights(positions / h, n - (not self.periodic), periodic=self.periodic)
+                @ gaussian_weights(n, smoothing / h, self.periodic)
+                for positions, n, h in zip(axes, self.shape, self.spacing, strict=True)
+            ],
+        )

@@ -73,11 +73,16 @@ def write_image(image: Image, path: FilePath) -> None:
 
 def store_image(image: Image, path: FilePath) -> None:
     image_format(path)
+    nibabel.save(as_stored(image), path)
+
+
+def as_stored(image: Image) -> nibabel.Nifti1Image:
+    """In the shape and place that its grid was read from, and in a type that every tool reads."""
     shape, affine = image.grid.stored or (image.grid.shape, affine_in_space(image.grid))
     components = image.array.shape[image.grid.dim :]
     array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
     narrower = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
-    nibabel.save(nifti(array.astype(narrower.get(array.dtype.name, array.dtype)), affine), path)
+    return nifti(array.astype(narrower.get(array.dtype.name, array.dtype), copy=False), affine)
 
 
 def nifti(array: Array, affine: Array) -> nibabel.Nifti1Image:

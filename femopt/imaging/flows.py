@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numba
@@ -11,91 +12,115 @@ import numpy as np
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.imaging.box import Box, share
+from femopt.imaging.box import Box
+from femopt.imaging.image import Grid
 from femopt.imaging.separable import Separable, gaussian_weights
+from femopt.imaging.sharing import apply_across_ranks, fetch, restricted, share
 
 
 @dataclass(frozen=True, eq=False)
 class Velocity:
-    """Values of shape (intervals, dim, *nodes) at the corners of a box's cells, linear between.
+    """Values at the corners of a box's cells, linear between. All ranks call the methods.
 
-    Each interval lasts an equal part of the unit time. A bounded box has its upper corners too.
+    `own` is (intervals, dim, *nodes), with this rank's share of the first axis of nodes. Each
+    interval lasts an equal part of the unit time. A bounded box has its upper corners too.
     """
 
-    values: Array
+    own: Array
     box: Box
 
-    def displacement(
-        self, shape: tuple[int, ...], start: Array, end: Array, forward: bool
-    ) -> Array:
-        """`end`(flow(`start` i) - `start` i) for every voxel index i, of shape (*shape, dim).
+    @property
+    def nodes(self) -> list[int]:
+        return [len(axis) for axis in self.box.corner_axes()]
 
-        `start` is the affine from an index to the box, and `end` a linear map. Flowing backward
-        gives the pull-back map y, and forward its inverse.
+    def displacement(self, grid: Grid, end: Array, forward: bool) -> Array:
+        """`end`(flow(x) - x) at the voxels x of a grid in the box, of shape (*grid, dim).
+
+        Each rank chooses its grid. Flowing backward gives the pull-back map y, and forward its
+        inverse.
         """
-        values = self.values if forward else -self.values[::-1]
-        cells = np.moveaxis(values, 1, -1) / self.box.spacing
-        steepest = max(
-            float(np.abs(np.diff(cells, axis=axis + 1)).max()) for axis in range(self.box.dim)
-        )
-        steps = math.ceil(max(steepest, 2) / len(values))
-        return self._traced(cells / len(values), steps, shape, start, end * self.box.spacing)
+        reach, steps = self._pace
+        field, corner = self._near(grid, reach)
+        field = field if forward else field[::-1]
+        field *= (1 if forward else -1) / (self.box.spacing * len(field)).astype(np.float32)
+        return self._traced(field, steps, grid, corner, end * self.box.spacing)
+
+    def at_voxels(self, grid: Grid, end: Array) -> list[Array]:
+        """`end` times each interval's velocity at the voxels of a grid in the box."""
+        field, corner = self._near(grid, np.zeros(self.box.dim))
+        return [self._traced(interval[None], 0, grid, corner, end) for interval in field]
 
     def smoothed_near(self, points: Array, width: float) -> Velocity:
         """The velocity, blurred by `width` cells within a few cells of the points."""
-        box, shape = self.box, self.values.shape[2:]
-        blur = Separable([gaussian_weights(n, width, box.periodic) for n in shape])
+        box, shape, own = self.box, np.array(self.nodes), share(self.nodes[0])
+        first, *others = (gaussian_weights(n, width, box.periodic) for n in shape)
+        blur = [first[own.start : own.stop], *others]
+        (planes, *_), local = restricted(blur)
         nodes = np.rint(points / box.spacing).astype(int)
-        marks = np.zeros(shape, np.float32)
-        marks[tuple((nodes % shape if box.periodic else nodes.clip(0, np.array(shape) - 1)).T)] = 1
-        blend = np.minimum(blur(marks) * 4 * (2.5 * width) ** box.dim, 1)
+        nodes = nodes % shape if box.periodic else nodes.clip(0, shape - 1)
+        nodes = nodes[np.isin(nodes[:, 0], planes)]
+        marks = np.zeros((len(planes), *shape[1:]), np.float32)
+        marks[(np.searchsorted(planes, nodes[:, 0]), *nodes.T[1:])] = 1
+        blend = np.minimum(Separable(local)(marks) * 4 * (2.5 * width) ** box.dim, 1)
         if not box.periodic:
-            blend = np.pad(blend[(slice(1, -1),) * box.dim], 1)
-        return Velocity(self.values + blend * (blur(self.values) - self.values), box)
+            for indices, count in zip(np.ix_(own, *map(range, shape[1:])), shape, strict=True):
+                blend *= (indices > 0) & (indices < count - 1)
+        return Velocity(self.own + blend * (apply_across_ranks(self.own, blur) - self.own), box)
 
-    def at_voxels(self, shape: tuple[int, ...], start: Array, end: Array) -> list[Array]:
-        """`end` times each interval's velocity at the voxels."""
-        return [
-            self._traced(np.moveaxis(v, 0, -1)[None], 0, shape, start, end) for v in self.values
-        ]
+    @cached_property
+    def _pace(self) -> tuple[Array, int]:
+        """How many cells a point may travel along each axis, and the steps for an interval."""
+        own, dim = share(self.nodes[0]), self.box.dim
+        planes = np.arange(own.start, min(own.stop + 1, self.nodes[0]))
+        values = fetch(self.own, self.nodes[0], [planes, *map(np.arange, self.nodes[1:])])
+        reach, steepest = [], 2.0
+        for part, spacing in zip(values.swapaxes(0, 1), self.box.spacing, strict=True):
+            jump = max(np.abs(np.diff(part, axis=1 + axis)).max(initial=0) for axis in range(dim))
+            reach.append(parallel.extremes(np.abs(part))[1] / spacing)
+            steepest = max(steepest, parallel.extremes(np.array(jump))[1] / spacing)
+        return np.array(reach), math.ceil(steepest / len(values))
 
-    def _traced(
-        self, field: Array, steps: int, shape: tuple[int, ...], start: Array, end: Array
-    ) -> Array:
+    def _near(self, grid: Grid, reach: Array) -> tuple[Array, Array]:
+        """The nodes within `reach` cells of a grid, components last, and the first one's index."""
+        corners, nodes = grid.corners() / self.box.spacing, np.array(self.nodes)
+        lower = np.floor(corners.min(axis=0) - reach).astype(int)
+        upper = np.floor(corners.max(axis=0) + reach).astype(int) + 2
+        if not self.box.periodic:
+            lower = lower.clip(0, nodes - 2)
+            upper = upper.clip(lower + 2, nodes)
+        wanted = [np.arange(*ends) % n for *ends, n in zip(lower, upper, nodes, strict=True)]
+        field = np.moveaxis(fetch(self.own, nodes[0], wanted), 1, -1)
+        return np.array(field, np.float32, order="C"), lower
+
+    def _traced(self, field: Array, steps: int, grid: Grid, corner: Array, end: Array) -> Array:
         dim = self.box.dim
-        if self.box.periodic:
-            field = np.pad(field, [(0, 0), *[(0, 1)] * dim, (0, 0)], "wrap")
         if dim == 2:
             field = np.stack([np.pad(field, [(0, 0)] * 3 + [(0, 1)])] * 2, axis=3)
         to_cells, back = np.zeros((3, 4)), np.zeros((dim, 3))
-        to_cells[:dim, [*range(dim), 3]] = start[:dim] / self.box.spacing[:, None]
+        to_cells[:dim, [*range(dim), 3]] = grid.affine[:dim] / self.box.spacing[:, None]
+        to_cells[:dim, 3] -= corner
         back[:, :dim] = end
-        planes = share(shape[0])
-        own = np.empty((len(planes), *(*shape[1:], 1)[:2], dim), np.float32)
-        field = np.ascontiguousarray(field, np.float32)
-        _trace(field, self.box.periodic, steps, to_cells, back, planes.start, own)
-        return parallel.joined(own).reshape(*shape, dim)
+        result = np.empty((*(*grid.shape, 1)[:3], dim), np.float32)
+        _trace(np.ascontiguousarray(field), steps, to_cells, back, result)
+        return result.reshape(*grid.shape, dim)
 
 
 @numba.njit(cache=True, fastmath=True, inline="always")
-def _cell(x: Any, nodes: int, periodic: bool) -> tuple[Any, Any]:
-    last = np.float32(nodes - 1)
-    if periodic and not 0 <= x <= last:
-        x -= np.floor(x / last) * last
-    x = min(max(x, np.float32(0)), last)
+def _cell(x: Any, nodes: int) -> tuple[Any, Any]:
+    x = min(max(x, np.float32(0)), np.float32(nodes - 1))
     cell = min(np.int32(x), np.int32(nodes - 2))
     return np.uint32(cell), x - np.float32(cell)
 
 
 @numba.njit(cache=True, fastmath=True)
-def _sample(field: Array, periodic: bool, points: Array, values: Array) -> None:
+def _sample(field: Array, points: Array, values: Array) -> None:
     one, flat = np.float32(1), field.ravel()
     row = np.uint32(3 * field.shape[2])
     plane = np.uint32(row * field.shape[1])
     for n in range(points.shape[1]):
-        i, x = _cell(points[0, n], field.shape[0], periodic)
-        j, y = _cell(points[1, n], field.shape[1], periodic)
-        k, z = _cell(points[2, n], field.shape[2], periodic)
+        i, x = _cell(points[0, n], field.shape[0])
+        j, y = _cell(points[1, n], field.shape[1])
+        k, z = _cell(points[2, n], field.shape[2])
         u, v, w = np.float32(0), np.float32(0), np.float32(0)
         for a in range(2):
             for b in range(2):
@@ -109,23 +134,18 @@ def _sample(field: Array, periodic: bool, points: Array, values: Array) -> None:
 
 
 @numba.njit(cache=True, fastmath=True)
-def _trace(
-    fields: Array, periodic: bool, steps: int, start: Array, end: Array, first: int, result: Array
-) -> None:
+def _trace(fields: Array, steps: int, start: Array, end: Array, result: Array) -> None:
     """Classical Runge-Kutta, a line of voxels at a time. With no steps, the field itself."""
     count = result.shape[2]
     origin, moved, stage, slope, total = np.zeros((5, 3, count), np.float32)
     for i, j in np.ndindex(result.shape[0], result.shape[1]):
         for axis, k in np.ndindex(3, count):
             origin[axis, k] = (
-                start[axis, 0] * (first + i)
-                + start[axis, 1] * j
-                + start[axis, 2] * k
-                + start[axis, 3]
+                start[axis, 0] * i + start[axis, 1] * j + start[axis, 2] * k + start[axis, 3]
             )
             moved[axis, k], slope[axis, k] = 0, 0
         if steps == 0:
-            _sample(fields[0], periodic, origin, moved)
+            _sample(fields[0], origin, moved)
         for step in range(len(fields) * steps):
             total[:] = 0
             for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
@@ -133,7 +153,9 @@ def _trace(
                 for axis in range(3):
                     for k in range(count):
                         stage[axis, k] = origin[axis, k] + moved[axis, k] + ahead * slope[axis, k]
-                _sample(fields[step // steps], periodic, stage, slope)
+                _sample(fields[step // steps], stage, slope)
+                if reach == 0 and not slope.any():
+                    break
                 for axis in range(3):
                     for k in range(count):
                         total[axis, k] += part * slope[axis, k]

@@ -42,9 +42,9 @@ def decode(path: Path) -> tuple[Array, Array]:
 def _check_size(path: Path, shape: tuple[int, ...]) -> None:
     # Decoded, then held as floats.
     require_memory(
-        12 * math.prod(map(int, shape)),
         f"{path}: its header's shape {shape}",
         "is the file damaged?",
+        each_rank=12 * math.prod(map(int, shape)),
     )
 
 

@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-import nibabel
 import numba
 import numpy as np
 
-from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError
-from femopt.imaging.box import share
-from femopt.imaging.files import FilePath, affine_in_space, nifti, read_image
+from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
 
-_RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
-
-
-def write_vectors(field: Image, path: FilePath) -> None:
-    """Write ITK's kind of displacement field: five axes, vector intent, LPS components."""
-    dim = field.grid.dim
-    array = field.array.reshape(*(*field.grid.shape, 1)[:3], -1, dim) * _RAS_TO_LPS[:dim]
-    affine = affine_in_space(field.grid)
-    if field.grid.stored is not None:
-        shape, in_space = field.grid.stored
-        affine = in_space[:, [*np.argsort([n == 1 for n in (*shape, 1)[:3]], kind="stable"), 3]]
-    stored = nifti(array.astype(np.float32, copy=False), affine)
-    stored.header.set_intent("vector")
-    nibabel.save(stored, path)
+RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 
 
 def read_vectors(path: FilePath) -> Image:
     field = read_image(path)
     if field.array.ndim == field.grid.dim or field.array.shape[-1] != field.grid.dim:
         raise InputError(f"{path}: shape {field.array.shape} is not that of a displacement field")
-    return field.with_array(field.array * _RAS_TO_LPS[: field.grid.dim])
+    return field.with_array(field.array * RAS_TO_LPS[: field.grid.dim])
 
 
 def at_rest(grid: Grid) -> Image:
@@ -54,25 +38,22 @@ def pull_back(image: Image, warp: Image, nearest: bool = False, extend: bool = F
     placement, turn = np.zeros((3, 4)), np.zeros((3, dim))
     placement[:dim, [*range(dim), 3]] = (to_index @ warp.affine)[:dim]
     turn[:dim] = to_index[:dim, :dim]
-    planes = share(shape[0])
-    placement[:, 3] += planes.start * placement[:, 0]
-    shifts = _volume(warp.array[planes.start : planes.stop], dim)
-    source = _volume(image.array, dim).astype(np.float64 if nearest else np.float32)
-    own = np.zeros((*shifts.shape[:3], source.shape[3]), source.dtype)
-    _pull(source, shifts, placement, turn, nearest, extend, own)
-    array = parallel.joined(own.astype(image.array.dtype) if nearest else own)
+    shifts = _volume(warp.array, dim)
+    source = _volume(image.array, dim).astype(np.float64 if nearest else np.float32, copy=False)
+    values = np.zeros((*shifts.shape[:3], source.shape[3]), source.dtype)
+    _pull(source, shifts, placement, turn, nearest, extend, values)
+    array = values.astype(image.array.dtype) if nearest else values
     return Image(array.reshape(shape + image.array.shape[dim:]), warp.grid, image.name)
 
 
 def determinant(warp: Image) -> Image:
     """det ∇(x + u) by central differences, one-sided at the edges."""
-    dim, planes = warp.grid.dim, share(warp.grid.shape[0])
-    edges = np.eye(3)
+    dim, edges = warp.grid.dim, np.eye(3)
     edges[:dim, :dim] = warp.affine[:dim, :dim]
-    own = np.empty((len(planes), *(*warp.grid.shape[1:], 1)[:2]), np.float32)
-    _determinant(_volume(warp.array, dim), edges, planes.start, own)
-    own /= np.linalg.det(edges)
-    return warp.with_array(parallel.joined(own).reshape(warp.grid.shape))
+    values = np.empty((*warp.grid.shape, 1)[:3], np.float32)
+    _determinant(_volume(warp.array, dim), edges, values)
+    values /= np.linalg.det(edges)
+    return warp.with_array(values.reshape(warp.grid.shape))
 
 
 def _volume(array: Array, dim: int) -> Array:
@@ -122,18 +103,17 @@ def _pull(
 
 
 @numba.njit(cache=True, fastmath=True)
-def _determinant(shifts: Array, edges: Array, first: int, result: Array) -> None:
+def _determinant(shifts: Array, edges: Array, result: Array) -> None:
     m = edges.copy()
-    for own, j, k in np.ndindex(*result.shape):
-        i = first + own
+    for i, j, k in np.ndindex(*result.shape):
         i0, j0, k0 = max(i - 1, 0), max(j - 1, 0), max(k - 1, 0)
         i1, j1 = min(i + 1, shifts.shape[0] - 1), min(j + 1, shifts.shape[1] - 1)
         k1 = min(k + 1, shifts.shape[2] - 1)
         for c in range(shifts.shape[3]):
             m[c, 0] = edges[c, 0] + (shifts[i1, j, k, c] - shifts[i0, j, k, c]) / (i1 - i0)
-            m[c, 1] = edges[c, 1] + (shifts[i, j1, k, c] - shifts[i, j0, k, c]) / (j1 - j0)
+            m[c, 1] = edges[c, 1] + (shifts[i, j1, k, c] - shifts[i, j0, k, c]) / max(j1 - j0, 1)
             m[c, 2] = edges[c, 2] + (shifts[i, j, k1, c] - shifts[i, j, k0, c]) / max(k1 - k0, 1)
-        result[own, j, k] = (
+        result[i, j, k] = (
             m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
             - m[0, 1] * (m[1, 0] * m[2, 2] - m[1, 2] * m[2, 0])
             + m[0, 2] * (m[1, 0] * m[2, 1] - m[1, 1] * m[2, 0])

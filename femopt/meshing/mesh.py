@@ -80,12 +80,13 @@ class Mesh:
             "dropped_volume": sum(self.dropped) * scale,
         }
 
-    def describe(self) -> str:
-        return (
-            "{vertices} vertices, {cells} cells, {volume:.1f} {unit}, angles {smallest_angle:.1f} "
-            "to {largest_angle:.1f} degrees, {dropped_parts} small parts dropped "
-            "({dropped_volume:.2f} {unit})"
-        ).format(**self.statistics())
+
+def describe(statistics: dict[str, Any]) -> str:
+    return (
+        "{vertices} vertices, {cells} cells, {volume:.1f} {unit}, angles {smallest_angle:.1f} "
+        "to {largest_angle:.1f} degrees, {dropped_parts} small parts dropped "
+        "({dropped_volume:.2f} {unit})"
+    ).format(**statistics)
 
 
 def volume_unit(dim: int) -> tuple[str, float]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -56,6 +57,18 @@ class Step(Protocol):
 
         If `curved`, also the second-order terms along the tangents, weighted by `at.multiplier`.
         """
+
+
+def legs_until(
+    days: Sequence[float], longest: float, steps: Callable[[int, float], list[Step]]
+) -> list[list[Step]]:
+    """For the time up to each day, `steps(count, duration)` with equal durations."""
+    lengths = np.diff([0, *days])
+    counts = (math.ceil(length / longest - 1e-9) for length in lengths)
+    return [
+        steps(count, round(length / count, 12)) if count else []
+        for length, count in zip(lengths, counts, strict=True)
+    ]
 
 
 class Evolution:

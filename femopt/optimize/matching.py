@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,8 +18,11 @@ class ImageMisfit(Misfit, Protocol):
     planes: range
     dtype: type
 
-    def blocks(self) -> Array:
-        """The Gauss-Newton Hessian in a small displacement, of shape (dim, dim, *voxels)."""
+    def blocks(self, lump: Callable[[Array], Array]) -> Array:
+        """The Gauss-Newton Hessian in a small displacement, (nodes, dim, dim).
+
+        `lump` takes one entry from the voxels to the nodes.
+        """
 
 
 class IntensityMisfit(ImageMisfit, Protocol):

@@ -76,6 +76,13 @@ def summarize(solutions: list[Solution]) -> dict[str, Any]:
     }
 
 
+def settle_on(chosen: Solution, solutions: list[Solution], objective: Objective) -> None:
+    """End a search with one of its solutions: put it last, and the objective at it."""
+    solutions.sort(key=lambda other: other is chosen)
+    objective.value(chosen.controls)
+    objective.gradient()
+
+
 def minimize(
     objective: Objective,
     start: Array,

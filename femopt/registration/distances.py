@@ -1,13 +1,13 @@
 """Distances between the fixed image and a deformed one, on this rank's planes of a box.
 
 A rank holds its own planes and the neighboring ones that its windows and differences reach.
- `weights` is the
-voxel volume where a voxel is its own and counts, and zero elsewhere.
+`weights` is the voxel volume where a voxel is its own and counts, and zero elsewhere.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,9 @@ from scipy import ndimage
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.errors import InputError
-from femopt.imaging.box import Box, share
+from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, window_weights
-from femopt.imaging.splines import Spline
+from femopt.imaging.sharing import share
 
 _FLAT_VARIANCE = 1e-3
 # Holding the normalization fixed overstates the curvature. Any share above a half still descends.
@@ -33,15 +32,19 @@ class Distance(ABC):
     """A misfit of intensities. Its Gauss-Newton Hessian is the diagonal `curvature`."""
 
     def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
-        if box.shape[0] < parallel.size():
-            raise InputError(f"images of {box.shape} are too small for {parallel.size()} ranks")
         own = share(box.shape[0])
         self.box, self.dtype = box, fixed.dtype.type
         self.planes = range(max(own.start - halo - 1, 0), min(own.stop + halo + 1, box.shape[0]))
-        self.fixed = fixed[self.planes.start : self.planes.stop].copy()
+        self.fixed = np.array(box.planes(fixed, self.planes))
         self.weights = np.zeros_like(self.fixed)
-        inner = self.weights[own.start - self.planes.start : own.stop - self.planes.start]
-        inner[...] = box.cell_volume * (1 if counted is None else counted[own.start : own.stop])
+        inner = slice(own.start - self.planes.start, own.stop - self.planes.start)
+        self.weights[inner] = box.cell_volume
+        if counted is not None:
+            self.weights *= self.fully_counted(box.planes(counted, self.planes))
+
+    def fully_counted(self, counted: Array) -> Array:
+        """The voxels whose terms involve only counted ones."""
+        return counted
 
     @abstractmethod
     def value(self, predicted: Array) -> float: ...
@@ -55,9 +58,14 @@ class Distance(ABC):
     def hessian(self, direction: Array, exact: bool) -> Array:
         return self.curvature() * direction
 
-    def blocks(self) -> Array:
-        slopes = np.array(np.gradient(self.image, *self.box.spacing.astype(self.dtype)))
-        return slopes * (self.curvature() * slopes)[:, None]
+    def blocks(self, lump: Callable[[Array], Array]) -> Array:
+        slopes, blocks = np.gradient(self.image, *self.box.spacing.astype(self.dtype)), {}
+        for i, slope in enumerate(slopes):
+            weighted = self.curvature() * slope
+            for j in range(i + 1):
+                blocks[i, j] = blocks[j, i] = lump(weighted * slopes[j])
+        rows = [blocks[place] for place in np.ndindex(self.box.dim, self.box.dim)]
+        return np.stack(rows, axis=-1).reshape(-1, self.box.dim, self.box.dim)
 
     image: Array
 
@@ -148,9 +156,11 @@ class LocalCorrelation(Correlation):
         widths = 2 * np.maximum(np.round(radius / box.spacing), 1).astype(int) + 1
         self.windows = [np.full(width, 1 / width) for width in widths]
         self.average: Separable | None = None
-        # A window that touches a lesion would let it pull.
-        counted = None if counted is None else ndimage.minimum_filter(counted, widths)
         super().__init__(fixed, counted, box, halo=int(widths[0]) // 2)
+
+    def fully_counted(self, counted: Array) -> Array:
+        # A window that touches a lesion would let it pull.
+        return ndimage.minimum_filter(counted, [len(window) for window in self.windows])
 
     def mean(self, values: Array) -> Array:
         if self.average is None:
@@ -161,30 +171,3 @@ class LocalCorrelation(Correlation):
 
     def spread(self, values: Array) -> Array:
         return self.mean(self.weights * values)
-
-
-class Warped:
-    """A distance as a misfit of the displacement u: the deformed image is moving(x + u(x))."""
-
-    def __init__(self, distance: Distance, moving: Array) -> None:
-        self.distance, self.spline = distance, Spline(moving, distance.box)
-        self.box, self.planes, self.dtype = distance.box, distance.planes, distance.dtype
-        self.blocks = distance.blocks
-
-    def value(self, predicted: Array) -> float:
-        self.displacement = predicted
-        image, self.slopes = self.spline.evaluate(predicted, self.planes.start)
-        return self.distance.value(image)
-
-    def gradient(self) -> Array:
-        self.force = self.distance.gradient()
-        return self.force * self.slopes
-
-    def hessian(self, direction: Array, exact: bool) -> Array:
-        action = (
-            self.distance.hessian(np.einsum("i...,i...->...", self.slopes, direction), exact)
-            * self.slopes
-        )
-        if exact:
-            action += self.force * self.spline.bend(self.displacement, direction, self.planes.start)
-        return action

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from femopt import parallel
 from femopt.arrays import Array
-from femopt.imaging.box import share
 from femopt.imaging.flows import Velocity
+from femopt.imaging.sharing import share
 from femopt.optimize.matching import Flow
 from femopt.optimize.objective import Objective
 
@@ -51,11 +48,11 @@ class RegistrationObjective(Objective):
     def monitor(self) -> dict[str, float]:
         return {"distance": self.distance, "beta": self.beta}
 
-    def whole_velocity(self) -> Velocity:
-        """The current velocity on every rank, for writing maps."""
+    def sampled_velocity(self) -> Velocity:
+        """The current velocity in the form from which maps are traced."""
         first, *others = self.flow.box.corner_axes()
         own = self.flow.sample(self.velocity, [first[share(len(first))], *others])
-        return Velocity(np.moveaxis(parallel.joined(np.moveaxis(own, 2, 0)), 0, 2), self.flow.box)
+        return Velocity(own, self.flow.box)
 
     def _admissible(self, controls: Array) -> Array:
         return self.flow.project(controls.reshape(self.shape))

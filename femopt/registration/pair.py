@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +16,7 @@ from femopt.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, bounding_box, transform
+from femopt.imaging.sharing import share
 from femopt.imaging.warps import at_rest, pull_back
 from femopt.registration.alignment import align
 from femopt.registration.options import RegistrationOptions
@@ -26,14 +29,16 @@ _LEAST_VOXELS = 4
 def normalized(image: Image, scale: tuple[float, float]) -> Image:
     """Intensities in [0, 1]. A few very bright or dark voxels are clipped and set no scale."""
     low, high = scale
-    return image.with_array(np.clip((image.array.astype(np.float32) - low) / (high - low), 0, 1))
+    array = np.subtract(image.array, low, dtype=np.float32, casting="unsafe")
+    array /= high - low
+    return image.with_array(array.clip(0, 1, array))
 
 
-def intensity_scales(
+def _intensity_scales(
     fixed: Image, moving: Image, options: RegistrationOptions
 ) -> list[tuple[float, float]]:
     """The intensities of each image that become 0 and 1. Densities have to keep their ratio."""
-    scales = [_intensity_range(image) for image in (fixed, moving)]
+    scales = parallel.shared_out([partial(_intensity_range, image) for image in (fixed, moving)])
     return [(0.0, max(high for _, high in scales))] * 2 if options.mass_preserving else scales
 
 
@@ -52,6 +57,7 @@ def _intensity_range(image: Image) -> tuple[float, float]:
 class Pair:
     """Images of a box along the fixed image's axes; the moving one after the affine stage.
 
+    Each rank has its own planes of them, and `scales` has the intensities that became 0 and 1.
     `to_world` takes box coordinates to the fixed world, and `alignment` that to the moving world.
     """
 
@@ -61,19 +67,19 @@ class Pair:
     box: Box
     to_world: Array
     alignment: Array
+    scales: Sequence[tuple[float, float]] = ((0, 1), (0, 1))
 
     @staticmethod
     def prepare(
         fixed: Image, moving: Image, excluded: Image | None, options: RegistrationOptions
     ) -> Pair:
         _check_geometry(fixed, moving, excluded)
-        fixed, moving = map(normalized, (fixed, moving), intensity_scales(fixed, moving, options))
+        scales = _intensity_scales(fixed, moving, options)
+        fixed, moving = map(normalized, (fixed, moving), scales)
         alignment = np.eye(fixed.grid.dim + 1)
         if options.affine and not options.periodic:
             alignment = parallel.on_root(lambda: align(fixed, moving, excluded))
-        aligned = Image(
-            moving.array, Grid(moving.grid.shape, np.linalg.inv(alignment) @ moving.affine)
-        )
+        aligned = Image(moving.array, _seen_from(alignment, moving.grid))
         if options.mass_preserving:
             aligned = aligned.with_array(aligned.array * np.float32(np.linalg.det(alignment)))
         grid = (
@@ -82,13 +88,18 @@ class Pair:
             else _padded_content(fixed, aligned, options.backend == "spectral")
         )
         box = Box(grid.shape, tuple((grid.spacing * grid.shape).tolist()), options.periodic)
-        counted = None if excluded is None else _on(excluded, grid) < 0.25
-        if counted is not None and not (counted & (_on(fixed, grid) > _BACKGROUND)).any():
-            raise InputError(f"{excluded and excluded.name}: the mask excludes the whole image")
+        planes = share(box.shape[0])
+        own = grid.window([slice(planes.start, planes.stop), *[slice(None)] * (grid.dim - 1)])
+        target, source = (_on(image, own, extend=True) for image in (fixed, aligned))
+        if options.precision == "double":
+            target, source = target.astype(float), source.astype(float)
+        counted = None
+        if excluded is not None:
+            counted = _on(excluded, own) < 0.25
+            if not parallel.total(int((target[counted] > _BACKGROUND).sum())):
+                raise InputError(f"{excluded.name}: the mask excludes the whole image")
         to_world = grid.affine / [*grid.spacing, 1]
-        dtype = np.float32 if options.precision == "single" else np.float64
-        images = (_on(image, grid, extend=True).astype(dtype) for image in (fixed, aligned))
-        return Pair(next(images), next(images), counted, box, to_world, alignment)
+        return Pair(target, source, counted, box, to_world, alignment, scales)
 
     @property
     def voxel(self) -> float:
@@ -97,21 +108,24 @@ class Pair:
 
     def warp(self, velocity: Velocity, grid: Grid) -> Image:
         """The whole map's displacement, from the fixed world to the moving one."""
-        start = np.linalg.inv(self.to_world) @ grid.affine
-        field = velocity.displacement(
-            grid.shape, start, (self.alignment @ self.to_world)[:-1, :-1], forward=False
-        )
+        onward = (self.alignment @ self.to_world)[:-1, :-1]
+        field = velocity.displacement(_seen_from(self.to_world, grid), onward, forward=False)
         return _plus_affine(field, grid, self.alignment)
 
     def inverse_warp(self, velocity: Velocity, grid: Grid) -> Image:
-        start = np.linalg.inv(self.alignment @ self.to_world) @ grid.affine
-        field = velocity.displacement(grid.shape, start, self.to_world[:-1, :-1], forward=True)
+        in_box = _seen_from(self.alignment @ self.to_world, grid)
+        field = velocity.displacement(in_box, self.to_world[:-1, :-1], forward=True)
         return _plus_affine(field, grid, np.linalg.inv(self.alignment))
 
-    def velocity_image(self, velocity: Velocity, grid: Grid) -> Image:
-        start = np.linalg.inv(self.to_world) @ grid.affine
-        fields = velocity.at_voxels(grid.shape, start, self.to_world[:-1, :-1])
-        return Image(fields[0] if len(fields) == 1 else np.stack(fields, axis=-2), grid)
+    def velocity_at(self, velocity: Velocity, grid: Grid) -> Array:
+        """In the fixed world; several intervals get an axis before the components."""
+        fields = velocity.at_voxels(_seen_from(self.to_world, grid), self.to_world[:-1, :-1])
+        return fields[0] if len(fields) == 1 else np.stack(fields, axis=-2)
+
+
+def _seen_from(frame: Array, grid: Grid) -> Grid:
+    """The grid in the coordinates that the affine `frame` takes to its own."""
+    return Grid(grid.shape, np.linalg.inv(frame) @ grid.affine)
 
 
 def _plus_affine(field: Array, grid: Grid, affine: Array) -> Image:

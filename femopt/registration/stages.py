@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femopt import parallel
+from femopt.errors import InputError
 from femopt.imaging.box import Box
 from femopt.optimize.matching import Flow, FlowSettings
 from femopt.registration.distances import (
@@ -15,11 +16,11 @@ from femopt.registration.distances import (
     Distance,
     LocalCorrelation,
     SquaredDistance,
-    Warped,
 )
 from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
+from femopt.registration.warped import Warped
 
 _BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
 _MOST_CELLS = 300_000
@@ -67,31 +68,33 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     if smoothing is None:
         smoothing = 0.0 if options.carried == "map" else voxel / 2
     # The map's coarser mesh regularizes too.
-    weight = _BETA[options.distance] * (0.7 if options.carried == "map" else 1)
-    beta = options.beta or weight * voxel ** (2 * options.order - 2)
+    usual = _BETA[options.distance] * (0.7 if options.carried == "map" else 1)
+    beta = options.beta or usual * voxel ** (2 * options.order - 2)
     changes = options.continuation
     stages = []
     for level in reversed(range(levels)):
         factor = 2**level
-        coarsening = factor if "grid" in changes else 1
-        spacing = size * coarsening / (2 if options.carried == "map" else 1)
-        voxels = box.coarsened(
-            spacing if fast or (level and "grid" in changes) else 0.99 * box.spacing.min()
-        )
+        spacing = size * (factor if "grid" in changes else 1)
         if options.carried != "map":
             voxels = box.coarsened(spacing)
-        blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
-        blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
-        weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
+        elif fast or spacing > size:
+            voxels = box.coarsened(spacing / 2)
+        else:
+            voxels = box
         # A stage too coarse to give every rank some planes is left out.
         if level and min(voxels.shape[0], voxels.shape[1] // 2) < parallel.size():
             continue
-        stages.append(Stage(voxels, box.coarsened(size * coarsening), blur, weight))
+        if voxels.shape[0] < parallel.size():
+            raise InputError(f"images of {voxels.shape} are too small for {parallel.size()} ranks")
+        blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
+        blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
+        weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
+        stages.append(Stage(voxels, box.coarsened(spacing), blur, weight))
     return stages
 
 
 def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> RegistrationObjective:
-    axes = stage.voxels.axes()
+    axes = stage.voxels.own_axes()
     fixed, moving = (
         pair.box.resample(image, axes, stage.smoothing) for image in (pair.fixed, pair.moving)
     )

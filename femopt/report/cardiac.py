@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from femopt.imaging.image import Grid
 from femopt.imaging.resampling import resample
-from femopt.report.figures import Section, convergence, panels
+from femopt.report.figures import Section, convergence, frames, label, panels
 from femopt.result import Result
 
 _FRAMES_SHOWN = 6
@@ -19,9 +20,13 @@ def sections(result: Result) -> Iterator[Section]:
     yield (
         "Contours",
         "The tracked walls over the frames; in 3D, one row for each of three slices.",
-        _contours(result),
+        partial(_contours, result),
     )
-    yield "Over the cycle", "Stresses are in units of the muscle's shear modulus.", _curves(result)
+    yield (
+        "Over the cycle",
+        "Stresses are in units of the muscle's shear modulus.",
+        partial(_curves, result),
+    )
     yield convergence(result.summary)
 
 
@@ -32,18 +37,18 @@ def _contours(result: Result) -> Any:
         result.summary["options"],
     )
     count, in_world = len(cine.frames), Grid(cine.grid.shape, cine.to_world @ cine.grid.affine)
-    frames = (
+    shown = (
         options["frame"]
         + np.unique(np.linspace(0, count, _FRAMES_SHOWN, endpoint=False).astype(int))
     ) % count
     used = np.flatnonzero(np.atleast_3d(cine.cavity.array).any(axis=(0, 1)))
     slices = np.unique(np.quantile(used, [0.15, 0.5, 0.85], method="nearest"))
-    figure, grid = panels(len(slices), len(frames), height=1.8)
-    for column, frame in zip(grid.T, frames, strict=True):
+    figure, grid = frames(len(slices), len(shown), height=1.7)
+    for column, frame in zip(grid.T, shown, strict=True):
         tracked = np.atleast_3d(
             resample(labels.with_array(labels.array[..., frame]), in_world, order=0).array
         )
-        column[0].set_title(f"frame {frame}", fontsize=9)
+        label(column[0], f"frame {frame}")
         for panel, k in zip(column, slices, strict=True):
             panel.imshow(
                 np.atleast_3d(cine.frames[frame])[..., k].T,
@@ -52,7 +57,6 @@ def _contours(result: Result) -> Any:
                 vmax=1.2,
                 origin="lower",
             )
-            panel.set(xticks=[], yticks=[])
             for inside, color in (
                 (tracked[..., k] != 0, "lime"),
                 (tracked[..., k] == options["cavity"][0], "red"),

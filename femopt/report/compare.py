@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 from femopt.report.figures import Section, panels
 from femopt.result import Result
@@ -11,6 +13,10 @@ from femopt.result import Result
 def sections(result: Result) -> Iterator[Section]:
     rows, plots = result.tables["table"], result.context["plots"]
     yield "Results", result.summary["method"], rows
+    yield "Figures", "The table's columns against each other.", partial(_plots, rows, plots)
+
+
+def _plots(rows: list[dict[str, Any]], plots: Sequence[Any]) -> Any:
     figure, (grid,) = panels(1, len(plots), height=3.8)
     for panel, plot in zip(grid, plots, strict=True):
         curves: dict[str, list[tuple[float, float]]] = {}
@@ -37,4 +43,4 @@ def sections(result: Result) -> Iterator[Section]:
         )
         if any(curves):
             panel.legend(fontsize=7)
-    yield "Figures", "The table's columns against each other.", figure
+    return figure

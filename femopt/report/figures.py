@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from femopt.arrays import Array
-from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
 
+_WIDTH = 9.6
+
 Section = tuple[str, str, Any]
-"""A heading, a caption, and a figure or the rows of a table."""
+"""A heading, a caption, and the rows of a table or a function that draws a figure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +33,10 @@ class Plane:
     def extent(self) -> Array:
         return self.points[[0, -1], [0, -1]][:, self.axes].T.ravel()
 
-    def values(self, image: Image, order: int = 1, outside: str = "grid-constant") -> Array:
-        return sample(image, self.points, order, outside)
+    def values(self, image: Image) -> Array:
+        return sample(image, self.points)
 
     def show(self, panel: Any, values: Array, **style: Any) -> Any:
-        panel.set(xticks=[], yticks=[])
         return panel.imshow(values, origin="lower", extent=self.extent, **style)
 
     def outline(self, panel: Any, values: Array, level: float, color: str, **style: Any) -> None:
@@ -42,9 +46,9 @@ class Plane:
             )
 
 
-def planes_through(content: Image, center: Array | None = None) -> list[Plane]:
-    """Axial, coronal and sagittal planes around an image's nonzero part; in 2D, the image's own."""
-    grid = content.grid.window(bounding_box(content.array != 0, margin=3))
+def planes_through(grid: Grid, box: Sequence[slice], center: Array | None = None) -> list[Plane]:
+    """Axial, coronal and sagittal planes across a part of a grid; in 2D, the grid's own."""
+    grid = grid.window(box)
     lower, upper = grid.corners().min(axis=0), grid.corners().max(axis=0)
     center = (lower + upper) / 2 if center is None else center
     step = (upper - lower).max() / 240
@@ -64,27 +68,52 @@ def planes_through(content: Image, center: Array | None = None) -> list[Plane]:
     return planes
 
 
-def panels(
-    rows: int, columns: int, height: float = 3.0, width: float = 9.6
-) -> tuple[Figure, Array]:
-    figure = Figure((min(width, 4.8 * columns), height * rows), layout="constrained")
+def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]:
+    """For plots, with room for their labels."""
+    figure = Figure((min(_WIDTH, 4.8 * columns), height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def frames(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]:
+    """For pictures. Without ticks and an automatic layout they are drawn three times faster."""
+    figure = Figure((min(_WIDTH, 4.8 * columns), height * rows))
+    edges = {"left": 0.04, "right": 0.91, "bottom": 0.01, "top": 1 - 0.25 / (height * rows)}
+    spaces = {"wspace": 0.04, "hspace": 0.12}
+    grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=edges | spaces)
+    for panel in grid.flat:
+        panel.set_axis_off()
+    return figure, grid
+
+
+def label(panel: Any, above: str = "", beside: str = "") -> None:
+    style = {"transform": panel.transAxes, "fontsize": 9}
+    panel.text(0.5, 1.02, above, ha="center", va="bottom", **style)
+    panel.text(-0.02, 0.5, beside, ha="right", va="center", rotation=90, **style)
+
+
+def color_scale(figure: Figure, shown: Any, **style: Any) -> None:
+    figure.colorbar(shown, figure.add_axes((0.92, 0.1, 0.015, 0.7)), **style).minorticks_off()
+
+
 def convergence(summary: dict[str, Any]) -> Section:
-    history = summary["convergence"]["history"]
-    figure, ((left, right),) = panels(1, 2)
+    draw = partial(_history, summary["convergence"]["history"])
+    return "Convergence history", "One curve for each stage of the solve.", draw
+
+
+def _history(history: list[dict[str, float]]) -> Figure:
+    figure = Figure((_WIDTH, 3))
+    edges = {"left": 0.08, "right": 0.98, "bottom": 0.16, "top": 0.9}
+    left, right = figure.subplots(1, 2, gridspec_kw=edges)
     for stage in sorted({row["stage"] for row in history}):
-        steps, rows = zip(
-            *((n, row) for n, row in enumerate(history) if row["stage"] == stage), strict=True
-        )
-        left.semilogy(steps, [row["objective"] for row in rows], "o-", markersize=3)
-        right.semilogy(
-            steps,
-            [row["gradient"] / (rows[0]["gradient"] or 1) for row in rows],
-            "o-",
-            markersize=3,
-        )
-    left.set(xlabel="step", title="objective")
-    right.set(xlabel="step", title="gradient, relative to its stage's first")
-    return "Convergence history", "One curve for each stage of the solve.", figure
+        steps = [n for n, row in enumerate(history) if row["stage"] == stage]
+        objective, gradient = np.array(
+            [(history[n]["objective"], history[n]["gradient"]) for n in steps]
+        ).T
+        left.semilogy(steps, objective, "o-", markersize=3)
+        right.semilogy(steps, gradient / (gradient[0] or 1), "o-", markersize=3)
+    for panel, title in ((left, "objective"), (right, "gradient, relative to its stage's first")):
+        panel.set(xlabel="step", title=title)
+        # Plain numbers spare Matplotlib its slow parser of formulas.
+        panel.yaxis.set_major_formatter(LogFormatter())
+        panel.yaxis.set_minor_formatter(LogFormatter())
+    return figure

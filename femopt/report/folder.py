@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from femopt.errors import FemoptError, InputError
 from femopt.files import SUMMARY, check_output, scratch_in
 from femopt.imaging.files import FilePath
 from femopt.progress import log
+from femopt.report.page import render
 from femopt.result import Result
-from femopt.storage import read_summary, writers
+from femopt.storage import read_summary, write_data
 
 
 def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
@@ -24,13 +24,14 @@ def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
     summary = _checked_summary(result)
     with ExitStack() as cleanup:
         scratch = parallel.on_root(lambda: cleanup.enter_context(scratch_in(Path(directory))))
-        parallel.together(lambda: _write_share(result, scratch))
-        parallel.on_root(lambda: _publish(summary, scratch, Path(directory)))
+        write_data(result, scratch)
+        page = render(result)
+        parallel.on_root(lambda: _publish(summary, page, scratch, Path(directory)))
 
 
 def _checked_summary(result: Result) -> dict[str, object]:
     for name, image in result.images.items():
-        if not np.isfinite(image.array.sum(dtype=float)):
+        if not np.isfinite(parallel.total(image.array.sum(dtype=float))):
             raise FemoptError(f"the solve diverged: {name} is not finite, so nothing was written")
     try:
         return json.loads(json.dumps(result.summary, allow_nan=False))
@@ -40,20 +41,8 @@ def _checked_summary(result: Result) -> dict[str, object]:
         ) from error
 
 
-def _write_share(result: Result, scratch: Path) -> None:
-    """Compression takes most of the time, so the ranks share the files out."""
-    jobs = list(writers(result).items())[parallel.size() - 1 - parallel.rank() :: parallel.size()]
-    with ThreadPoolExecutor() as pool:
-        pending = [pool.submit(write, scratch / name) for name, write in jobs]
-        if parallel.is_root():
-            from femopt.report.page import render
-
-            (scratch / "report.html").write_text(render(result), encoding="utf-8", errors="replace")
-        for job in pending:
-            job.result()
-
-
-def _publish(summary: dict[str, object], scratch: Path, directory: Path) -> None:
+def _publish(summary: dict[str, object], page: str, scratch: Path, directory: Path) -> None:
+    (scratch / "report.html").write_text(page, encoding="utf-8", errors="replace")
     names = sorted(file.name for file in scratch.iterdir())
     (scratch / SUMMARY).write_text(json.dumps(summary | {"files": names}, indent=1) + "\n")
     earlier = []

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import base64
 import io
+from functools import partial
 from html import escape
 from importlib import import_module
 from typing import Any
 
+from femopt import parallel
 from femopt.result import Result
 
 _STYLE = """
@@ -28,6 +30,7 @@ _TRAILING = ("convergence", "resolution", "seconds", "inputs", "options", "versi
 
 
 def render(result: Result) -> str:
+    """All ranks call this, and they share the figures out."""
     summary = result.summary
     title = f"femopt {summary['command']}"
     # Each command draws in the module that bears its first word.
@@ -35,9 +38,8 @@ def render(result: Result) -> str:
     parts = [f"<h1>{escape(title)}</h1>"]
     parts += [f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"]]
     parts += [_facts(name, summary[name]) for name in _LEADING if summary.get(name)]
-    for heading, caption, content in sections(result) if result.context else ():
-        body = _table(content) if isinstance(content, list) else _picture(content, heading)
-        parts.append(f"<h2>{escape(heading)}</h2><p>{escape(caption)}</p>{body}")
+    if result.context:
+        parts += parallel.shared_out([partial(_section, *section) for section in sections(result)])
     parts += [_facts(name, summary[name]) for name in _TRAILING if summary.get(name)]
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
@@ -53,6 +55,11 @@ def as_text(value: Any) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{key} {as_text(item)}" for key, item in value.items())
     return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
+
+
+def _section(heading: str, caption: str, content: Any) -> str:
+    body = _table(content) if isinstance(content, list) else _picture(content(), heading)
+    return f"<h2>{escape(heading)}</h2><p>{escape(caption)}</p>{body}"
 
 
 def _facts(heading: str, facts: dict[str, Any]) -> str:
@@ -76,6 +83,6 @@ def _table(rows: list[dict[str, Any]]) -> str:
 
 def _picture(figure: Any, description: str) -> str:
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=100)
+    figure.savefig(stream, format="png", dpi=100, pil_kwargs={"compress_level": 2})
     encoded = base64.b64encode(stream.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'

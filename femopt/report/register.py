@@ -3,59 +3,71 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
-from femopt.imaging.image import Image
-from femopt.imaging.warps import move_points
-from femopt.report.figures import Plane, Section, convergence, panels, planes_through
+from femopt.arrays import Array
+from femopt.imaging.slabs import Slab
+from femopt.report.figures import (
+    Plane,
+    Section,
+    color_scale,
+    convergence,
+    frames,
+    label,
+    planes_through,
+)
 from femopt.result import Result
 
 _GRID_SPACING = 6
+_IMAGES = ("fixed", "moving", "warped")
+
+Slices = list[tuple[Plane, dict[str, Array]]]
 
 
 def sections(result: Result) -> Iterator[Section]:
-    context = result.context
-    planes = planes_through(context["fixed"].with_array(context["fixed"].array > 0.05))
-    yield "Images", "Residuals are against the fixed image, on one scale.", _images(context, planes)
+    slabs = {name: result.context[name] for name in _IMAGES}
+    slabs |= {name: Slab.of(result.images[name]) for name in ("warp", "jacobian")}
+    fixed = slabs["fixed"]
+    slices = [
+        (plane, {name: slab.at(plane.points) for name, slab in slabs.items()})
+        for plane in planes_through(fixed.whole, fixed.box_above(0.05, margin=3))
+    ]
+    yield "Images", "Residuals are against the fixed image, on one scale.", partial(_images, slices)
     caption = (
         "Where the fixed grid's lines land in the moving image, and how the map scales volume."
     )
-    yield "The map", caption, _map(result.images["warp"], result.images["jacobian"], planes)
+    yield "The map", caption, partial(_map, slices)
     yield convergence(result.summary)
 
 
-def _images(context: dict[str, Image], planes: list[Plane]) -> Any:
-    figure, grid = panels(len(planes), 5, height=2.2)
-    for row, plane in zip(grid, planes, strict=True):
-        fixed, moving, warped = (
-            plane.values(context[name]) for name in ("fixed", "moving", "warped")
-        )
-        for panel, values in zip(row, (fixed, moving, warped), strict=False):
-            plane.show(panel, values, cmap="gray", vmin=0, vmax=1)
-        for panel, values in zip(row[3:], (moving, warped), strict=True):
-            plane.show(panel, values - fixed, cmap="RdBu_r", vmin=-0.7, vmax=0.7)
-        row[0].set_ylabel(plane.title, fontsize=9)
-    for panel, title in zip(
-        grid[0], ("fixed", "moving", "warped", "residual before", "residual after"), strict=True
-    ):
-        panel.set_title(title, fontsize=10)
+def _images(slices: Slices) -> Any:
+    figure, grid = frames(len(slices), 5, height=2.0)
+    for row, (plane, values) in zip(grid, slices, strict=True):
+        for panel, name in zip(row, _IMAGES, strict=False):
+            plane.show(panel, values[name], cmap="gray", vmin=0, vmax=1)
+        for panel, name in zip(row[3:], _IMAGES[1:], strict=True):
+            plane.show(panel, values[name] - values["fixed"], cmap="RdBu_r", vmin=-0.7, vmax=0.7)
+        label(row[0], beside=plane.title)
+    for panel, title in zip(grid[0], (*_IMAGES, "residual before", "residual after"), strict=True):
+        label(panel, title)
     return figure
 
 
-def _map(warp: Image, jacobian: Image, planes: list[Plane]) -> Any:
-    figure, grid = panels(2, len(planes))
-    for (lines, scaling), plane in zip(grid.T, planes, strict=True):
-        landed = move_points(warp, plane.points)[..., plane.axes]
-        for curves in (landed[::_GRID_SPACING].swapaxes(0, 1), landed[:, ::_GRID_SPACING]):
-            lines.plot(curves[..., 0], curves[..., 1], color="#24466b", linewidth=0.5)
-        lines.set(aspect=1, xticks=[], yticks=[])
-        lines.set_title(plane.title, fontsize=9)
-        values = np.maximum(plane.values(jacobian, outside="nearest"), 1e-3)
-        shown = plane.show(scaling, values, cmap="PuOr_r", norm=LogNorm(0.2, 5))
-    figure.colorbar(
-        shown, ax=grid[1], label="det ∇y", ticks=[0.2, 0.5, 1, 2, 5], format="%g"
-    ).minorticks_off()
+def _map(slices: Slices) -> Any:
+    figure, grid = frames(2, len(slices))
+    for (lines, scaling), (plane, values) in zip(grid.T, slices, strict=True):
+        landed = (plane.points + values["warp"])[..., plane.axes]
+        curves = [*landed[::_GRID_SPACING], *landed.swapaxes(0, 1)[::_GRID_SPACING]]
+        lines.add_collection(LineCollection(curves, color="#24466b", linewidth=0.5))
+        lines.set_aspect(1)
+        lines.autoscale()
+        label(lines, plane.title)
+        scales = np.maximum(values["jacobian"], 1e-3)
+        shown = plane.show(scaling, scales, cmap="PuOr_r", norm=LogNorm(0.2, 5))
+    color_scale(figure, shown, label="det ∇y", ticks=[0.2, 0.5, 1, 2, 5], format="%g")
     return figure

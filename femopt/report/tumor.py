@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from femopt.imaging.image import Image
-from femopt.report.figures import Section, convergence, panels, planes_through
+from femopt.imaging.image import Image, bounding_box
+from femopt.report.figures import (
+    Section,
+    color_scale,
+    convergence,
+    frames,
+    label,
+    panels,
+    planes_through,
+)
 from femopt.result import Result
 from femopt.tumor.observation import SegmentationScan
 
@@ -26,9 +35,9 @@ def sections(result: Result) -> Iterator[Section]:
         yield (
             "Density",
             "At the last day, over the tissue.",
-            _maps(anatomy, {"density": images["density"]}),
+            partial(_maps, anatomy, {"density": images["density"]}),
         )
-        yield "Growth", "The integral of the density.", _course(result)
+        yield "Growth", "The integral of the density.", partial(_course, result)
 
 
 def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
@@ -43,12 +52,12 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
         caption = (
             "The segmentation's outlines in cyan, and the fit's at the same thresholds in white."
         )
-        yield "Fit", caption, _maps(anatomy, {"fit": images["density"]}, drawn + fitted)
+        yield "Fit", caption, partial(_maps, anatomy, {"fit": images["density"]}, drawn + fitted)
     else:
         yield (
             "Fit",
             "The last scan and the model at its day.",
-            _maps(anatomy, {"observed": scan.density, "fit": images["density"]}),
+            partial(_maps, anatomy, {"observed": scan.density, "fit": images["density"]}),
         )
     for name in ["initial", *(name for name in images if name.startswith("forecast_day"))]:
         rows = ({"truth": truth[name]} if name in truth else {}) | {"estimate": images[name]}
@@ -62,7 +71,7 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             rows["probability"] = probability
             level = result.summary["options"]["edema_threshold"]
             caption += f" Below, the chance that it exceeds {level:g}."
-        yield heading, caption, _maps(anatomy, rows, drawn[:1])
+        yield heading, caption, partial(_maps, anatomy, rows, drawn[:1])
     if "outline" in images:
         outlines = [
             (images[name].with_array(images[name].array * np.float32(1)), 0.5, color)
@@ -72,7 +81,11 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             "The 15 mm margin around the core in orange; in green, the same volume where the "
             "model is densest."
         )
-        yield "Treatment outline", caption, _maps(anatomy, {"fit": images["density"]}, outlines)
+        yield (
+            "Treatment outline",
+            caption,
+            partial(_maps, anatomy, {"fit": images["density"]}, outlines),
+        )
     if "intervals" in result.tables:
         yield (
             "Uncertainty",
@@ -80,7 +93,7 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             result.tables["intervals"],
         )
     if "lcurve" in result.tables:
-        yield "L-curve", "The chosen β is circled.", _lcurve(result)
+        yield "L-curve", "The chosen β is circled.", partial(_lcurve, result)
     yield convergence(result.summary)
 
 
@@ -89,11 +102,13 @@ def _maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = 
     last = list(rows.values())[-1]
     dense = np.argwhere(last.array >= last.array.max() * 0.6)
     center = dense[np.linalg.norm(dense - dense.mean(axis=0), axis=1).argmin()]
-    planes = planes_through(anatomy, last.grid.to_world(center))
-    figure, grid = panels(len(rows), len(planes))
+    planes = planes_through(
+        anatomy.grid, bounding_box(anatomy.array != 0, 3), last.grid.to_world(center)
+    )
+    figure, grid = frames(len(rows), len(planes))
     top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
     for row, (name, image) in zip(grid, rows.items(), strict=True):
-        row[0].set_ylabel(name)
+        label(row[0], beside=name)
         for panel, plane in zip(row, planes, strict=True):
             background = plane.values(anatomy)
             plane.show(
@@ -110,8 +125,8 @@ def _maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = 
             )
             for field, level, color in outlines:
                 plane.outline(panel, plane.values(field), level, color)
-            panel.set_title(plane.title, fontsize=9)
-    figure.colorbar(shown, ax=grid, shrink=0.8)
+            label(panel, plane.title)
+    color_scale(figure, shown)
     return figure
 
 

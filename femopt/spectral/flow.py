@@ -13,13 +13,13 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.optimize.matching import Flow, FlowSettings, IntensityMisfit
 from femopt.spectral.fourier import Fourier
-from femopt.spectral.planes import Planes, Resampler
+from femopt.spectral.planes import Planes
 from femopt.spectral.regularization import Sobolev, TwoLevel
 from femopt.spectral.transport import Transport
 
 
 class SpectralFlow:
-    """A `Flow` on the misfit's own grid, which transports the image `moving`."""
+    """A `Flow` on the misfit's own grid, which transports the own planes `moving`."""
 
     def __init__(self, settings: FlowSettings, misfit: IntensityMisfit, moving: Array) -> None:
         self.settings, self.misfit = settings, misfit
@@ -27,7 +27,7 @@ class SpectralFlow:
         self.fourier = Fourier(self.box, misfit.dtype)
         self.cell_volume = self.box.cell_volume
         self.shape: tuple[int, ...] = (1, self.box.dim, *self.fourier.shape)
-        self.initial = moving[self.fourier.planes]
+        self.initial = moving
         self.window = Planes(self.box.shape[0], misfit.planes)
         self.sobolev = Sobolev(self.fourier, settings.order, settings.divergence)
 
@@ -44,11 +44,10 @@ class SpectralFlow:
         )
 
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
-        resampler = Resampler(self.box, axes)
-        return np.stack([resampler.apply(part) for part in self._field(unknowns)])[None]
+        return self.box.resample(self._field(unknowns), axes)[None]
 
     def adopt(self, other: Flow, unknowns: Array) -> Array:
-        return other.sample(unknowns, self.fourier.axes())
+        return other.sample(unknowns, self.box.own_axes())
 
     def value(self, unknowns: Array) -> float:
         if not math.isfinite(parallel.total(float(np.abs(unknowns).sum()))):

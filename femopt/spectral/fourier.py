@@ -10,7 +10,8 @@ from mpi4py_fft import PFFT
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError
-from femopt.imaging.box import Box, share
+from femopt.imaging.box import Box
+from femopt.imaging.sharing import share
 
 
 class Fourier:
@@ -48,10 +49,6 @@ class Fourier:
             k * (2 * np.abs(m) < n - 0.5)
             for k, m, n in zip(waves, self.modes, box.shape, strict=True)
         ]
-
-    def axes(self) -> list[Array]:
-        first, *others = self.box.axes()
-        return [first[self.planes], *others]
 
     def forward(self, field: Array) -> Array:
         return self.fft.forward(field).copy()

@@ -13,7 +13,7 @@ from femopt.errors import SolverFailure
 from femopt.imaging.box import Box
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
-from femopt.optimize.evolution import Evolution, Parameter, Step
+from femopt.optimize.evolution import Evolution, Parameter, Step, legs_until
 from femopt.optimize.krylov import conjugate_gradients
 from femopt.optimize.midpoint import MidpointStep
 from femopt.optimize.objective import Misfit
@@ -129,14 +129,13 @@ class SpectralGrowth:
 
     def evolution(self, days: Sequence[float]) -> Evolution:
         """The paper's Strang splitting: half a step of diffusion on each side of the growth."""
-        legs: list[list[Step]] = []
-        for length in np.diff([0, *days]):
-            legs.append([])
-            if count := math.ceil(length / self.time_step - 1e-9):
-                diffusion = MidpointStep(self.operators, length / count / 2)
-                growth = LogisticStep(self.rates[-1], self.inside.ravel() * length / count)
-                legs[-1] = [diffusion, growth, diffusion] * count
-        return Evolution(legs, self.rates)
+
+        def leg(count: int, duration: float) -> list[Step]:
+            diffusion = MidpointStep(self.operators, duration / 2)
+            growth = LogisticStep(self.rates[-1], self.inside.ravel() * duration)
+            return [diffusion, growth, diffusion] * count
+
+        return Evolution(legs_until(days, self.time_step, leg), self.rates)
 
     def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]:
         return self.evolution(days).evaluate(

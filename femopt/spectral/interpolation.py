@@ -10,7 +10,8 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from femopt.arrays import Array
-from femopt.imaging.box import Box, share
+from femopt.imaging.box import Box
+from femopt.imaging.sharing import share
 from femopt.spectral.planes import Planes
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.imaging.box import Box, share
+from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, lagrange_weights
+from femopt.imaging.sharing import share
 
 
 class Planes:

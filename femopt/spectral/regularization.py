@@ -45,7 +45,7 @@ class TwoLevel:
         self.fine, box = fine, fine.fourier.box
         halved = replace(box, shape=tuple(n // 2 for n in box.shape))
         self.coarse = Sobolev(Fourier(halved, fine.fourier.dtype), fine.order, fine.divergence)
-        self.sampler = Resampler(box, self.coarse.fourier.axes())
+        self.sampler = Resampler(box, halved.own_axes())
         self.ratio = halved.cell_volume / box.cell_volume
         self.long: Array = np.ones_like(fine.symbol)
         for modes, count in zip(fine.fourier.modes, halved.shape, strict=True):

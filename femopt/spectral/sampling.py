@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from femopt.arrays import Array
-from femopt.imaging.box import share
 from femopt.imaging.image import Grid, Image, gathered
+from femopt.imaging.sharing import share
 from femopt.spectral.planes import Planes
 
 

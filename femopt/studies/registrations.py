@@ -51,7 +51,7 @@ def _sine_problem(points: int) -> Pair:
         return (np.sin(x) ** 2).mean(axis=-1)
 
     box = Box((points,) * 3, (2 * np.pi,) * 3, periodic=True)
-    x = np.moveaxis(box.points(), 0, -1)
+    x = np.stack(np.meshgrid(*box.own_axes(), indexing="ij"), axis=-1)
     reference = np.stack([template(follow_backward(velocity, plane, steps=4)) for plane in x])
     return Pair(reference, template(x), None, box, np.eye(4), np.eye(4))
 

@@ -35,7 +35,9 @@ def _spectral_grid(cells: int) -> tuple[Any, Array]:
     from femopt.spectral.fourier import Fourier
 
     fourier = Fourier(_torus(cells), np.float64)
-    return fourier, np.stack(np.meshgrid(*fourier.axes(), indexing="ij"), axis=-1).reshape(-1, 2)
+    return fourier, np.stack(np.meshgrid(*fourier.box.own_axes(), indexing="ij"), axis=-1).reshape(
+        -1, 2
+    )
 
 
 def _carrier(method: str, cells: int) -> tuple[Array, Callable[[Array], Array]]:

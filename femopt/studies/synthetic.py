@@ -10,11 +10,10 @@ from femopt.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.masks import union
 from femopt.imaging.tissue import Tissue
-from femopt.result import Run
 from femopt.tumor.basis import gaussians
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import TumorModel
-from femopt.tumor.resolution import reach_of_seed
+from femopt.tumor.resolution import Demand, reach_of_seed
 
 SEED_WIDTH = 4.0
 
@@ -31,7 +30,7 @@ def grow(
     region = union(
         [reach_of_seed(tissue, model, center, SEED_WIDTH, days[-1]) for center in centers]
     )
-    growth, _ = brain.discretize(model, region, SEED_WIDTH, days[-1], Run("tumor simulate", {}))
+    growth, _ = brain.discretize(model, Demand(region, SEED_WIDTH, days[-1]))
     start = (
         initial(growth.points)
         if initial

@@ -13,11 +13,11 @@ from femopt.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import Tissue, read_tissue
-from femopt.result import Run
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.options import StudyOptions
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import TumorModel
+from femopt.tumor.resolution import Demand
 
 _RADIUS = 20.0
 
@@ -27,9 +27,7 @@ def _solve(
 ) -> tuple[Array, Array, Array]:
     """This rank's nodes, their densities at the end, and the volume that each stands for."""
     brain = Brain(tissue)
-    growth, _ = brain.discretize(
-        model, brain.voxels(tissue.grid), np.inf, days, Run("tumor simulate", {})
-    )
+    growth, _ = brain.discretize(model, Demand(brain.voxels(tissue.grid), np.inf, days))
     (density,) = growth.simulate(initial(growth.points), brain.rates(model), [days])
     return growth.points, density, growth.volumes
 

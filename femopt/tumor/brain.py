@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,17 +19,17 @@ from femopt.imaging.tensors import anisotropic_part, read_tensors
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
 from femopt.memory import require_memory
 from femopt.meshing.files import MeshSource, read_mesh
-from femopt.meshing.mesh import Mesh
+from femopt.meshing.mesh import Mesh, describe
 from femopt.meshing.mesher import mesh_tissue
 from femopt.meshing.options import MeshOptions
 from femopt.meshing.series import Series
 from femopt.optimize.objective import Functional
 from femopt.options import refuse_lacking
-from femopt.progress import log
+from femopt.progress import Stopwatch, log
 from femopt.result import Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.options import TumorModel
-from femopt.tumor.resolution import cell_size, time_step
+from femopt.tumor.resolution import Demand, cell_size, time_step
 
 _COARSEST_SIZE = 14.0
 _GRID_MARGIN = 20.0
@@ -114,6 +115,7 @@ class Brain:
         shares = [1, model.gray_ratio, *([model.anisotropy] if self.fibers else [])]
         return np.append(model.diffusion * np.array(shares), model.growth)
 
+    @cached_property
     def diffusers(self) -> list[Image]:
         """The diffusion is a weighted sum of these: π_W, π_G and π_W times the fibers."""
         white, gray = self.tissue.white, self.tissue.gray
@@ -143,55 +145,56 @@ class Brain:
         return bool(((weights.min(axis=1) >= -1e-9) & (weights.sum(axis=1) <= 1 + 1e-9)).any())
 
     def discretize(
-        self, model: TumorModel, region: Image, narrowest: float, days: float, run: Run
+        self, model: TumorModel, demand: Demand, clock: Stopwatch | None = None
     ) -> tuple[Discretization, dict[str, Any]]:
-        """The model, resolved in `region` for `days`, and the figures of its resolution."""
+        """The model, and the figures of its resolution."""
         require_backend(model.backend)
-        diffusers = self.diffusers()
-        if model.backend == "spectral":
-            return self._on_grid(model, region, narrowest, days, run)
-        size, mesh = cell_size(model, narrowest, region), self.mesh
-        with run.clock.stage("meshing"):
+        build = self._on_grid if model.backend == "spectral" else self._on_mesh
+        return build(model, demand, clock or Stopwatch())
+
+    def _on_mesh(
+        self, model: TumorModel, demand: Demand, clock: Stopwatch
+    ) -> tuple[Discretization, dict[str, Any]]:
+        size, mesh, diffusers = cell_size(model, demand), self.mesh, self.diffusers
+        with clock.stage("meshing"):
             if mesh is None:
                 options = MeshOptions(
                     size=max(_COARSEST_SIZE, size), fine_size=size, smallest_part=0
                 )
-                mesh = mesh_tissue(self.tissue, options, region)
+                mesh = mesh_tissue(self.tissue, options, demand.region)
             else:
                 edges = mesh.points[mesh.cells[:, 0]] - mesh.points[mesh.cells[:, 1]]
                 size = float(np.percentile(np.linalg.norm(edges, axis=1), 25))
-        log.info(f"Mesh: {mesh.describe()}")
-        # A node keeps about ten numbers for each time step of an inversion.
+        statistics = mesh.statistics()
+        log.info(f"Mesh: {describe(statistics)}")
+        step = time_step(model, size / model.degree, demand.days)
         nodes = len(mesh.points) * (1 if model.degree == 1 else 2**mesh.dim)
-        steps = days / time_step(model, size / model.degree, days)
-        needed = 1500 * len(mesh.cells) + nodes * (
-            3000 * model.degree + 80 * steps * (run.command != "tumor simulate")
-        )
+        # A node keeps about ten numbers for each time step of an inversion.
+        history = 80 * demand.derivatives * demand.days / step
         require_memory(
-            4e8 + 40 * self.tissue.white.array.size,
             "this mesh",
             "raise --size or --time-step",
-            needed,
+            each_rank=40 * self.tissue.white.array.size,
+            divided=1500 * len(mesh.cells) + nodes * (3000 * model.degree + history),
         )
-        step = time_step(model, size / model.degree, days)
-        with run.clock.stage("assembly"):
+        with clock.stage("assembly"):
             from femopt.fem.growth import BrainGrowth
 
             reach = size if self.mesh is None else 0.0
             growth = BrainGrowth(mesh, diffusers, step, model.degree, reach)
-        return growth, {"size": size, "time_step": step, **mesh.statistics()}
+        return growth, {"size": size, "time_step": step, **statistics}
 
     def _on_grid(
-        self, model: TumorModel, region: Image, narrowest: float, days: float, run: Run
+        self, model: TumorModel, demand: Demand, clock: Stopwatch
     ) -> tuple[Discretization, dict[str, Any]]:
         """A periodic grid around the region, through the centers of the tissue's voxels."""
         refuse_lacking(model.backend, {"--mesh": self.mesh is not None})
         from femopt.spectral.growth import SpectralGrowth
 
-        size = model.size or max(round(cell_size(model, narrowest, region) / 0.75) / 2, 0.5)
+        size = model.size or max(round(cell_size(model, demand) / 0.75) / 2, 0.5)
         grid, brain = self.tissue.grid, self.voxels(self.tissue.grid)
         near, whole = (
-            mask.grid.window(bounding_box(mask.array)).corners() for mask in (region, brain)
+            mask.grid.window(bounding_box(mask.array)).corners() for mask in (demand.region, brain)
         )
         lower = np.maximum(near.min(axis=0) - _GRID_MARGIN, whole.min(axis=0) - 2 * size)
         upper = np.minimum(near.max(axis=0) + _GRID_MARGIN, whole.max(axis=0) + 2 * size)
@@ -199,12 +202,10 @@ class Brain:
         affine = np.diag([size] * grid.dim + [1.0])
         affine[:-1, -1] = origin + np.floor((lower - origin) / size) * size
         shape = tuple(next_fast_len(int(n) + 2, real=True) for n in (upper - lower) / size)
-        step = time_step(model, size / 0.7, days)
-        needed = np.prod(shape, dtype=float) * (
-            300 + 120 * days / step * (run.command != "tumor simulate")
-        )
-        require_memory(4e8, f"a grid of {shape}", "raise --size or --time-step", needed)
+        step = time_step(model, size / 0.7, demand.days)
+        needed = np.prod(shape, dtype=float) * (300 + 120 * demand.derivatives * demand.days / step)
+        require_memory(f"a grid of {shape}", "raise --size or --time-step", divided=needed)
         log.info(f"Grid: {'x'.join(map(str, shape))} points, {size:g} mm apart")
-        with run.clock.stage("assembly"):
-            growth = SpectralGrowth(Grid(shape, affine), brain, self.diffusers(), step)
+        with clock.stage("assembly"):
+            growth = SpectralGrowth(Grid(shape, affine), brain, self.diffusers, step)
         return growth, {"size": size, "time_step": step, "grid": shape}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from femopt.optimize.lcurve import corner
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
 from femopt.tumor.basis import GaussianBasis
-from femopt.tumor.brain import Brain, Discretization
+from femopt.tumor.brain import Discretization
 from femopt.tumor.foci import Foci
 from femopt.tumor.objective import TumorObjective
 from femopt.tumor.observation import Scan, ScanMisfit, SegmentationScan
@@ -47,6 +47,15 @@ def place_basis(scan: Scan, tumor: Image, inversion: Inversion) -> GaussianBasis
     )
 
 
+class Visit(NamedTuple):
+    """A scan on its day, with masks on its grid of the tumor and of the brain."""
+
+    day: float
+    scan: Scan
+    tumor: Image
+    brain: Image
+
+
 class Fit:
     """After a search, `objective` is at the chosen optimum and `solutions` ends with it."""
 
@@ -55,22 +64,20 @@ class Fit:
     def __init__(
         self,
         growth: Discretization,
-        brain: Brain,
-        scans: Sequence[Scan],
-        tumors: Sequence[Image],
-        days: Sequence[float],
+        diffusers: Sequence[Image],
+        visits: Sequence[Visit],
         rates: RateUnknowns,
         solver: SolverOptions,
     ) -> None:
-        self.growth, self.rates, self.solver, self.tumor = growth, rates, solver, tumors[0]
+        self.growth, self.rates, self.solver, self.tumor = growth, rates, solver, visits[0].tumor
         self.solutions: list[Solution] = []
         self.tables: dict[str, list[dict[str, Any]]] = {}
         # A mean over the tumor's volume, so that β does not depend on its size.
-        volume = tumors[-1].array.sum() * tumors[-1].grid.voxel_volume
+        volume = visits[-1].tumor.array.sum() * visits[-1].tumor.grid.voxel_volume
         self.misfits, self.samples, terms = [], [], []
-        for day, scan, tumor in zip(days, scans, tumors, strict=True):
+        for day, scan, tumor, brain in visits:
             grid, weight = tumor.grid, tumor.grid.voxel_volume / volume
-            observed = widened(tumor, _OBSERVED_MARGIN).array & brain.voxels(grid).array
+            observed = widened(tumor, _OBSERVED_MARGIN).array & brain.array
             sampler = growth.sampler(tumor.with_array(observed))
             self.misfits.append(ScanMisfit(scan, sampler.voxels, weight))
             terms.append((sampler, self.misfits[-1]))
@@ -82,10 +89,8 @@ class Fit:
             self.samples.append(
                 Sample(scan, day, grid.to_world(indices[::stride]), values, weight * stride)
             )
-        self.record = functools.partial(growth.misfit, days, terms)
-        means = (
-            sample(tissue, self.samples[-1].points).mean(axis=0) for tissue in brain.diffusers()
-        )
+        self.record = functools.partial(growth.misfit, [visit.day for visit in visits], terms)
+        means = (sample(tissue, self.samples[-1].points).mean(axis=0) for tissue in diffusers)
         self.shares = np.array(
             [np.trace(mean) / len(mean) if mean.ndim else mean for mean in means]
         )
@@ -165,7 +170,7 @@ class Fit:
         self.solutions.append(minimize(objective, start, self.solver, limits))
 
     def _choose(self, objective: TumorObjective, solution: Solution) -> None:
+        from femopt.optimize.tao import settle_on
+
         self.objective = objective
-        self.solutions.sort(key=lambda other: other is solution)
-        objective.value(solution.controls)
-        objective.gradient()
+        settle_on(solution, self.solutions, objective)

@@ -17,18 +17,15 @@ from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
 from femopt.optimize.options import SolverOptions
-from femopt.progress import log
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.anatomy import carried_to_patient, covering, require_in_brain
 from femopt.tumor.brain import Brain
-from femopt.tumor.fitting import Fit, place_basis
+from femopt.tumor.fitting import Fit, Visit, place_basis
 from femopt.tumor.observation import DensityScan, Scan, SegmentationScan
 from femopt.tumor.options import Inversion, TumorModel
-from femopt.tumor.outlines import overlaps, treatment_outlines
-from femopt.tumor.resolution import check_front
-from femopt.tumor.simulation import as_density
-from femopt.tumor.uncertainty import Uncertainty
+from femopt.tumor.predictions import Predictions
+from femopt.tumor.resolution import Demand, check_front
 from femopt.tumor.unknowns import RateUnknowns
 
 Sources = ImageSource | Sequence[ImageSource] | None
@@ -80,9 +77,10 @@ def invert_tumor(
         )
     patient = None if t1 is None else read_scalar(t1)
     brain, anatomy = _fit_anatomy(brain, scans, patient, atlas_t1 or atlas_file("t1"), model, run)
+    voxels = [brain.voxels(scan.density.grid) for scan in scans]
     tumors = [
-        scan.tumor.with_array(scan.tumor.array & brain.voxels(scan.tumor.grid).array)
-        for scan in scans
+        scan.tumor.with_array(scan.tumor.array & inside.array)
+        for scan, inside in zip(scans, voxels, strict=True)
     ]
     basis = place_basis(scans[0], tumors[0], inversion) if inversion.initial == "basis" else None
 
@@ -90,11 +88,13 @@ def invert_tumor(
     advance = 2 * math.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
     region = widened(union(tumors), _FINE_MARGIN + advance)
     narrowest = basis.width if basis else inversion.seed_width
-    growth, resolution = brain.discretize(
-        model, region, narrowest, inversion.days[-1] or horizon, run
-    )
+    demand = Demand(region, narrowest, inversion.days[-1] or horizon, derivatives=True)
+    growth, resolution = brain.discretize(model, demand, run.clock)
     with run.clock.stage("sampling"):
-        fit = Fit(growth, brain, scans, tumors, inversion.days, rates, solver)
+        visits = [
+            Visit(*facts) for facts in zip(inversion.days, scans, tumors, voxels, strict=True)
+        ]
+        fit = Fit(growth, brain.diffusers, visits, rates, solver)
     with run.clock.stage("solve"):
         if basis:
             fit.with_basis(basis, inversion.beta)
@@ -103,15 +103,17 @@ def invert_tumor(
 
     from femopt.optimize.tao import summarize
 
-    result = _predictions(fit, brain, scans[-1], inversion, run)
-    _check_reach(result.images, region, inversion.edema_threshold, run)
+    found = Predictions(fit, visits[-1], inversion, run)
+    found.check_reach(region)
     parameters = _parameters(fit, inversion, resolution["size"] / model.degree, run)
-    quality = result.summary | anatomy | brain.figures
-    result.summary = run.summary(
-        quality, parameters=parameters, resolution=resolution, convergence=summarize(fit.solutions)
+    summary = run.summary(
+        found.quality | anatomy | brain.figures,
+        parameters=parameters,
+        resolution=resolution,
+        convergence=summarize(fit.solutions),
     )
-    result.context = {"tissue": brain.tissue, "scan": scans[-1], "t1": patient}
-    return result
+    context = {"tissue": brain.tissue, "scan": scans[-1], "t1": patient}
+    return Result(summary, found.images, found.tables, found.series, context)
 
 
 def _read_scans(density: Sources, segmentation: Sources, inversion: Inversion) -> list[Scan]:
@@ -154,77 +156,6 @@ def _fit_anatomy(
         if brain.mesh is not None:
             run.warn("a given mesh is not extended; any tumor outside it is not fitted")
     return replace(brain, tissue=tissue), figures
-
-
-def _predictions(fit: Fit, brain: Brain, scan: Scan, inversion: Inversion, run: Run) -> Result:
-    """Images and tables on the last scan's grid, with the quality figures as the summary."""
-    objective, growth, last = fit.objective, fit.growth, inversion.days[-1]
-    forecast, voxels = sorted(set(inversion.forecast or ())), brain.voxels(scan.density.grid)
-    with run.clock.stage("sampling"):
-        days = sorted({0.0, *inversion.days, *forecast})
-        densities = dict(
-            zip(days, growth.simulate(*objective.state(objective.unknowns), days), strict=True)
-        )
-        sampler = growth.sampler(voxels)
-        names = {"initial": 0.0, "density": last}
-        names |= {f"density_day{day:g}": day for day in inversion.days[:-1]}
-        names |= {f"forecast_day{day:g}": day for day in forecast}
-        images = {name: as_density(sampler.image(densities[day])) for name, day in names.items()}
-        series = growth.series(days, list(densities.values()))
-    unit, scale = volume_unit(voxels.grid.dim)
-    quality = {
-        "misfit": objective.misfit,
-        "unit": unit,
-        "total": growth.mass(densities[last]) * scale,
-    }
-    if isinstance(scan, SegmentationScan):
-        quality |= overlaps(images["density"], scan)
-        core = scan.density.array > inversion.core_threshold
-    else:
-        visible = scan.density.array > scan.threshold
-        miss = (images["density"].array - scan.density.array)[visible]
-        quality |= {
-            "relative_residual": float(
-                np.linalg.norm(miss) / np.linalg.norm(scan.density.array[visible])
-            )
-        }
-        quality["noise"], core = scan.noise, images["density"].array >= inversion.core_threshold
-    if core.any():
-        images |= treatment_outlines(
-            images["density"], core, sampler.image(np.ones(len(growth.points))).array > 0
-        )
-        quality["outline_volume"] = (
-            int(images["outline"].array.sum()) * voxels.grid.voxel_volume * scale
-        )
-    tables = {
-        "origin": objective.basis.table(objective.unknowns[: objective.basis.size]),
-        **fit.tables,
-    }
-    if inversion.samples:
-        log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
-        with run.clock.stage("uncertainty"):
-            uncertainty = Uncertainty(fit, inversion.samples, run)
-            tables |= {"intervals": uncertainty.intervals(), "samples": uncertainty.sample_table()}
-            maps = (
-                uncertainty.exceedance(sampler, forecast, inversion.edema_threshold)
-                if forecast
-                else []
-            )
-        images |= {
-            f"probability_day{day:g}": image for day, image in zip(forecast, maps, strict=True)
-        }
-    return Result(quality, images, tables, {"series": series} if series else {})
-
-
-def _check_reach(images: dict[str, Image], region: Image, level: float, run: Run) -> None:
-    """The fine region was laid out with the first guess of the rates, which a fit may outrun."""
-    for name, image in images.items():
-        visible = image.array > level
-        if name.startswith("forecast") and (visible & ~region.array).sum() > 0.1 * visible.sum():
-            run.warn(
-                f"{name} leaves the finely resolved region; repeat with the fitted "
-                "--diffusion and --growth"
-            )
 
 
 def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[str, Any]:

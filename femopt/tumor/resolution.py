@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -19,16 +20,27 @@ _MOST_FINE_CELLS = 80_000
 _TRAVEL_SPACING = 2.0
 
 
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """What a solve must resolve: features `narrowest` mm wide in a `region`, for some `days`."""
+
+    region: Image
+    narrowest: float
+    days: float
+    derivatives: bool = False
+
+
 def _fastest(model: TumorModel) -> float:
     return model.diffusion * max(1, model.gray_ratio)
 
 
-def cell_size(model: TumorModel, narrowest: float, region: Image) -> float:
-    """An edge length that resolves the front, about sqrt(k/ρ) wide, and any `narrowest` feature."""
+def cell_size(model: TumorModel, demand: Demand) -> float:
+    """An edge length that resolves the front, about sqrt(k/ρ) wide, and the narrowest feature."""
     if model.size is not None:
         return model.size
     front = math.sqrt(_fastest(model) / model.growth) if model.growth else math.inf
-    size = min(max(min(0.95 * front, 0.75 * narrowest), 0.8), 3.0)
+    size = min(max(min(0.95 * front, 0.75 * demand.narrowest), 0.8), 3.0)
+    region = demand.region
     volume = region.array.sum() * region.grid.voxel_volume
     size = max(
         size / 2 if region.grid.dim == 2 else size,

@@ -16,7 +16,7 @@ from femopt.progress import log
 from femopt.result import Result, Run
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import Simulation, TumorModel
-from femopt.tumor.resolution import check_front, reach_of_seed
+from femopt.tumor.resolution import Demand, check_front, reach_of_seed
 
 _VISIBLE_DENSITY = 0.2
 _NOTICEABLE = 0.02
@@ -47,7 +47,7 @@ def simulate_tumor(
         model, diffusion=model.diffusion * (1 + model.anisotropy * (dti is not None))
     )
     region = reach_of_seed(brain.tissue, along_fibers, seed, width, simulation.days)
-    growth, resolution = brain.discretize(model, region, width, simulation.days, run)
+    growth, resolution = brain.discretize(model, Demand(region, width, simulation.days), run.clock)
 
     log.info(f"Growing for {simulation.days:g} days")
     days = np.linspace(0, simulation.days, simulation.frames + 1).tolist()

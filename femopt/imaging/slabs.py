@@ -1,0 +1,62 @@
+"""Images too large to hold on every rank: each rank has a slab."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.imaging.image import Grid, Image, bounding_box
+from femopt.imaging.resampling import sample
+from femopt.imaging.sharing import share
+
+
+def own_planes(grid: Grid, halo: int = 0) -> tuple[slice, ...]:
+    """This rank's part of a grid. It is cut along the last axis, as files are ordered."""
+    own = share(grid.shape[-1])
+    return (*[slice(None)] * (grid.dim - 1), slice(max(own.start - halo, 0), own.stop + halo))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Slab(Image):
+    """This rank's `own_planes` of an image on the grid `whole`. All ranks call the methods."""
+
+    whole: Grid
+
+    @staticmethod
+    def of(image: Image) -> Slab:
+        """From an image that every rank has."""
+        if isinstance(image, Slab):
+            return image
+        return Slab.around(image.array[own_planes(image.grid)], image.grid)
+
+    @staticmethod
+    def around(array: Array, whole: Grid, halo: int = 0) -> Slab:
+        """From the values at `own_planes(whole, halo)`."""
+        own = share(whole.shape[-1])
+        skipped = min(halo, own.start)
+        kept = (*[slice(None)] * (whole.dim - 1), slice(skipped, skipped + len(own)))
+        return Slab(array[kept], whole.window(own_planes(whole)), whole=whole)
+
+    def joined(self) -> Image:
+        """The whole image, on every rank."""
+        last = self.whole.dim - 1
+        planes = parallel.joined(np.moveaxis(self.array, last, 0))
+        return Image(np.ascontiguousarray(np.moveaxis(planes, 0, last)), self.whole)
+
+    def box_above(self, level: float, margin: int) -> tuple[slice, ...]:
+        """The whole image's `bounding_box` of the voxels above a level."""
+        above, axes = self.array > level, range(self.grid.dim)
+        *across, along = (above.any(axis=tuple(a for a in axes if a != axis)) for axis in axes)
+        used = [*(parallel.total(line.astype(int)) > 0 for line in across), parallel.joined(along)]
+        return tuple(bounding_box(line, margin)[0] for line in used)
+
+    def at(self, points: Array) -> Array:
+        """Linear interpolation at the same points on every rank; beyond the edge, its values."""
+        inside = self.whole.to_index(points).clip(0, np.array(self.whole.shape) - 1)
+        if not self.array.size:
+            return parallel.total(np.zeros(points.shape[:-1] + self.array.shape[self.grid.dim :]))
+        # Each slab fades to zero within one plane, so the ranks' shares add up.
+        return parallel.total(sample(self, self.whole.to_world(inside)))

@@ -1,0 +1,130 @@
+"""From the velocity to the images of a result and their quality. Each rank makes a slab of each."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.imaging.flows import Velocity
+from femopt.imaging.image import Grid, Image, transform
+from femopt.imaging.slabs import Slab, own_planes
+from femopt.imaging.warps import at_rest, determinant, pull_back
+from femopt.progress import log
+from femopt.registration.options import RegistrationOptions
+from femopt.registration.pair import Pair, normalized
+
+_UNFOLDING_ROUNDS, _NEARLY_FOLDED = 8, 0.05
+_ROUND_TRIP_POINTS = 50_000
+_CONTENT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """What a velocity in the pair's box means for the images that the pair was made from."""
+
+    pair: Pair
+    fixed: Image
+    moving: Image
+    options: RegistrationOptions
+
+    def jacobian_range(self, velocity: Velocity) -> tuple[float, float]:
+        return parallel.extremes(self._forward(velocity)[1].array)
+
+    def images(self, velocity: Velocity) -> tuple[dict[str, Slab], int]:
+        """The result's images, and how many voxels folded before the repair."""
+        velocity, warp, jacobian, folds = self._unfolded(velocity)
+        warped = pull_back(self.moving, warp).array
+        if self.options.mass_preserving:
+            warped *= jacobian.array
+        inverse = self.pair.inverse_warp(velocity, _own(self.moving.grid))
+        return {
+            "warped": Slab.around(warped, warp.whole),
+            "warp": warp,
+            "inverse_warp": Slab.around(inverse.array, self.moving.grid),
+            "velocity": Slab.around(self.pair.velocity_at(velocity, warp.grid), warp.whole),
+            "jacobian": jacobian,
+        }, folds
+
+    def comparable(self, warped: Slab) -> dict[str, Slab]:
+        """The fixed image, and the moving one before and after, normalized on the fixed grid."""
+        before = pull_back(self.moving, at_rest(warped.grid))
+        own, theirs = self.pair.scales
+        return {
+            name: Slab.around(normalized(image, scale).array, warped.whole)
+            for name, image, scale in (
+                ("fixed", Slab.of(self.fixed), own),
+                ("moving", before, theirs),
+                ("warped", warped, theirs),
+            )
+        }
+
+    def _forward(self, velocity: Velocity) -> tuple[Slab, Slab]:
+        """The warp and its determinant, whose differences need one more plane on each side."""
+        grid = self.fixed.grid
+        warp = self.pair.warp(velocity, _own(grid, halo=1))
+        return Slab.around(warp.array, grid, 1), Slab.around(determinant(warp).array, grid, 1)
+
+    def _unfolded(self, velocity: Velocity) -> tuple[Velocity, Slab, Slab, int]:
+        """The velocity, its warp and determinant, and how many voxels folded before the repair.
+
+        The exact flow cannot fold, but where it shears within a voxel its samples can. There the
+        velocity is smoothed, so the map remains a flow and keeps an exact inverse.
+        """
+        pair, counts = self.pair, []
+        # Smoothing would spoil a divergence-free velocity.
+        rounds = _UNFOLDING_ROUNDS * (self.options.unfold and not self.options.incompressible)
+        for attempt in range(rounds + 1):
+            warp, jacobian = self._forward(velocity)
+            counts.append(_folds(jacobian))
+            if attempt == rounds or parallel.extremes(jacobian.array)[0] > 1e-3:
+                break
+            close = jacobian.array < _NEARLY_FOLDED * np.linalg.det(pair.alignment)
+            points = parallel.joined(warp.grid.to_world(np.argwhere(close)))
+            log.info(f"Smoothing the velocity around {len(points)} voxels that fold or nearly fold")
+            landed = points + parallel.joined(warp.array[close])
+            starts = transform(np.linalg.inv(pair.to_world), points)
+            ends = transform(np.linalg.inv(pair.alignment @ pair.to_world), landed)
+            paths = np.linspace(starts, ends, 12).reshape(-1, warp.grid.dim)
+            velocity = velocity.smoothed_near(paths, 1 + attempt / 3)
+        return velocity, warp, jacobian, counts[0]
+
+
+def quality(images: dict[str, Slab], comparable: dict[str, Slab]) -> dict[str, Any]:
+    fixed = comparable["fixed"]
+    before, after = (_norm(comparable[name].array - fixed.array) for name in ("moving", "warped"))
+    return {
+        "relative_residual": after / before if before else 0.0,
+        "jacobian_range": list(parallel.extremes(images["jacobian"].array)),
+        "folded_voxels": _folds(images["jacobian"]),
+        "inverse_error_voxels": _round_trip(images["warp"], images["inverse_warp"], fixed),
+    }
+
+
+def _round_trip(warp: Slab, inverse: Slab, fixed: Slab) -> float:
+    """The mean distance in voxels by which the inverse misses, on a lattice in the content."""
+    grid, content = fixed.whole, fixed.array > _CONTENT
+    thinning = parallel.total(int(content.sum())) / _ROUND_TRIP_POINTS
+    stride, first = max(int(thinning ** (1 / grid.dim)), 1), own_planes(grid)[-1].start
+    lattice = (*[slice(None, None, stride)] * (grid.dim - 1), slice(-first % stride, None, stride))
+    chosen = content[lattice]
+    points = parallel.joined(fixed.grid.window(lattice).to_world(np.argwhere(chosen)))
+    landed = points + parallel.joined(warp.array[lattice][chosen])
+    misses = grid.to_index(landed + inverse.at(landed)) - grid.to_index(points)
+    return float(np.linalg.norm(misses, axis=1).sum() / max(len(misses), 1))
+
+
+def _own(grid: Grid, halo: int = 0) -> Grid:
+    return grid.window(own_planes(grid, halo))
+
+
+def _folds(jacobian: Slab) -> int:
+    return parallel.total(int((jacobian.array <= 0).sum()))
+
+
+def _norm(own: Array) -> float:
+    return math.sqrt(parallel.total(float(np.square(own).sum(dtype=float))))
