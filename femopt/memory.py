@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import gc
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -42,8 +43,12 @@ def require_memory(job: str, advice: str, each_rank: float = 0.0, divided: float
 
 
 def release_memory() -> None:
-    """Free what only cycles of references hold, and hand it back to the system."""
-    gc.collect()
+    """Free what only cycles of references hold, and hand it back to the system. Collective."""
+    # In parallel PETSc frees only on request, and its objects and Python's hold each other.
+    for _ in range(2):
+        gc.collect()
+        if petsc := sys.modules.get("petsc4py.PETSc"):
+            petsc.garbage_cleanup()
     # glibc keeps freed heap for itself, where the large arrays to come cannot use it.
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -11,6 +10,7 @@ import numpy as np
 
 from femopt.arrays import Array
 from femopt.imaging.flows import Velocity
+from femopt.memory import release_memory
 from femopt.optimize.options import SolverOptions
 from femopt.progress import log
 from femopt.registration.objective import RegistrationObjective
@@ -41,8 +41,7 @@ class Search:
             if self.solutions:
                 start = objective.flow.adopt(self.objective.flow, self.objective.velocity)
             self.objective = objective
-            # The last stage's tape is a cycle of references, and holds all of that stage.
-            gc.collect()
+            release_memory()
             self._solve(start)
 
     def smallest_beta(self, jacobian_range: Callable[[Velocity], tuple[float, float]]) -> bool:
