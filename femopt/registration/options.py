@@ -20,7 +20,7 @@ class RegistrationOptions(Options):
         choices=("l2", "ncc", "lcc"),
     )
     window: float | None = option(
-        None, help="radius of lcc's window (default: 3 voxels)", metavar="MM", above=0
+        None, help="radius of lcc's window (default: 3 voxels or 1.5 cells)", metavar="MM", above=0
     )
     smoothing: float | None = option(
         None,

@@ -40,7 +40,7 @@ class Search:
             start = np.zeros(objective.shape)
             if self.solutions:
                 start = objective.flow.adopt(self.objective.flow, self.objective.velocity)
-            self.objective = objective
+            self.objective, self.stall = objective, stage.stall
             release_memory()
             self._solve(start)
 
@@ -73,5 +73,5 @@ class Search:
 
         # Three iterations do only where the preconditioner knows the data term.
         weak = self.options.mass_preserving or self.options.preconditioner == "regularization"
-        limits = Limits(tolerance=5e-2, stall=3e-2, max_iterations=20, max_krylov=30 if weak else 3)
+        limits = Limits(5e-2, self.stall, max_iterations=20, max_krylov=30 if weak else 3)
         self.solutions.append(minimize(self.objective, start.ravel(), self.solver, limits))

@@ -26,16 +26,22 @@ _BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
 _MOST_CELLS = 300_000
 _COARSEST_CELLS = 12
 _BETA_FACTOR = 10
+# Steps on a coarser grid cost an eighth, so they may gain less.
+_STALL, _COARSE_STALL = 0.03, 0.01
 
 
 @dataclass(frozen=True)
 class Stage:
-    """One problem: the images' grid, the velocity's grid, the smoothing in mm, and β."""
+    """One problem: the images' grid, the velocity's grid, the smoothing in mm, and β.
+
+    It is solved when a step gains less than the share `stall` of the objective.
+    """
 
     voxels: Box
     grid: Box
     smoothing: float
     beta: float
+    stall: float = _STALL
 
     def memory(self, options: RegistrationOptions) -> float:
         """About how many bytes all ranks together need for this stage."""
@@ -89,7 +95,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
         blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
         blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
         weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
-        stages.append(Stage(voxels, box.coarsened(spacing), blur, weight))
+        # What a cell of many voxels cannot match stays in the objective, and dwarfs a step's gain.
+        stall = _COARSE_STALL if level else _STALL / max(spacing / (2 * voxel * (1 + fast)), 1)
+        stages.append(Stage(voxels, box.coarsened(spacing), blur, weight, stall))
     return stages
 
 
@@ -105,9 +113,9 @@ def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> Registratio
     )
     distance: Distance
     if options.distance == "lcc":
-        radius = (options.window or 3 * pair.voxel) * max(
-            stage.voxels.spacing.min() / pair.voxel, 1
-        )
+        coarsening = max(stage.voxels.spacing.min() / pair.voxel, 1)
+        usual = max(3 * pair.voxel * coarsening, 1.5 * float(np.median(stage.grid.spacing)))
+        radius = options.window * coarsening if options.window else usual
         distance = LocalCorrelation(fixed, counted, stage.voxels, radius)
     else:
         distance = (SquaredDistance if options.distance == "l2" else Correlation)(
