@@ -1,11 +1,12 @@
 """The cost of a forward solve and of a Gauss-Newton action, for one problem at one size.
 
-Run it on 1 and 2 ranks, and with `--coarser` for an eighth of the unknowns.
+Run it on 1 and 2 ranks, and with `--coarser 1` for an eighth of the unknowns.
 """
 
 import argparse
 import resource
 import time
+from functools import partial
 
 import numpy as np
 from measuring import show
@@ -15,20 +16,21 @@ from femopt import parallel
 from femopt.imaging.files import read_scalar
 from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import atlas_file, read_tissue
+from femopt.optimize.krylov import conjugate_gradients
 from femopt.optimize.objective import Objective
 from femopt.studies.demo_register import known_displacement
 
 
-def registration(backend: str, coarser: bool) -> tuple[Objective, np.ndarray]:
+def registration(backend: str, factor: int) -> tuple[Objective, np.ndarray, int]:
     """The atlas and a deformed copy on 128x150x128 voxels, at the first Newton step's velocity."""
     from femopt.optimize.tao import Limits, minimize
     from femopt.registration.pair import Pair
     from femopt.registration.stages import build, plan
 
-    atlas, step = read_scalar(atlas_file("t1")), 2.8 if coarser else 1.4
+    atlas, step = read_scalar(atlas_file("t1")), 1.4 * factor
     affine = np.diag([step] * 3 + [1.0])
     affine[:3, 3] = -89, -122, -80
-    blank = femopt.Image.from_array(np.zeros((64, 75, 64) if coarser else (128, 150, 128)), affine)
+    blank = femopt.Image.from_array(np.zeros(np.array((128, 150, 128)) // factor), affine)
     points = blank.grid.points()
     images = (
         blank.with_array(sample(atlas, x)) for x in (points + known_displacement(points), points)
@@ -38,15 +40,12 @@ def registration(backend: str, coarser: bool) -> tuple[Objective, np.ndarray]:
     )
     pair = Pair.prepare(*images, None, options)
     objective = build(pair, plan(pair, options)[-1], options)
-    solution = minimize(
-        objective, np.zeros(objective.shape).ravel(), limits=Limits(max_iterations=1, max_krylov=30)
-    )
-    if parallel.is_root():
-        show("first Newton step", {"krylov_iterations": solution.hessian_actions})
-    return objective, solution.controls
+    first = Limits(max_iterations=1, max_krylov=30)
+    solution = minimize(objective, np.zeros(objective.shape).ravel(), limits=first)
+    return objective, solution.controls, parallel.total(len(solution.controls))
 
 
-def tumor(coarser: bool) -> tuple[Objective, np.ndarray]:
+def tumor(factor: int) -> tuple[Objective, np.ndarray, int]:
     """64 Gaussians and both rates, on a uniform mesh of the atlas."""
     from femopt.fem.growth import BrainGrowth
     from femopt.tumor.basis import GaussianBasis
@@ -57,7 +56,7 @@ def tumor(coarser: bool) -> tuple[Objective, np.ndarray]:
 
     tissue, mesh = (
         read_tissue(),
-        femopt.make_mesh(options=femopt.MeshOptions(size=6.8 if coarser else 3.4)),
+        femopt.make_mesh(options=femopt.MeshOptions(size=3.4 * factor)),
     )
     growth = BrainGrowth(mesh, [tissue.white, tissue.gray], 8, 1, 3)
     distance = np.linalg.norm(tissue.grid.points() - (-28, -14, 30), axis=-1)
@@ -72,12 +71,10 @@ def tumor(coarser: bool) -> tuple[Objective, np.ndarray]:
         Surrogate([], np.ones(2), basis, rates),
         1e-4,
     )
-    if parallel.is_root():
-        show("mesh", {"vertices": len(mesh.points)})
-    return objective, np.full(66, 0.1)
+    return objective, np.full(66, 0.1), len(mesh.points)
 
 
-def cardiac(coarser: bool) -> tuple[Objective, np.ndarray]:
+def cardiac(factor: int) -> tuple[Objective, np.ndarray, int]:
     """Six frames of the synthetic 3D ventricle."""
     from femopt.cardiac.cine import Cine
     from femopt.cardiac.forces import Forces
@@ -88,23 +85,38 @@ def cardiac(coarser: bool) -> tuple[Objective, np.ndarray]:
 
     truth, options = synthetic_heart(dim=3, size=8), femopt.CardiacOptions(0, 1, 2)
     cine = Cine.read(truth.cine, truth.labels, options)
-    ventricle = Ventricle.from_masks(cine.muscle, cine.cavity, 8 if coarser else 4)
+    ventricle = Ventricle.from_masks(cine.muscle, cine.cavity, 3.5 * factor)
     heart = ElasticHeart(ventricle.mesh, ventricle.fibers(60), Material())
     objective = CardiacObjective(heart, Forces.on(ventricle.mesh, 20), cine, options)
     objective.look(1.0)
-    return objective, np.full(len(objective.penalty), 0.1)
+    return objective, np.full(len(objective.penalty), 0.1), 4 * len(ventricle.mesh.points)
+
+
+def krylov_iterations(objective: Objective) -> int:
+    """Of preconditioned CG, until the Newton system's residual has fallen tenfold."""
+    gradient, near, calls = objective.gradient(), objective.prepare_preconditioner(), []
+
+    def action(direction: np.ndarray) -> np.ndarray:
+        calls.append(None)
+        return objective.hessian(direction, exact=False)
+
+    precondition = objective.precondition if near is None else partial(np.linalg.solve, near)
+    conjugate_gradients(action, precondition, gradient, 0.1, 50)
+    return len(calls)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", choices=("tumor", "fem", "spectral", "cardiac"))
-    parser.add_argument("--coarser", action="store_true")
+    parser.add_argument(
+        "--coarser", type=int, default=0, help="how often to double the cells' size"
+    )
     given = parser.parse_args()
     makers = {"tumor": tumor, "cardiac": cardiac}
-    objective, point = (
-        makers[given.problem](given.coarser)
+    objective, point, unknowns = (
+        makers[given.problem](2**given.coarser)
         if given.problem in makers
-        else registration(given.problem, given.coarser)
+        else registration(given.problem, 2**given.coarser)
     )
     times = []
     for scale in (1.01, 1.02, 1.03):
@@ -116,16 +128,19 @@ def main() -> None:
         objective.hessian(point, exact=False)
         times.append(np.diff([*clock, time.perf_counter()]))
     forward, gradient, action = np.median(times, axis=0)
+    krylov = krylov_iterations(objective)
     memory = parallel.total(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     if parallel.is_root():
         figures = {
+            "unknowns": unknowns,
+            "krylov": krylov,
             "forward": forward,
             "gradient": gradient,
             "action": action,
             "ratio": action / forward,
             "gb": memory,
         }
-        show(f"{given.problem}{', coarser' * given.coarser}, {parallel.size()} ranks", figures)
+        show(f"{given.problem}, coarser {given.coarser}, {parallel.size()} ranks", figures)
 
 
 if __name__ == "__main__":

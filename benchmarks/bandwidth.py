@@ -1,5 +1,6 @@
 """The main kernels' least memory traffic over their time, against a plain copy, on one core."""
 
+import argparse
 import timeit
 from collections.abc import Callable
 
@@ -19,10 +20,14 @@ def report(name: str, traffic: float, kernel: Callable[[], object]) -> None:
     show(name, {"ms": 1e3 * seconds, "GB/s": traffic / seconds / 1e9})
 
 
-source, target = np.ones((2, 50_000_000), np.float32)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--voxels", type=int, default=192, help="along each axis")
+count = parser.parse_args().voxels
+
+source, target = np.ones((2, 8 * count**3), np.float32)
 report("copy", 2 * source.nbytes, lambda: np.copyto(target, source))
 
-box = Box((128, 150, 128), (128.0, 150.0, 128.0), periodic=True)
+box = Box((count,) * 3, (float(count),) * 3, periodic=True)
 image = np.random.default_rng(0).random(box.shape, np.float32)
 shift = (3 * np.sin(box.points()[::-1] / 20)).astype(np.float32)
 interpolator, spline = Interpolator(box, shift), Spline(image, box)
@@ -32,7 +37,7 @@ report("spline with gradient", 8 * image.nbytes, lambda: spline.evaluate(shift))
 report("window mean", 6 * image.nbytes, lambda: window(image))
 
 transport = Transport(
-    Box((56, 75, 58), (56.0, 75.0, 58.0)), "supg", "map", 2, tolerances=(1e-2, 1e-2)
+    Box((count // 3,) * 3, (count / 3,) * 3), "supg", "map", 2, tolerances=(1e-2, 1e-2)
 )
 field = 0.3 * np.random.default_rng(0).standard_normal((len(transport.nodes.natural), 3))
 transport.run(0 * field, [field])

@@ -22,6 +22,8 @@ def main() -> None:
     parser.add_argument("--method", choices=("cardiac", "register"), default="cardiac")
     given = parser.parse_args()
     for name, (diastole, systole) in FRAMES.items():
+        if not (given.folder / f"{name}_cine.nii.gz").exists():
+            continue
         cine, start, truth = (
             femopt.read_image(given.folder / f"{name}_{part}.nii.gz")
             for part in ("cine", "seg_ed", "seg_es")

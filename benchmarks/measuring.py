@@ -15,24 +15,26 @@ FEMOPT = (sys.executable, "-m", "femopt")
 
 
 def measure(*command: object, environment: dict[str, str] | None = None) -> dict[str, float]:
-    """Seconds, and the highest sum of resident memory over all ranks, in GB."""
-    started, peak = time.perf_counter(), 0
+    """Seconds, and the highest resident memory in GB: summed over ranks, and of one rank."""
+    started, peak, largest = time.perf_counter(), 0, 0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(
             list(map(str, command)), stdout=log, stderr=log, env=os.environ | (environment or {})
         )
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(
-                    peak,
-                    sum(p.memory_info().rss for p in (process, *process.children(recursive=True))),
-                )
+                sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
+                peak, largest = max(peak, sum(sizes)), max(largest, *sizes)
             with contextlib.suppress(subprocess.TimeoutExpired, psutil.TimeoutExpired):
                 process.wait(0.2)
         if process.returncode:
             log.seek(0)
             raise SystemExit(log.read())
-    return {"seconds": time.perf_counter() - started, "gb": peak / 1e9}
+    return {
+        "seconds": time.perf_counter() - started,
+        "gb": peak / 1e9,
+        "gb_of_a_rank": largest / 1e9,
+    }
 
 
 @contextlib.contextmanager

@@ -26,6 +26,7 @@ OURS = {
     "fem-cold": "--ranks 2 --no-affine",
     "fast": "--ranks 2 --no-affine --quality fast",
     "spectral": "--ranks 2 --no-affine --backend spectral",
+    "spectral-1-rank": "--no-affine --backend spectral",
     "spectral-default": "--ranks 2 --backend spectral",
 }
 

@@ -11,7 +11,7 @@ from measuring import FEMOPT, cold_caches, measure, show
 
 REFERENCE = (
     "tumor simulate --seed -28 -14 30 --seed-width 4 --diffusion 0.25 --gray-ratio 0.1 "
-    "--growth 0.025 --days 300"
+    "--growth 0.025"
 )
 
 
@@ -37,14 +37,21 @@ def main() -> None:
     parser.add_argument(
         "--cold", action="store_true", help="also time a run with empty compiler caches"
     )
+    parser.add_argument("--days", type=int, default=300)
+    parser.add_argument("--ranks", type=int, nargs="*", default=[1, 2], help="with the mesh cached")
     given = parser.parse_args()
+    script, steps = Path(__file__).with_name("tumor_reference.py"), 700 * given.days // 300
+    days, reference = f"--days={given.days}", [*REFERENCE.split(), f"--days={given.days}"]
     baseline = json.loads(
-        subprocess.check_output([sys.executable, Path(__file__).with_name("tumor_reference.py")])
+        subprocess.check_output([sys.executable, script, days, f"--steps={steps}"])
     )
     show("finite volumes", baseline)
     with tempfile.TemporaryDirectory() as meshes:
-        for name, ranks in (("with meshing", 1), ("mesh cached", 1), ("mesh cached, 2 ranks", 2)):
-            figures = run([*REFERENCE.split(), "--ranks", ranks], {"FEMOPT_CACHE": meshes})
+        for name, ranks in [
+            ("with meshing", 1),
+            *((f"mesh cached, {n} ranks", n) for n in given.ranks),
+        ]:
+            figures = run([*reference, "--ranks", ranks], {"FEMOPT_CACHE": meshes})
             show(name, figures)
             show(
                 "  speed over the baseline's",
@@ -61,7 +68,7 @@ def main() -> None:
             )
     if given.cold:
         with cold_caches() as environment:
-            show("nothing cached", run(REFERENCE.split(), environment))
+            show("nothing cached", run(reference, environment))
 
 
 if __name__ == "__main__":

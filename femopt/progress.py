@@ -4,10 +4,23 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("femopt")
+_warnings: list[str] = []
+
+
+def warn(message: str) -> None:
+    """Show a warning now, and keep it for the summary of the run that it belongs to."""
+    log.warning(message)
+    _warnings.append(message)
+
+
+def warnings_from_now() -> Callable[[], list[str]]:
+    """A function that gives the warnings since this call, each once."""
+    first = len(_warnings)
+    return lambda: list(dict.fromkeys(_warnings[first:]))
 
 
 class Stopwatch:

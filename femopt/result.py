@@ -13,7 +13,7 @@ from femopt.imaging.formats import trusted_geometry
 from femopt.imaging.image import Image
 from femopt.meshing.series import Series
 from femopt.options import Options
-from femopt.progress import Stopwatch, log
+from femopt.progress import Stopwatch, warn, warnings_from_now
 
 FORMAT_VERSION = 1
 _PACKAGES = ("firedrake", "petsc4py", "pyadjoint-ad", "mpi4py-fft", "numpy")
@@ -48,16 +48,12 @@ class Run:
                 {name: inputs[name] for name in self.inputs}, {"command": command, **self.options}
             )
         self.clock = Stopwatch()
-        self.warnings: list[str] = []
-
-    def warn(self, message: str) -> None:
-        log.warning(message)
-        self.warnings.append(message)
+        self.warnings = warnings_from_now()
 
     def summary(self, quality: dict[str, Any], **sections: Any) -> dict[str, Any]:
         convergence = sections.get("convergence")
         if convergence and not convergence["converged"]:
-            self.warn(
+            warn(
                 f"the optimizer stopped before its tolerance ({convergence['stop']}); the "
                 "result is kept"
             )
@@ -70,7 +66,7 @@ class Run:
             "ranks": parallel.size(),
             "quality": quality,
             **sections,
-            "warnings": self.warnings,
+            "warnings": self.warnings(),
             "seconds": self.clock.seconds(),
         }
 

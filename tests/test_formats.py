@@ -103,6 +103,29 @@ def test_what_itk_writes(tmp_path, name):
     assert_clean(read_image(tmp_path / name))
 
 
+@pytest.mark.parametrize(
+    ("name", "field", "millimeters"),
+    [
+        ("a.nrrd", 'space units: "m" "m" "m"', 1e3),
+        ("a.nrrd", 'space units: "microns" "microns" "microns"', 1e-3),
+        ("a.mha", "DistanceUnits = cm", 10),
+        ("a.nrrd", 'space units: "mm" "mm" "furlong"', None),
+    ],
+)
+def test_units_in_a_header_of_text(tmp_path, name, field, millimeters):
+    image, path = clean_for_itk(tmp_path), tmp_path / name
+    image.SetSpacing(np.divide(image.GetSpacing(), millimeters or 1))
+    image.SetOrigin(np.divide(image.GetOrigin(), millimeters or 1))
+    itk.WriteImage(image, str(path))
+    after = b"space origin" if name == "a.nrrd" else b"ElementSpacing"
+    path.write_bytes(path.read_bytes().replace(after, field.encode() + b"\n" + after, 1))
+    if millimeters:
+        assert_clean(read_image(path))
+    else:
+        with pytest.raises(InputError, match="furlong"):
+            read_image(path)
+
+
 def test_a_dicom_series_and_one_with_a_slice_missing(tmp_path):
     volume, folder = clean_for_itk(tmp_path), tmp_path / "series"
     folder.mkdir()

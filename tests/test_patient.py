@@ -60,6 +60,7 @@ def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentat
     result = invert_tumor(inversion, segmentation=segmentations[:2], wm=plane.white, gm=plane.gray)
     quality, found, images = result.summary["quality"], result.summary["parameters"], result.images
     assert "labels [1] do not occur" in caplog.text
+    assert any("labels [1] do not occur" in warning for warning in result.summary["warnings"])
     assert min(quality["dice_whole"], quality["dice_core"]) > 0.95 > quality["ball_dice_whole"]
     assert cdist(CENTERS, found["foci"]).min(axis=1).max() < 2
     assert found["diffusion_over_growth"] == pytest.approx(0.12 / 0.025, rel=0.2)

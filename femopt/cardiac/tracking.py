@@ -23,7 +23,7 @@ from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import volume_unit
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
-from femopt.progress import log
+from femopt.progress import log, warn
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 
@@ -102,9 +102,9 @@ def track_heart(
             _result(motion, forces, unknowns, series, options),
         )
     if quality["inverted_cells"]:
-        run.warn(f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta")
+        warn(f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta")
     if options.law == "linear" and quality["myocardial_volume_change"] > _LINEAR_VOLUME_ERROR:
-        run.warn(
+        warn(
             "the strains are too large for linear elasticity to keep the muscle's "
             "volume; use --law neo-hookean"
         )

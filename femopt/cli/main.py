@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parallel.prepare_for_failure()
     try:
         arguments = build_parser().parse_args(argv)
-        _launch_ranks(getattr(arguments, "ranks", None), argv)
+        if "ranks" in arguments:
+            _launch_ranks(arguments.ranks, argv)
         _show_progress(quiet=getattr(arguments, "quiet", False))
         if trust := getattr(arguments, "trust", None):
             from femopt.imaging.formats import trusted_geometry
@@ -51,7 +52,12 @@ def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:
     """Become `mpiexec -n ranks femopt ...`, unless this already is one of several ranks."""
     if ranks is not None and ranks < 1:
         raise InputError(f"--ranks must be 1 or more, not {ranks}")
-    if ranks is None or ranks == 1 or parallel.size() > 1:
+    if parallel.size() > 1:
+        return
+    if ranks in (None, 1):
+        # Alone, Open MPI need not spend a quarter of a second on finding networks.
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         return
     if not shutil.which("mpiexec"):
         raise FemoptError("--ranks needs mpiexec: run `femopt setup`")

@@ -16,7 +16,8 @@ from femopt.fem.algebra import LinearSolver, VectorForm, compressed, filled, mul
 from femopt.fem.parameters import Coefficient
 from femopt.optimize.evolution import Passage
 
-_SOLVER = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_max_it": 300}
+# One or two iterations do, so the preconditioning that the flexible variant saves counts.
+_SOLVER = {"ksp_type": "fgmres", "pc_type": "bjacobi", "ksp_max_it": 300}
 
 
 class ImplicitStep:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import locale
 import math
+import re
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,21 @@ import numpy as np
 from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.memory import require_memory
-from femopt.progress import log
+from femopt.progress import warn
 
 GEOMETRIES = ("affine", "voxel-size")
 trusted_geometry: ContextVar[str | None] = ContextVar("trusted_geometry", default=None)
 """Which of `GEOMETRIES` decides when a header's affine and its voxel size disagree."""
 
-_MILLIMETERS_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+_MILLIMETERS_PER_UNIT = {
+    **dict.fromkeys(("m", "meter", "metre"), 1000.0),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
+    **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 0.001),
+}
+# NRRD's and MetaImage's, which ITK ignores.
+_UNIT_FIELD = re.compile(rb"^(?:space units:|units:|DistanceUnits *=)(.*)$", re.MULTILINE)
+_HEADER_END = re.compile(rb"\n\r?\n|\nElementDataFile")
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm", *PICTURE_SUFFIXES)
 _LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
@@ -58,7 +67,7 @@ def _decode_nibabel(path: Path) -> tuple[Array, Array]:
     if isinstance(stored, nibabel.AnalyzeImage) and not (
         header.get("sform_code") or header.get("qform_code")
     ):
-        log.warning(
+        warn(
             f"{path}: the header gives no orientation; taking it as centered, "
             "left-anterior-superior"
         )
@@ -104,7 +113,22 @@ def _decode_itk(path: Path) -> tuple[Array, Array]:
     if path.suffix.lower() in PICTURE_SUFFIXES and image.GetNumberOfComponentsPerPixel() > 1:
         array = array[..., :3] @ _LUMINANCE if array.shape[-1] >= 3 else array[..., 0]
         array = array.reshape(image.GetSize())
+    if reader.GetImageIO() in ("NrrdImageIO", "MetaImageIO"):
+        affine[:3] *= _stated_unit(path)
     return array, affine
+
+
+def _stated_unit(path: Path) -> float:
+    """In millimeters, from a header of text."""
+    with path.open("rb") as stream:
+        header = _HEADER_END.split(stream.read(2**16), maxsplit=1)[0]
+    stated = b" ".join(_UNIT_FIELD.findall(header)[:1]).decode(errors="replace")
+    # Units of time or of components may follow those of space.
+    names = [name.lower().removesuffix("s") for name in re.findall(r"[^\s\"?]+", stated)[:3]]
+    sizes = {_MILLIMETERS_PER_UNIT.get(name) for name in names} or {1.0}
+    if len(sizes) > 1 or (size := sizes.pop()) is None:
+        raise InputError(f"{path}: the units{stated.rstrip()} are not one of m, cm, mm and um")
+    return size
 
 
 def _decode_dicom(folder: Path) -> tuple[Array, Array]:

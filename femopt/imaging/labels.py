@@ -9,7 +9,7 @@ import numpy as np
 from femopt.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image
-from femopt.progress import log
+from femopt.progress import warn
 
 
 def read_labels(source: ImageSource) -> Image:
@@ -33,4 +33,4 @@ def require_any(labels: Image, wanted: Iterable[int]) -> None:
     if absent == wanted:
         raise InputError(f"{labels.name}: none of the labels {wanted} occurs; found {found}")
     if absent:
-        log.warning(f"{labels.name}: labels {absent} do not occur; found {found}")
+        warn(f"{labels.name}: labels {absent} do not occur; found {found}")

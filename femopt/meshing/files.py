@@ -15,7 +15,7 @@ from femopt.errors import InputError, reason
 from femopt.imaging.files import FilePath, existing_file
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.simplices import as_simplices
-from femopt.progress import log
+from femopt.progress import warn
 
 MeshSource = Mesh | FilePath
 
@@ -46,7 +46,7 @@ def read_stored_mesh(source: FilePath) -> Any:
     if not len(stored.points) or not np.isfinite(stored.points).all():
         raise InputError(f"{path}: the vertices are missing or not finite")
     if (extent := np.ptp(stored.points, axis=0).max()) < _LARGEST_EXTENT_IN_METERS:
-        log.warning(f"{path}: is only {extent:.3g} wide, so its unit is taken to be meters")
+        warn(f"{path}: is only {extent:.3g} wide, so its unit is taken to be meters")
         stored.points = 1000 * stored.points
     return stored
 

@@ -19,7 +19,7 @@ from femopt.imaging.points import read_points
 from femopt.imaging.warps import determinant, move_points, pull_back
 from femopt.meshing.files import is_mesh_file, read_stored_mesh, write_stored_mesh
 from femopt.meshing.mesh import Mesh
-from femopt.progress import log
+from femopt.progress import warn
 from femopt.result import Result
 from femopt.storage import load_image, read_summary
 
@@ -40,7 +40,7 @@ def warp_image(
             f"{image.name} is {image.grid.dim}D but the registration is {warp.grid.dim}D"
         )
     if image.array.shape[image.grid.dim :] in ((3,), (6,)):
-        log.warning(f"{image.name}: if it holds vectors or tensors, they are moved but not turned")
+        warn(f"{image.name}: if it holds vectors or tensors, they are moved but not turned")
     moved = pull_back(image, warp, nearest=labels)
     if _summary(registration)["options"]["mass_preserving"] and not labels:
         return moved.with_array((moved.array.T * determinant(warp).array.T).T)
@@ -115,7 +115,7 @@ def _moved(warp: Image, points: Array) -> Array:
     if outside := int(
         ((indices < -0.5) | (indices > np.array(warp.grid.shape) - 0.5)).any(axis=1).sum()
     ):
-        log.warning(
+        warn(
             f"{outside} of {len(indices)} points lie outside the image; they move as its "
             "nearest edge does"
         )

@@ -8,6 +8,7 @@ from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.slabs import Slab
 from femopt.memory import release_memory, require_memory
 from femopt.optimize.options import SolverOptions
+from femopt.progress import warn
 from femopt.registration.maps import Maps, quality
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
@@ -73,7 +74,7 @@ def register_in_slabs(
         search = Search(pair, options, solver)
         search.descend(stages)
         if options.jacobian_bounds and not search.smallest_beta(maps.jacobian_range):
-            run.warn("no β that was tried keeps det ∇y within --jacobian-bounds")
+            warn("no β that was tried keeps det ∇y within --jacobian-bounds")
         objective, solutions = search.objective, search.solutions
         transported = np.array(objective.flow.determinant_range()) * np.linalg.det(pair.alignment)
         velocity, beta = objective.sampled_velocity(), objective.beta
@@ -88,7 +89,7 @@ def register_in_slabs(
             "transported_jacobian_range": transported.tolist(),
         }
     if figures["folded_voxels"]:
-        run.warn(
+        warn(
             f"THE MAP FOLDS in {figures['folded_voxels']} voxels and cannot be inverted "
             "there; raise --beta"
         )

@@ -12,7 +12,7 @@ from femopt import parallel
 from femopt.errors import FemoptError, InputError
 from femopt.files import SUMMARY, check_output, scratch_in
 from femopt.imaging.files import FilePath
-from femopt.progress import log
+from femopt.progress import warn
 from femopt.report.page import render
 from femopt.result import Result
 from femopt.storage import read_summary, write_data
@@ -52,7 +52,7 @@ def _publish(summary: dict[str, object], page: str, scratch: Path, directory: Pa
     for name in set(names) - set(earlier):
         if (directory / name).exists():
             kept = (directory / name).replace(_unused(directory / name))
-            log.warning(f"{directory / name} was not part of a result, and is now {kept.name}")
+            warn(f"{directory / name} was not part of a result, and is now {kept.name}")
     for name in (SUMMARY, *earlier):
         (directory / Path(name).name).unlink(missing_ok=True)
     for name in (*names, SUMMARY):

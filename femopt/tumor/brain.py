@@ -25,7 +25,7 @@ from femopt.meshing.options import MeshOptions
 from femopt.meshing.series import Series
 from femopt.optimize.objective import Functional
 from femopt.options import refuse_lacking
-from femopt.progress import Stopwatch, log
+from femopt.progress import Stopwatch, log, warn
 from femopt.result import Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.options import TumorModel
@@ -106,9 +106,7 @@ class Brain:
                 f"{name}: the mesh lies outside the tissue maps; give its own --wm and --gm"
             )
         if share < 0.9:
-            run.warn(
-                f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?"
-            )
+            warn(f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?")
 
     def rates(self, model: TumorModel) -> Array:
         """One for each of the diffusers, then ρ."""

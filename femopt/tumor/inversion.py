@@ -17,6 +17,7 @@ from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
 from femopt.optimize.options import SolverOptions
+from femopt.progress import warn
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.anatomy import carried_to_patient, covering, require_in_brain
@@ -71,7 +72,7 @@ def invert_tumor(
         brain.check_mesh(run)
     rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
     if "growth" in rates.names and len(scans) == 1 and inversion.initial == "basis":
-        run.warn(
+        warn(
             "one scan cannot tell faster growth from a larger initial density; β decides "
             "between them"
         )
@@ -103,9 +104,9 @@ def invert_tumor(
 
     from femopt.optimize.tao import summarize
 
-    found = Predictions(fit, visits[-1], inversion, run)
+    found = Predictions(fit, visits[-1], inversion, run.clock)
     found.check_reach(region)
-    parameters = _parameters(fit, inversion, resolution["size"] / model.degree, run)
+    parameters = _parameters(fit, inversion, resolution["size"] / model.degree)
     summary = run.summary(
         found.quality | anatomy | brain.figures,
         parameters=parameters,
@@ -146,7 +147,6 @@ def _fit_anatomy(
         with run.clock.stage("registration"):
             tissue, registration = carried_to_patient(tissue, atlas_t1, t1, tumor, model.backend)
         figures["registration_residual"] = registration.summary["quality"]["relative_residual"]
-        run.warnings += registration.summary["warnings"]
         replace(brain, tissue=tissue).check_mesh(run)
     for scan in scans:
         require_in_brain(scan.tumor, tissue)
@@ -154,11 +154,11 @@ def _fit_anatomy(
         tissue, added = covering(tissue, tumor)
         figures["added_to_brain"] = added * volume_unit(tissue.grid.dim)[1]
         if brain.mesh is not None:
-            run.warn("a given mesh is not extended; any tumor outside it is not fitted")
+            warn("a given mesh is not extended; any tumor outside it is not fitted")
     return replace(brain, tissue=tissue), figures
 
 
-def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[str, Any]:
+def _parameters(fit: Fit, inversion: Inversion, size: float) -> dict[str, Any]:
     objective, day = fit.objective, inversion.days[-1]
     logarithms = objective.unknowns[objective.basis.size :]
     found = dict(zip(fit.rates.all_names, fit.rates.rates(logarithms).tolist(), strict=True))
@@ -168,11 +168,11 @@ def _parameters(fit: Fit, inversion: Inversion, size: float, run: Run) -> dict[s
     }
     if found["growth"]:
         found["diffusion_over_growth"] = found["white"] / found["growth"]
-    check_front(found["white"], found["growth"], size, run)
+    check_front(found["white"], found["growth"], size)
     if (np.abs(logarithms) >= fit.rates.bounds[1] - 1e-6).any():
-        run.warn("a rate ended at its bound, 30 times from its first guess")
+        warn("a rate ended at its bound, 30 times from its first guess")
     if len(inversion.days) == 1 and fit.rates.names:
-        run.warn(
+        warn(
             "one scan fixes kT and ρT but not the age T; rates and forecast days assume "
             f"T = {day:g} days"
         )

@@ -8,8 +8,7 @@ import numpy as np
 
 from femopt.imaging.image import Image
 from femopt.meshing.mesh import volume_unit
-from femopt.progress import log
-from femopt.result import Run
+from femopt.progress import Stopwatch, log, warn
 from femopt.tumor.fitting import Fit, Visit
 from femopt.tumor.observation import Scan, SegmentationScan
 from femopt.tumor.options import Inversion
@@ -19,15 +18,15 @@ from femopt.tumor.uncertainty import Uncertainty
 
 
 class Predictions:
-    def __init__(self, fit: Fit, last: Visit, inversion: Inversion, run: Run) -> None:
-        self.fit, self.inversion, self.run = fit, inversion, run
+    def __init__(self, fit: Fit, last: Visit, inversion: Inversion, clock: Stopwatch) -> None:
+        self.fit, self.inversion = fit, inversion
         self.forecast = sorted(set(inversion.forecast or ()))
         objective, growth = fit.objective, fit.growth
         names = {"initial": 0.0, "density": last.day}
         names |= {f"density_day{day:g}": day for day in inversion.days[:-1]}
         names |= {f"forecast_day{day:g}": day for day in self.forecast}
         days = sorted(set(names.values()))
-        with run.clock.stage("sampling"):
+        with clock.stage("sampling"):
             densities = growth.simulate(*objective.state(objective.unknowns), days)
             self.sampler = growth.sampler(last.brain)
             self.images = {
@@ -44,15 +43,15 @@ class Predictions:
         self._compare_with(last.scan)
         if inversion.samples:
             log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
-            with run.clock.stage("uncertainty"):
-                self._add(Uncertainty(fit, inversion.samples, run))
+            with clock.stage("uncertainty"):
+                self._add(Uncertainty(fit, inversion.samples))
 
     def check_reach(self, region: Image) -> None:
         """The fine region follows the first guess of the rates, which a fit may outrun."""
         for name in (f"forecast_day{day:g}" for day in self.forecast):
             visible = self.images[name].array > self.inversion.edema_threshold
             if (visible & ~region.array).sum() > 0.1 * visible.sum():
-                self.run.warn(
+                warn(
                     f"{name} leaves the finely resolved region; repeat with the fitted "
                     "--diffusion and --growth"
                 )

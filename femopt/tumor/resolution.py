@@ -12,7 +12,7 @@ from femopt.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
-from femopt.result import Run
+from femopt.progress import warn
 from femopt.tumor.options import TumorModel
 
 _FAINTEST_DENSITY = 0.2
@@ -57,9 +57,9 @@ def time_step(model: TumorModel, size: float, days: float) -> float:
     return 1 / pace
 
 
-def check_front(diffusion: float, growth: float, size: float, run: Run) -> None:
+def check_front(diffusion: float, growth: float, size: float) -> None:
     if diffusion and growth and (front := math.sqrt(diffusion / growth)) < size / 2:
-        run.warn(
+        warn(
             f"the front is about {front:.2g} mm wide, too narrow for cells of {size:.2g} "
             "mm; check with a smaller --size"
         )

@@ -12,7 +12,7 @@ from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Image
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
-from femopt.progress import log
+from femopt.progress import log, warn
 from femopt.result import Result, Run
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import Simulation, TumorModel
@@ -58,11 +58,11 @@ def simulate_tumor(
     if not np.isfinite([lowest, highest]).all():
         raise FemoptError("the solve diverged: try a smaller --time-step")
     if lowest < -_NOTICEABLE or highest > 1 + _NOTICEABLE:
-        run.warn(
+        warn(
             f"the density ranged from {lowest:.3g} to {highest:.3g} and was clipped; "
             "lower --time-step or --size"
         )
-    check_front(model.diffusion, model.growth, resolution["size"] / model.degree, run)
+    check_front(model.diffusion, model.growth, resolution["size"] / model.degree)
     with run.clock.stage("sampling"):
         density = as_density(growth.sampler(brain.voxels(grid)).image(densities[-1]))
         series = growth.series(days, densities)

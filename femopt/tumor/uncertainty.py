@@ -10,7 +10,7 @@ import numpy as np
 from femopt.arrays import Array
 from femopt.imaging.image import Image, gathered
 from femopt.optimize.posterior import Laplace
-from femopt.result import Run
+from femopt.progress import warn
 from femopt.tumor.brain import Sampler
 from femopt.tumor.fitting import Fit
 from femopt.tumor.foci import Foci
@@ -24,7 +24,7 @@ _NOTICEABLE_CORRELATION = 3.0
 class Uncertainty:
     """The prior is β's penalty times a Gaussian as wide as the bounds."""
 
-    def __init__(self, fit: Fit, count: int, run: Run) -> None:
+    def __init__(self, fit: Fit, count: int) -> None:
         self.fit, self.objective = fit, fit.objective
         objective, (lower, upper) = fit.objective, fit.objective.surrogate.bounds
         scale, correlation = fit.dispersion()
@@ -41,18 +41,16 @@ class Uncertainty:
         self.samples = np.clip(drawn, lower, upper)
         clipped = float((drawn != self.samples).any(axis=1).mean())
         if clipped > _NOTICEABLE_SHARE:
-            run.warn(
+            warn(
                 f"{clipped:.0%} of the posterior samples cross a bound and were clipped, "
                 "so the Gaussian is a rough guide"
             )
         if self.posterior.truncated:
-            run.warn(f"the data inform more than {_RANK} directions, so the intervals are too wide")
+            warn(f"the data inform more than {_RANK} directions, so the intervals are too wide")
         if isinstance(fit.samples[0].scan, SegmentationScan):
-            run.warn(
-                "the intervals take the outlines' thresholds as known, and hold only near the fit"
-            )
+            warn("the intervals take the outlines' thresholds as known, and hold only near the fit")
         if correlation > _NOTICEABLE_CORRELATION:
-            run.warn(
+            warn(
                 "the residual is not noise: the model misses part of the scan, so "
                 f"variances were raised {correlation:.0f}-fold"
             )

@@ -1,0 +1,65 @@
+"""The benchmarks run at a small size. Their times are not judged here."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from registration_cases import images
+from support import ROOT, python
+
+from femopt import write_image
+from femopt.studies.scoring import score
+from femopt.studies.ventricle import synthetic_heart
+
+
+def output(script, *arguments, ranks=1):
+    process = python(ROOT / "benchmarks" / script, *arguments, ranks=ranks)
+    assert process.returncode == 0, process.stderr
+    return process.stdout
+
+
+def figures(text, row):
+    line = next(line for line in text.splitlines() if line.startswith(row))
+    return {name: float(value) for name, value in re.findall(r"(\S+) ([\d.e+-]+)", line[34:])}
+
+
+def test_registration_beside_a_peer(tmp_path):
+    labels = []
+    for name, image in zip(("na01", "na02"), images(3, 24), strict=True):
+        labels.append(image.with_array(np.digitize(image.array, [0.5, 2])))
+        write_image(image, tmp_path / f"{name}.nii.gz")
+        write_image(labels[-1], tmp_path / f"{name}_seg.nii.gz")
+    unregistered = score(labels[0].with_array(np.zeros((24, 24, 24, 3))), *labels)["dice"]
+    text = output("registration.py", tmp_path, "--tools", "fem-1-rank", "demons")
+    for tool in ("fem-1-rank", "demons"):
+        assert figures(text, f"na02 {tool}")["dice"] > unregistered
+    assert figures(text, "na02 time of")["demons"] > 0
+
+
+def test_tumor_growth_beside_its_baseline():
+    text = output("tumor.py", "--days", 15, "--ranks")
+    totals = (figures(text, row)["total"] for row in ("with meshing", "finite volumes"))
+    assert next(totals) == pytest.approx(next(totals), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("problem", "coarser", "ranks"),
+    [("fem", 3, 1), ("spectral", 3, 2), ("tumor", 2, 1), ("cardiac", 1, 1)],
+)
+def test_newton_systems_need_few_iterations(problem, coarser, ranks):
+    text = output("actions.py", problem, "--coarser", coarser, ranks=ranks)
+    assert 0 < figures(text, problem)["krylov"] < 25
+
+
+def test_bandwidth():
+    assert output("bandwidth.py", "--voxels", 18).count("GB/s") == 6
+
+
+def test_cardiac_scores(tmp_path):
+    heart = synthetic_heart(frames=2, size=3)
+    cine = heart.cine.with_array(np.repeat(heart.cine.array[..., :1], 20, axis=-1))
+    for part, image in {"cine": cine, "seg_ed": heart.labels, "seg_es": heart.labels}.items():
+        write_image(image, tmp_path / f"SCD0000101_{part}.nii.gz")
+    _, scores = output("cardiac.py", tmp_path, "--method", "register").split(maxsplit=1)
+    assert json.loads(scores)["dice"] == 1
