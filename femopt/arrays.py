@@ -11,4 +11,4 @@ Array = NDArray[Any]
 def distinct(values: Array) -> Array:
     """`np.unique` by sorting, which is many times faster than its hash table on mesh keys."""
     ordered = np.sort(values, axis=None)
-    return ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])]
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])

@@ -16,9 +16,7 @@ class SolverFailure(FemoptError):
 def reason(error: BaseException) -> str:
     """A library's message as one line."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
-    # ITK opens with where in its source it gave up.
-    return (
-        lines[-1].rsplit("): ", 1)[-1]
-        if lines[0].startswith("Exception thrown in SimpleITK")
-        else lines[0]
-    )
+    if not lines[0].startswith("Exception thrown in SimpleITK"):
+        return lines[0]
+    # ITK opens with where in its source it gave up, and may end with an error number of zero.
+    return lines[-1].rsplit("): ", 1)[-1].replace("Reason: Success", "is it cut short?")

@@ -1,6 +1,8 @@
 import meshio
+import nibabel
 import numpy as np
 import pytest
+import SimpleITK as itk
 from registration_cases import displacement, images
 from support import femopt, succeed
 
@@ -100,10 +102,33 @@ def test_unclear_point_lists_name_the_cause(tmp_path, content, cause):
         read_points(tmp_path / "a.csv", 2)
 
 
+CORONAL = np.array([[1.25, 0, 0, -39.375], [0, 1, 0, 7], [0, 0, 1.25, -39.375], [0, 0, 0, 1]])
+
+
+def test_a_coronal_slice_keeps_its_shape_and_itk_applies_its_warp(tmp_path):
+    paths = [tmp_path / name for name in ("fixed.nii", "moving.nii")]
+    for image, path in zip((FIXED, MOVING), paths, strict=True):
+        write_image(Image.from_array(image.array[:, None], CORONAL), path)
+    save(register(*paths), tmp_path)
+    write_image(warp_image(tmp_path, paths[1]), tmp_path / "moved.nii")
+    moved = nibabel.load(tmp_path / "moved.nii").get_fdata()
+    assert moved.shape == (64, 1, 64)
+    field = itk.ReadImage(tmp_path / "warp.nii.gz", itk.sitkVectorFloat64)
+    fixed, moving = map(itk.ReadImage, paths)
+    by_itk = itk.Resample(moving, fixed, itk.DisplacementFieldTransform(field))
+    assert np.abs(itk.GetArrayFromImage(by_itk).T - moved).max() < 1e-3
+
+
+def test_an_image_from_elsewhere_is_refused(folder):
+    with pytest.raises(InputError, match="is coronal but the registration is axial"):
+        warp_image(folder, Image.from_array(MOVING.array[:, None], CORONAL))
+    with pytest.raises(InputError, match="outside the moving image's space"):
+        warp_image(folder, Image.from_array(MOVING.array, MOVING.affine + 500 * np.eye(3, k=2)))
+
+
 def test_points_in_space_move_within_a_coronal_slice(tmp_path):
-    affine = np.array([[1.25, 0, 0, -39.375], [0, 1, 0, 7], [0, 0, 1.25, -39.375], [0, 0, 0, 1]])
     save(
-        register(*(Image.from_array(image.array[:, None], affine) for image in (FIXED, MOVING))),
+        register(*(Image.from_array(image.array[:, None], CORONAL) for image in (FIXED, MOVING))),
         tmp_path,
     )
     moved = warp_points(tmp_path, np.insert(POINTS, 1, 7, axis=1), inverse=True)

@@ -156,6 +156,13 @@ def test_an_earlier_result_is_replaced_only_by_force_and_then_wholly(tmp_path, r
     }
 
 
+def test_force_keeps_a_file_that_the_run_read(tmp_path, result):
+    save(result, tmp_path)
+    warped = (tmp_path / "warped.nii.gz").read_bytes()
+    save(register(images(2, 24)[0], tmp_path / "warped.nii.gz"), tmp_path, force=True)
+    assert (tmp_path / "earlier_warped.nii.gz").read_bytes() == warped
+
+
 def test_a_failed_write_or_a_nan_leaves_the_earlier_result(tmp_path, result, monkeypatch):
     save(result, tmp_path)
     before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}

@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 import SimpleITK as itk
+from PIL import Image as Picture
 from scipy.spatial.transform import Rotation
 from support import femopt, picture, restored, succeed
 
@@ -16,6 +17,7 @@ from femopt import (
     InputError,
     RegistrationOptions,
     Simulation,
+    make_mesh,
     read_image,
     read_mesh,
     simulate_tumor,
@@ -166,6 +168,55 @@ def test_pictures_are_2d(tmp_path, name, color):
     image = read_image(path.rename(tmp_path / name))
     assert image.grid.dim == 2
     assert np.abs(image.array.T.astype(float) - rows).max() <= (3 if "j" in name.lower() else 1e-3)
+
+
+ROWS = np.add.outer(4 * np.arange(16), 6 * np.arange(24)).astype(np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "dpi", "pixel"),
+    [
+        ("a.jpg", "L", 72, 1),
+        ("a.tif", "L", 300, 1),
+        ("a.png", "LA", 96, 1),
+        ("a.tif", "L", 254, 0.1),
+    ],
+)
+def test_only_a_calibration_sets_the_size_of_a_pixel(tmp_path, name, mode, dpi, pixel):
+    Picture.fromarray(ROWS).convert(mode).save(tmp_path / name, dpi=(dpi, dpi))
+    image = read_image(tmp_path / name)
+    assert image.affine == pytest.approx(np.diag([-pixel, -pixel, 1]))
+    assert np.abs(image.array.T.astype(float) - ROWS).max() <= 3
+
+
+def test_the_labels_of_a_palette_are_its_indices(tmp_path):
+    labels = Picture.fromarray(ROWS // 70)
+    labels.putpalette([0, 0, 0, 128, 0, 0, 0, 128, 0])
+    labels.save(tmp_path / "a.png")
+    assert np.array_equal(read_labels(tmp_path / "a.png").array.T, ROWS // 70)
+
+
+def test_large_labels_survive_mgz(tmp_path):
+    write_image(CLEAN.with_array(np.full(VALUES.shape, 20_000_001)), tmp_path / "a.mgz")
+    assert (read_labels(tmp_path / "a.mgz").array == 20_000_001).all()
+
+
+def test_an_extension_in_mixed_case(tmp_path):
+    write_image(CLEAN, tmp_path / "a.nii.gz")
+    assert_clean(read_image((tmp_path / "a.nii.gz").rename(tmp_path / "a.Nii.Gz")))
+
+
+def test_repeated_cells_are_left_out(tmp_path):
+    corners = np.array([[0, 0, 0], [9, 0, 0], [9, 9, 0], [0, 9, 0.0]])
+    meshio.Mesh(corners, [("triangle", [[0, 1, 2], [0, 2, 3], [2, 1, 0]])]).write(
+        tmp_path / "a.vtu"
+    )
+    assert read_mesh(tmp_path / "a.vtu").volumes().sum() == pytest.approx(81)
+
+
+def test_an_object_smaller_than_a_cell_is_refused():
+    with pytest.raises(InputError, match=r"too thin.*--size.*units"):
+        make_mesh(mask=picture(lambda x, y, z: abs(x - 0.01) < 0.004, (40, 4, 4), 0.001))
 
 
 @pytest.mark.parametrize(

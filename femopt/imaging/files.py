@@ -73,7 +73,12 @@ def write_image(image: Image, path: FilePath) -> None:
 
 def store_image(image: Image, path: FilePath) -> None:
     image_format(path)
-    nibabel.save(as_stored(image), path)
+    stored = as_stored(image)
+    if str(path).lower().endswith((".mgz", ".mgh")):
+        # Converting the header would make floats of labels.
+        kind = np.float32 if stored.dataobj.dtype.kind == "f" else np.int32
+        stored = nibabel.MGHImage(stored.dataobj.astype(kind), stored.affine)
+    nibabel.save(stored, path)
 
 
 def as_stored(image: Image) -> nibabel.Nifti1Image:

@@ -14,6 +14,7 @@ import numpy as np
 
 from femopt.arrays import Array
 from femopt.errors import InputError
+from femopt.imaging.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
 from femopt.memory import require_memory
 from femopt.progress import warn
 
@@ -30,9 +31,7 @@ _MILLIMETERS_PER_UNIT = {
 # NRRD's and MetaImage's, which ITK ignores.
 _UNIT_FIELD = re.compile(rb"^(?:space units:|units:|DistanceUnits *=)(.*)$", re.MULTILINE)
 _HEADER_END = re.compile(rb"\n\r?\n|\nElementDataFile")
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm", *PICTURE_SUFFIXES)
-_LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -40,6 +39,9 @@ def decode(path: Path) -> tuple[Array, Array]:
     """Space is on the array's first axes, at most three; components or frames follow."""
     if not path.is_dir() and path.suffix.lower() not in ITK_SUFFIXES:
         return _decode_nibabel(path)
+    # ITK does not know gray with transparency.
+    if (gray := first_channel(path, ("LA",))) is not None:
+        return gray, _RAS_TO_LPS.copy()
     # ITK's DICOM code resets the process's locale, and with it Python's default encoding.
     earlier = locale.setlocale(locale.LC_ALL)
     try:
@@ -58,7 +60,13 @@ def _check_size(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def _decode_nibabel(path: Path) -> tuple[Array, Array]:
-    stored = nibabel.load(path, mmap=False)
+    if path.name.lower().endswith((".nii", ".nii.gz")) and not {".nii", ".NII"} & set(
+        path.suffixes
+    ):
+        # nibabel would look for the same name with the extension in one case.
+        stored = nibabel.Nifti1Image.from_file_map({"image": nibabel.FileHolder(path)}, mmap=False)
+    else:
+        stored = nibabel.load(path, mmap=False)
     _check_size(path, tuple(map(int, stored.shape)))
     header, affine = stored.header, np.array(stored.affine, dtype=float)
     if "sform_code" in header:
@@ -110,9 +118,11 @@ def _decode_itk(path: Path) -> tuple[Array, Array]:
     _check_size(path, reader.GetSize())
     image = reader.Execute()
     array, affine = _from_itk(itk, image)
-    if path.suffix.lower() in PICTURE_SUFFIXES and image.GetNumberOfComponentsPerPixel() > 1:
-        array = array[..., :3] @ _LUMINANCE if array.shape[-1] >= 3 else array[..., 0]
-        array = array.reshape(image.GetSize())
+    if path.suffix.lower() in PICTURE_SUFFIXES:
+        if image.GetNumberOfComponentsPerPixel() > 1:
+            array = as_gray(array).reshape(image.GetSize())
+        if is_for_display(pixel := np.array(image.GetSpacing()[:2])):
+            affine[:, :2] /= pixel
     if reader.GetImageIO() in ("NrrdImageIO", "MetaImageIO"):
         affine[:3] *= _stated_unit(path)
     return array, affine

@@ -86,6 +86,12 @@ class Grid:
         shape, affine = self.stored
         return _plane_axes(affine[:3, [axis for axis, n in enumerate(shape) if n > 1]])
 
+    @property
+    def plane(self) -> str:
+        """What a slice is nearest to."""
+        normal = np.cross(*self.axes_in_space())
+        return ("sagittal", "coronal", "axial")[np.abs(normal).argmax()]
+
     def window(self, box: Sequence[slice]) -> Grid:
         """The grid of `array[box]`."""
         ranges = [range(n)[part] for n, part in zip(self.shape, box, strict=True)]
@@ -145,6 +151,18 @@ class Image:
 
     def crop(self, box: Sequence[slice]) -> Image:
         return Image(self.array[tuple(box)], self.grid.window(box), self.name)
+
+
+def require_one_space(first: Image, *others: Image) -> None:
+    """Refuse a slice with a volume, and slices whose coordinates run along different world axes."""
+    for other in others:
+        if other.grid.dim != first.grid.dim:
+            raise InputError(
+                f"{first.name} is {first.grid.dim}D but {other.name} is {other.grid.dim}D"
+            )
+        planes = [image.grid.plane for image in (first, other) if image.grid.stored]
+        if len(set(planes)) > 1:
+            raise InputError(f"{first.name} is {planes[0]} but {other.name} is {planes[1]}")
 
 
 def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:

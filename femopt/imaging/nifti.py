@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import struct
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,14 +43,15 @@ def write_values(image: Image, path: Path) -> None:
 def write_vectors(field: Image, path: Path) -> None:
     """Write ITK's kind of displacement field: five axes, vector intent, LPS components."""
     slab = Slab.of(field)
-    grid, affine = slab.whole, affine_in_space(slab.whole)
-    if grid.stored is not None:
-        shape, in_space = grid.stored
-        affine = in_space[:, [*np.argsort([n == 1 for n in (*shape, 1)[:3]], kind="stable"), 3]]
-    shape = (*(*grid.shape, 1)[:3], *(1, *_components(slab))[-2:])
-    stored = nifti(np.broadcast_to(np.float32(0), shape), affine)
+    shape, affine = slab.whole.stored or (slab.whole.shape, affine_in_space(slab.whole))
+    shape, axes = (*shape, 1)[:3], slab.whole.axes_in_space()
+    # Only an axial slice that is stored as one is 2D for ITK. Any other has vectors in space.
+    if slab.whole.dim == 2 and not (shape[2] == 1 and np.allclose(axes, np.eye(2, 3), atol=1e-6)):
+        slab = replace(slab, array=slab.array @ axes)
+    components = (1, *_components(slab))[-2:]
+    stored = nifti(np.broadcast_to(np.float32(0), shape + components), affine)
     stored.header.set_intent("vector")
-    _write(slab, stored, RAS_TO_LPS[: grid.dim], path)
+    _write(slab, stored, RAS_TO_LPS[: components[-1]], path)
 
 
 def _components(image: Image) -> tuple[int, ...]:

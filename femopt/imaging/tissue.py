@@ -11,7 +11,7 @@ import numpy as np
 from femopt.arrays import Array
 from femopt.errors import FemoptError, InputError
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Grid, Image
+from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.resampling import resample
 
 BRAIN_LEVEL = 0.5
@@ -68,8 +68,7 @@ def read_tissue(wm: ImageSource | None = None, gm: ImageSource | None = None) ->
     if wm is None or gm is None:
         raise InputError("--wm and --gm go together: give both, or neither for the atlas")
     white, gray = _read_probability(wm), _read_probability(gm)
-    if white.grid.dim != gray.grid.dim:
-        raise InputError(f"{white.name} is {white.grid.dim}D but {gray.name} is {gray.grid.dim}D")
+    require_one_space(white, gray)
     tissue = Tissue(white, resample(gray, white.grid))
     if not tissue.brain.any():
         raise InputError(

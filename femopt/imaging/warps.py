@@ -16,9 +16,13 @@ RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 
 def read_vectors(path: FilePath) -> Image:
     field = read_image(path)
-    if field.array.ndim == field.grid.dim or field.array.shape[-1] != field.grid.dim:
+    count = field.array.shape[-1]
+    if field.array.ndim == field.grid.dim or count not in (field.grid.dim, 3):
         raise InputError(f"{path}: shape {field.array.shape} is not that of a displacement field")
-    return field.with_array(field.array * RAS_TO_LPS[: field.grid.dim])
+    vectors = field.array * RAS_TO_LPS[:count]
+    if count > field.grid.dim:
+        vectors = vectors @ field.grid.axes_in_space().T.astype(vectors.dtype)
+    return field.with_array(vectors)
 
 
 def at_rest(grid: Grid) -> Image:
@@ -44,6 +48,15 @@ def pull_back(image: Image, warp: Image, nearest: bool = False, extend: bool = F
     _pull(source, shifts, placement, turn, nearest, extend, values)
     array = values.astype(image.array.dtype) if nearest else values
     return Image(array.reshape(shape + image.array.shape[dim:]), warp.grid, image.name)
+
+
+def lands_in(grid: Grid, warp: Image) -> Array:
+    """The warp's voxels for which x + u(x) lies in another grid."""
+    shape = np.array(grid.shape)
+    stretch = np.diag([*shape, 1.0])
+    stretch[:-1, -1] = (shape - 1) / 2
+    one_voxel = Grid((1,) * grid.dim, grid.affine @ stretch)
+    return pull_back(Image(np.ones(one_voxel.shape, np.float32), one_voxel), warp).array > 0
 
 
 def determinant(warp: Image) -> Image:

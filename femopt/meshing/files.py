@@ -78,7 +78,10 @@ def read_mesh(source: MeshSource) -> Mesh:
     if dim < 2:
         raise InputError(f"{source}: has no cells with an area or a volume")
     if dim == 2 and stored.points.shape[1] == 3 and np.ptp(stored.points[:, 2]) > 1e-6:
-        raise InputError(f"{source}: is a surface in space; a volume mesh is needed")
+        raise InputError(
+            f"{source}: is a surface in space; a mesh must be a volume, or flat with its slice's "
+            "two axes as x and y"
+        )
     name = next((name for name in _TAG_NAMES if name in stored.cell_data), None)
     cells, tags = [], []
     for number, block in enumerate(stored.cells):
@@ -94,6 +97,11 @@ def read_mesh(source: MeshSource) -> Mesh:
     mesh = Mesh(
         stored.points[:, :dim].astype(float), joined, np.concatenate(tags).astype(np.int32)
     ).tidied()
+    corners = np.sort(mesh.cells, axis=1)
+    order = np.lexsort(corners.T)
+    if len(repeated := order[1:][(np.diff(corners[order], axis=0) == 0).all(axis=1)]):
+        warn(f"{source}: {len(repeated)} cells repeat others and are left out")
+        mesh = mesh.select(np.delete(np.arange(len(corners)), repeated))
     if flat := int((mesh.volumes() == 0).sum()):
         raise InputError(f"{source}: {flat} cells have no volume")
     return mesh

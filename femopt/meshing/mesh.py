@@ -83,7 +83,7 @@ class Mesh:
 
 def describe(statistics: dict[str, Any]) -> str:
     return (
-        "{vertices} vertices, {cells} cells, {volume:.1f} {unit}, angles {smallest_angle:.1f} "
+        "{vertices} vertices, {cells} cells, {volume:.5g} {unit}, angles {smallest_angle:.1f} "
         "to {largest_angle:.1f} degrees, {dropped_parts} small parts dropped "
         "({dropped_volume:.2f} {unit})"
     ).format(**statistics)

@@ -103,7 +103,10 @@ def _mesh_domain(domain: LevelSet, grid: Grid, options: MeshOptions, region: Ima
     lattice = graded_lattice(corners.min(axis=0), corners.max(axis=0), size, levels, fine_points)
     points, cells, on_boundary = stuff(*lattice, domain)
     if not len(cells):
-        raise InputError(f"the domain is too thin for cells of {size:g} mm: lower --size")
+        raise InputError(
+            f"the domain, {np.ptp(corners, axis=0).max():.3g} mm across, is too thin for cells of "
+            f"{size:g} mm: lower --size, or check the file's units"
+        )
     points, cells = separate_sides(points, cells, on_boundary)
     mesh = Mesh(points, cells, np.ones(len(cells), np.int32)).tidied()
     return without_small_parts(relax(mesh, domain), options.smallest_part)

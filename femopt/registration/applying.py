@@ -13,10 +13,10 @@ from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.files import atomic
 from femopt.imaging.files import FilePath, ImageSource, image_format, read_image, store_image
-from femopt.imaging.image import Image
+from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
 from femopt.imaging.points import read_points
-from femopt.imaging.warps import determinant, move_points, pull_back
+from femopt.imaging.warps import determinant, lands_in, move_points, pull_back
 from femopt.meshing.files import is_mesh_file, read_stored_mesh, write_stored_mesh
 from femopt.meshing.mesh import Mesh
 from femopt.progress import warn
@@ -35,10 +35,10 @@ def warp_image(
     """
     warp = _field(registration, "inverse_warp" if inverse else "warp")
     image = read_labels(image) if labels else read_image(image)
-    if image.grid.dim != warp.grid.dim:
-        raise InputError(
-            f"{image.name} is {image.grid.dim}D but the registration is {warp.grid.dim}D"
-        )
+    require_one_space(image, Image(warp.array, warp.grid, "the registration"))
+    if not lands_in(image.grid, warp).any():
+        space = "fixed" if inverse else "moving"
+        raise InputError(f"{image.name}: lies outside the {space} image's space; check its header")
     if image.array.shape[image.grid.dim :] in ((3,), (6,)):
         warn(f"{image.name}: if it holds vectors or tensors, they are moved but not turned")
     moved = pull_back(image, warp, nearest=labels)

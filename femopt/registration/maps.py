@@ -13,7 +13,7 @@ from femopt.arrays import Array
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.slabs import Slab, own_planes
-from femopt.imaging.warps import at_rest, determinant, pull_back
+from femopt.imaging.warps import at_rest, determinant, lands_in, pull_back
 from femopt.progress import log
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair, normalized
@@ -94,9 +94,12 @@ class Maps:
         return velocity, warp, jacobian, counts[0]
 
 
-def quality(images: dict[str, Slab], comparable: dict[str, Slab]) -> dict[str, Any]:
-    fixed = comparable["fixed"]
-    before, after = (_norm(comparable[name].array - fixed.array) for name in ("moving", "warped"))
+def quality(images: dict[str, Slab], comparable: dict[str, Slab], moving: Grid) -> dict[str, Any]:
+    """Residuals count where the map lands in the moving image's grid."""
+    fixed, seen = comparable["fixed"], lands_in(moving, images["warp"])
+    before, after = (
+        _norm((comparable[name].array - fixed.array) * seen) for name in ("moving", "warped")
+    )
     return {
         "relative_residual": after / before if before else 0.0,
         "jacobian_range": list(parallel.extremes(images["jacobian"].array)),

@@ -15,7 +15,7 @@ from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
-from femopt.imaging.image import Grid, Image, bounding_box, transform
+from femopt.imaging.image import Grid, Image, bounding_box, require_one_space, transform
 from femopt.imaging.sharing import share
 from femopt.imaging.warps import at_rest, pull_back
 from femopt.registration.alignment import align
@@ -139,11 +139,9 @@ def _plus_affine(field: Array, grid: Grid, affine: Array) -> Image:
 
 
 def _check_geometry(fixed: Image, moving: Image, excluded: Image | None) -> None:
-    for image in filter(None, (fixed, moving, excluded)):
-        if image.grid.dim != fixed.grid.dim:
-            raise InputError(
-                f"{fixed.name} is {fixed.grid.dim}D but {image.name} is {image.grid.dim}D"
-            )
+    images = [fixed, moving, *filter(None, [excluded])]
+    require_one_space(*images)
+    for image in images:
         if min(image.grid.shape) < _LEAST_VOXELS:
             raise InputError(
                 f"{image.name}: needs {_LEAST_VOXELS} voxels along each axis, has "

@@ -84,7 +84,7 @@ def register_in_slabs(
     with run.clock.stage("maps"):
         images, folds = maps.images(velocity)
         comparable = maps.comparable(images["warped"])
-        figures = quality(images, comparable) | {
+        figures = quality(images, comparable, moving.grid) | {
             "folded_before_repair": folds,
             "transported_jacobian_range": transported.tolist(),
         }
@@ -92,6 +92,11 @@ def register_in_slabs(
         warn(
             f"THE MAP FOLDS in {figures['folded_voxels']} voxels and cannot be inverted "
             "there; raise --beta"
+        )
+    if figures["relative_residual"] > 1 or figures["inverse_error_voxels"] > 1:
+        warn(
+            "the images match worse than before, or the inverse misses by more than a voxel; "
+            "check the report and the images' voxel sizes"
         )
     from femopt.optimize.tao import summarize
 

@@ -15,7 +15,7 @@ from femopt.arrays import Array
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
 
-_WIDTH = 9.6
+_WIDTH, _SCALE_WIDTH = 9.6, 0.9
 
 Section = tuple[str, str, Any]
 """A heading, a caption, and the rows of a table or a function that draws a figure."""
@@ -76,8 +76,9 @@ def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]
 
 def frames(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]:
     """For pictures. Without ticks and an automatic layout they are drawn three times faster."""
-    figure = Figure((min(_WIDTH, 4.8 * columns), height * rows))
-    edges = {"left": 0.04, "right": 0.91, "bottom": 0.01, "top": 1 - 0.25 / (height * rows)}
+    figure = Figure((width := min(_WIDTH, 4.8 * columns), height * rows))
+    top = 1 - 0.25 / (height * rows)
+    edges = {"left": 0.3 / width, "right": 1 - _SCALE_WIDTH / width, "bottom": 0.01, "top": top}
     spaces = {"wspace": 0.04, "hspace": 0.12}
     grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=edges | spaces)
     for panel in grid.flat:
@@ -92,7 +93,9 @@ def label(panel: Any, above: str = "", beside: str = "") -> None:
 
 
 def color_scale(figure: Figure, shown: Any, **style: Any) -> None:
-    figure.colorbar(shown, figure.add_axes((0.92, 0.1, 0.015, 0.7)), **style).minorticks_off()
+    inch = 1 / figure.get_figwidth()
+    place = figure.add_axes((1 - (_SCALE_WIDTH - 0.1) * inch, 0.1, 0.15 * inch, 0.7))
+    figure.colorbar(shown, place, **style).minorticks_off()
 
 
 def convergence(summary: dict[str, Any]) -> Section:
@@ -113,6 +116,7 @@ def _history(history: list[dict[str, float]]) -> Figure:
         right.semilogy(steps, gradient / (gradient[0] or 1), "o-", markersize=3)
     for panel, title in ((left, "objective"), (right, "gradient, relative to its stage's first")):
         panel.set(xlabel="step", title=title)
+        panel.locator_params("x", integer=True)
         # Plain numbers spare Matplotlib its slow parser of formulas.
         panel.yaxis.set_major_formatter(LogFormatter())
         panel.yaxis.set_minor_formatter(LogFormatter())

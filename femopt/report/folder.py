@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +31,7 @@ def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
         parallel.on_root(lambda: _publish(summary, page, scratch, Path(directory)))
 
 
-def _checked_summary(result: Result) -> dict[str, object]:
+def _checked_summary(result: Result) -> dict[str, Any]:
     for name, image in result.images.items():
         if not np.isfinite(parallel.total(image.array.sum(dtype=float))):
             raise FemoptError(f"the solve diverged: {name} is not finite, so nothing was written")
@@ -41,22 +43,29 @@ def _checked_summary(result: Result) -> dict[str, object]:
         ) from error
 
 
-def _publish(summary: dict[str, object], page: str, scratch: Path, directory: Path) -> None:
+def _publish(summary: dict[str, Any], page: str, scratch: Path, directory: Path) -> None:
     (scratch / "report.html").write_text(page, encoding="utf-8", errors="replace")
     names = sorted(file.name for file in scratch.iterdir())
     (scratch / SUMMARY).write_text(json.dumps(summary | {"files": names}, indent=1) + "\n")
     earlier = []
     with suppress(InputError, KeyError):
         earlier = read_summary(directory)["files"]
-    # A file of the same name that no result owns may even be an input.
-    for name in set(names) - set(earlier):
+    # Files in the way that no result owns, and this run's inputs, cannot be made again.
+    inputs = {Path(name).resolve() for name in _input_names(summary["inputs"])}
+    used = {name for name in earlier if (directory / name).resolve() in inputs}
+    for name in (set(names) - set(earlier)) | used:
         if (directory / name).exists():
             kept = (directory / name).replace(_unused(directory / name))
-            warn(f"{directory / name} was not part of a result, and is now {kept.name}")
+            warn(f"{directory / name} is an input or not part of a result, and is now {kept.name}")
     for name in (SUMMARY, *earlier):
         (directory / Path(name).name).unlink(missing_ok=True)
     for name in (*names, SUMMARY):
         (scratch / name).replace(directory / name)
+
+
+def _input_names(inputs: dict[str, Any]) -> Iterator[str]:
+    for given in inputs.values():
+        yield from given if isinstance(given, list) else [given]
 
 
 def _unused(path: Path) -> Path:

@@ -60,7 +60,9 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             partial(_maps, anatomy, {"observed": scan.density, "fit": images["density"]}),
         )
     for name in ["initial", *(name for name in images if name.startswith("forecast_day"))]:
-        rows = ({"truth": truth[name]} if name in truth else {}) | {"estimate": images[name]}
+        rows = ({"truth": truth[name]} if name in truth else {}) | {
+            "estimate" if name == "initial" else "forecast": images[name]
+        }
         day = name.removeprefix("forecast_day")
         heading, caption = (
             ("Origin", "The density on day 0.")

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from femopt.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Grid, Image, bounding_box
+from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.resampling import resample, smooth
 from femopt.imaging.tissue import Tissue
 from femopt.imaging.warps import pull_back
@@ -25,10 +25,7 @@ def carried_to_patient(
 ) -> tuple[Tissue, Result]:
     """The tissue maps on the patient's grid, by registering the T1 images without the tumor."""
     atlas = read_scalar(atlas_t1)
-    if len({image.grid.dim for image in (atlas, t1, tumor, tissue.white)}) > 1:
-        raise InputError(
-            f"{t1.name}: the T1 images, the tissue maps and the tumor must be all 2D or all 3D"
-        )
+    require_one_space(t1, atlas, tumor, tissue.white)
     if not resample(t1.with_array(t1.array != 0), tumor.grid, order=0).array[tumor.array].any():
         raise InputError(f"{tumor.name}: the tumor lies outside {t1.name}")
     # An atlas and a scanner need not share an origin.
@@ -61,10 +58,7 @@ def _coarse(image: Image) -> Image:
 
 
 def require_in_brain(tumor: Image, tissue: Tissue) -> None:
-    if tumor.grid.dim != tissue.grid.dim:
-        raise InputError(
-            f"{tumor.name} is {tumor.grid.dim}D but the tissue maps are {tissue.grid.dim}D"
-        )
+    require_one_space(tumor, tissue.white)
     near = tumor.crop(bounding_box(tumor.array))
     share = np.mean(resample(tissue.probability, near.grid).array[near.array] >= 0.5)
     if share < _LEAST_SHARE_IN_BRAIN:

@@ -11,7 +11,7 @@ import numpy as np
 
 from femopt.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Image
+from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.masks import union, widened
 from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
@@ -140,8 +140,7 @@ def _fit_anatomy(
 ) -> tuple[Brain, dict[str, Any]]:
     """The brain in the patient's space, grown to hold a segmented tumor."""
     require_backend(model.backend)
-    if len({scan.tumor.grid.dim for scan in scans}) > 1:
-        raise InputError("the scans must be all 2D or all 3D")
+    require_one_space(*(scan.tumor for scan in scans))
     tissue, tumor, figures = brain.tissue, union([scan.tumor for scan in scans]), {}
     if t1 is not None:
         with run.clock.stage("registration"):
