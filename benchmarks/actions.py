@@ -18,12 +18,13 @@ from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import atlas_file, read_tissue
 from femopt.optimize.krylov import conjugate_gradients
 from femopt.optimize.objective import Objective
+from femopt.optimize.solution import Limits
 from femopt.studies.demo_register import known_displacement
 
 
 def registration(backend: str, factor: int) -> tuple[Objective, np.ndarray, int]:
     """The atlas and a deformed copy on 128x150x128 voxels, at the first Newton step's velocity."""
-    from femopt.optimize.tao import Limits, minimize
+    from femopt.optimize.tao import minimize
     from femopt.registration.pair import Pair
     from femopt.registration.stages import build, plan
 

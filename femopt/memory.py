@@ -14,7 +14,7 @@ from femopt import parallel
 from femopt.errors import InputError
 
 # Python with Firedrake, Numba and Matplotlib loaded.
-_LIBRARIES = 4e8
+_LIBRARIES = 4.5e8
 
 
 def memory_limit() -> float:

@@ -57,7 +57,7 @@ def test_the_installer_imports_only_the_standard_library():
 
 def test_help_loads_no_numerical_library():
     code = (
-        "import sys; from femopt.cli.commands import build_parser; build_parser(); "
+        "import sys; from femopt.cli.parser import build_parser; build_parser(); "
         "print('numpy' in sys.modules)"
     )
     assert python("-c", code).stdout == "False\n"

@@ -12,8 +12,8 @@ from registration_cases import images
 from support import ROOT, picture, succeed
 
 from femopt import load, write_image
-from femopt.cli.commands import build_parser
 from femopt.cli.main import main
+from femopt.cli.parser import build_parser
 from femopt.imaging.files import read_scalar
 from femopt.imaging.tissue import atlas_file, axial_slice
 from femopt.studies.ventricle import synthetic_heart

@@ -7,7 +7,8 @@ from femopt import InputError, SolverOptions
 from femopt.optimize.checks import check_derivatives
 from femopt.optimize.lcurve import corner
 from femopt.optimize.objective import Objective
-from femopt.optimize.tao import Limits, minimize
+from femopt.optimize.solution import Limits
+from femopt.optimize.tao import minimize
 
 START = np.array([-0.5, 0.8])
 TIGHT = Limits(tolerance=1e-9, max_iterations=200)

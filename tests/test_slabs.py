@@ -6,9 +6,10 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from registration_cases import images
 from support import on_ranks, picture, restored
 
-from femopt import Image, read_image, write_image
+from femopt import Image, RegistrationOptions, SolverOptions, read_image, write_image
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, bounding_box
@@ -17,6 +18,8 @@ from femopt.imaging.resampling import sample
 from femopt.imaging.sharing import share
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.warps import read_vectors
+from femopt.registration.pair import Pair
+from femopt.registration.solver import register_in_slabs
 
 RANDOM = np.random.default_rng(0)
 GRID = restored(picture(lambda x, y, z: x, (5, 2, 40), (1, 2, 3)), (2, 0, 1), (1, 0, 1)).grid
@@ -78,3 +81,16 @@ def test_a_shared_velocity_is_smoothed_and_traced_alike(periodic):
     alone = np.array(traced(periodic))
     assert np.abs(alone).max() > 3
     assert np.abs(on_ranks(3, traced, periodic) - alone).max() < 1e-4
+
+
+def shares_held():
+    fixed, moving = images(3, 24)
+    options = RegistrationOptions("spectral", affine=False, levels=1)
+    pair = Pair.prepare(fixed, moving, None, options)
+    result = register_in_slabs(fixed, moving, options, SolverOptions(max_iterations=1))
+    slabs = [*result.images.values(), *result.context.values()]
+    return [len(pair.moving) / pair.box.shape[0], *(slab.array.shape[2] / 24 for slab in slabs)]
+
+
+def test_each_of_two_ranks_holds_half_of_a_registration():
+    assert on_ranks(2, shares_held) == [0.5] * 9

@@ -23,6 +23,7 @@ from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import volume_unit
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import Limits, summarize
 from femopt.progress import log, warn
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
@@ -55,7 +56,7 @@ def track_heart(
     require_memory(
         f"a mesh of {size:g} mm",
         "raise --size",
-        each_rank=2e4 * nodes,
+        each_rank=2.5e4 * nodes,
         divided=4e4 * (dim - 1.9) * nodes * factors,
     )
     require_backend("fem")
@@ -77,7 +78,7 @@ def track_heart(
 
     from femopt.cardiac.objective import CardiacObjective
     from femopt.fem.elasticity import ElasticHeart, Material
-    from femopt.optimize.tao import Limits, minimize, summarize
+    from femopt.optimize.tao import minimize
 
     with run.clock.stage("assembly"):
         heart = ElasticHeart(mesh, directions, Material(options.law != "linear", options.poisson))

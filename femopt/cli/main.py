@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Sequence
 
 from femopt import parallel
-from femopt.cli.commands import build_parser
+from femopt.cli.parser import build_parser
 from femopt.errors import FemoptError, InputError
 from femopt.progress import log
 from femopt.stack.probe import MPI_AS_ROOT

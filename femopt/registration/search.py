@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,14 +11,12 @@ from femopt.arrays import Array
 from femopt.imaging.flows import Velocity
 from femopt.memory import release_memory
 from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import Limits, Solution, settle_on
 from femopt.progress import log
 from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 from femopt.registration.stages import Stage, build
-
-if TYPE_CHECKING:
-    from femopt.optimize.tao import Solution
 
 _BETA_STEPS = 8
 
@@ -46,7 +43,6 @@ class Search:
 
     def smallest_beta(self, jacobian_range: Callable[[Velocity], tuple[float, float]]) -> bool:
         """Step β by factors of 10 until the bounds are crossed, then bisect to a factor of 1.4."""
-        from femopt.optimize.tao import settle_on
 
         objective, good, bad = self.objective, None, None
         for step in range(_BETA_STEPS + 1):
@@ -69,7 +65,7 @@ class Search:
         return good is not None
 
     def _solve(self, start: Array) -> None:
-        from femopt.optimize.tao import Limits, minimize
+        from femopt.optimize.tao import minimize
 
         # Three iterations do only where the preconditioner knows the data term.
         weak = self.options.mass_preserving or self.options.preconditioner == "regularization"

@@ -8,6 +8,7 @@ from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.slabs import Slab
 from femopt.memory import release_memory, require_memory
 from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import summarize
 from femopt.progress import warn
 from femopt.registration.maps import Maps, quality
 from femopt.registration.options import RegistrationOptions
@@ -17,8 +18,9 @@ from femopt.registration.stages import plan
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 
-# Measured, in bytes for each voxel of the two images.
-_INPUT_BYTES, _RESULT_BYTES = 14, 36
+# For each voxel of the two images: on every rank while they are read or when the results are
+# joined, and over all ranks while the maps are made.
+_WHOLE_BYTES, _SLAB_BYTES = 24, 36
 
 
 def register(
@@ -58,8 +60,8 @@ def register_in_slabs(
     require_memory(
         "registering these images",
         "crop or subsample them",
-        each_rank=_INPUT_BYTES * voxels,
-        divided=_RESULT_BYTES * voxels,
+        each_rank=_WHOLE_BYTES * voxels,
+        divided=_SLAB_BYTES * voxels,
     )
     with run.clock.stage("alignment"):
         pair = Pair.prepare(fixed, moving, excluded, options)
@@ -98,7 +100,6 @@ def register_in_slabs(
             "the images match worse than before, or the inverse misses by more than a voxel; "
             "check the report and the images' voxel sizes"
         )
-    from femopt.optimize.tao import summarize
 
     parameters = {"beta": beta, "affine": pair.alignment.tolist()}
     summary = run.summary(figures, parameters=parameters, convergence=summarize(solutions))

@@ -23,6 +23,7 @@ from femopt.registration.pair import Pair
 from femopt.registration.warped import Warped
 
 _BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
+_NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 300_000
 _COARSEST_CELLS = 12
 _BETA_FACTOR = 10
@@ -45,13 +46,10 @@ class Stage:
 
     def memory(self, options: RegistrationOptions) -> float:
         """About how many bytes all ranks together need for this stage."""
-        per_node = (
-            700 if options.backend == "spectral" else 20_000 if options.scheme == "dg" else 5000
-        )
-        width = 2 if options.precision == "double" else 1
-        return per_node * options.intervals * math.prod(self.grid.shape) + 130 * width * math.prod(
-            self.voxels.shape
-        )
+        per_node = _NODE_BYTES[options.scheme or options.backend] * (1 + options.incompressible)
+        per_voxel = 260 if options.precision == "double" else 130
+        nodes = options.intervals * math.prod(self.grid.shape)
+        return per_node * nodes + per_voxel * math.prod(self.voxels.shape)
 
     def describe(self) -> str:
         images, grid = ("x".join(map(str, box.shape)) for box in (self.voxels, self.grid))

@@ -16,6 +16,7 @@ from femopt.imaging.image import Image
 from femopt.imaging.labels import read_labels
 from femopt.imaging.resampling import resample
 from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import Limits
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 from femopt.registration.solver import register
@@ -66,7 +67,7 @@ def synthetic(options: StudyOptions) -> Iterator[Row]:
     characteristics. The mismatch is ½‖m(1) - m_R‖², and the velocity's difference is relative to
     the finest spectral optimum.
     """
-    from femopt.optimize.tao import Limits, minimize
+    from femopt.optimize.tao import minimize
 
     sizes = (
         {"spectral": (16, 12), "fem": (8, 12)}

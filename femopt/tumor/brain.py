@@ -172,7 +172,7 @@ class Brain:
         require_memory(
             "this mesh",
             "raise --size or --time-step",
-            each_rank=40 * self.tissue.white.array.size,
+            each_rank=(70 if demand.derivatives else 25) * self.tissue.white.array.size,
             divided=1500 * len(mesh.cells) + nodes * (3000 * model.degree + history),
         )
         with clock.stage("assembly"):

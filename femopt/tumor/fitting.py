@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from femopt.imaging.masks import widened
 from femopt.imaging.resampling import sample
 from femopt.optimize.lcurve import corner
 from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import Limits, Solution, settle_on
 from femopt.progress import log
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.brain import Discretization
@@ -23,9 +24,6 @@ from femopt.tumor.observation import Scan, ScanMisfit, SegmentationScan
 from femopt.tumor.options import Inversion
 from femopt.tumor.surrogate import InitialDensity, Sample, Surrogate
 from femopt.tumor.unknowns import RateUnknowns
-
-if TYPE_CHECKING:
-    from femopt.optimize.tao import Solution
 
 _OBSERVED_MARGIN, _SURROGATE_MARGIN = 15.0, 4.0
 _NARROWEST_GAUSSIAN = 2.0
@@ -160,7 +158,7 @@ class Fit:
         )
 
     def _solve(self, objective: TumorObjective, earlier: Solution | None = None) -> None:
-        from femopt.optimize.tao import Limits, minimize
+        from femopt.optimize.tao import minimize
 
         # Outlines are fitted no better than the model can follow them, so precision is wasted.
         outlines = isinstance(self.samples[0].scan, SegmentationScan)
@@ -170,7 +168,6 @@ class Fit:
         self.solutions.append(minimize(objective, start, self.solver, limits))
 
     def _choose(self, objective: TumorObjective, solution: Solution) -> None:
-        from femopt.optimize.tao import settle_on
 
         self.objective = objective
         settle_on(solution, self.solutions, objective)

@@ -17,6 +17,7 @@ from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
 from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import summarize
 from femopt.progress import warn
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
@@ -101,8 +102,6 @@ def invert_tumor(
             fit.with_basis(basis, inversion.beta)
         else:
             fit.with_foci(inversion.foci, inversion.seed_width)
-
-    from femopt.optimize.tao import summarize
 
     found = Predictions(fit, visits[-1], inversion, run.clock)
     found.check_reach(region)

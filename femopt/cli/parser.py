@@ -1,0 +1,104 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import femopt
+from femopt.cardiac.options import CardiacOptions
+from femopt.cli import commands as jobs
+from femopt.cli.flags import Parser, add_command, add_options, add_output
+from femopt.meshing.options import MeshOptions
+from femopt.optimize.options import SolverOptions
+from femopt.registration.options import RegistrationOptions
+from femopt.studies.options import STUDIES, StudyOptions
+from femopt.tumor.options import Inversion, Simulation, TumorModel
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="femopt", description="PDE-constrained optimization in medical imaging.")
+    parser.add_argument("--version", action="version", version=f"femopt {femopt.__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    add_command(commands, "setup", jobs.setup)
+    add_command(commands, "doctor", jobs.doctor)
+
+    command = add_command(commands, "demo", jobs.demo)
+    command.add_argument("which", nargs="?", choices=("tumor", "register"), help="(default: all)")
+    command.add_argument("--quick", action="store_true", help="on one slice of the atlas")
+    add_output(command, required=False)
+
+    command = add_command(commands, "mesh", jobs.mesh)
+    _add_tissue(command)
+    command.add_argument("--mask", help="a mask to mesh instead")
+    command.add_argument("--labels", help="a label map to mesh instead")
+    command.add_argument("--refine-mask", metavar="MASK", help="a region to refine")
+    add_options(command, "mesh", MeshOptions)
+    add_output(command, "MESH.{xdmf,vtu,msh}")
+
+    tumor = commands.add_parser("tumor", help="Simulate tumor growth, or fit it to scans.")
+    tumor_commands = tumor.add_subparsers(metavar="COMMAND", required=True)
+    for name, run, options in (
+        ("simulate", jobs.simulate, Simulation),
+        ("invert", jobs.invert, Inversion),
+    ):
+        command = add_command(tumor_commands, name, run)
+        _add_tissue(command)
+        command.add_argument("--mesh", help="a mesh to use instead of making one")
+        command.add_argument("--dti", help="diffusion tensors, for faster spread along fibers")
+        add_options(command, name, options)
+        add_options(command, "model", TumorModel)
+        add_output(command)
+    command.add_argument("--density", nargs="+", help="one observed density for each day")
+    command.add_argument("--segmentation", nargs="+", help="or one label map for each day")
+    command.add_argument(
+        "--t1", help="the patient's T1 image without skull, to carry the tissue maps to"
+    )
+    command.add_argument("--atlas-t1", help="the T1 image that goes with --wm and --gm")
+    _add_optimizer(command)
+
+    command = add_command(commands, "register", jobs.register)
+    command.add_argument("fixed", metavar="FIXED", help="the image to match")
+    command.add_argument("moving", metavar="MOVING", help="the image to deform")
+    command.add_argument(
+        "--exclude", metavar="MASK", help="a lesion in FIXED, left out of the distance"
+    )
+    add_options(command, "registration", RegistrationOptions)
+    _add_optimizer(command)
+    add_output(command)
+
+    command = add_command(commands, "apply", jobs.apply)
+    command.add_argument("registration", metavar="DIR", help="a result of femopt register")
+    command.add_argument(
+        "source", metavar="FILE", help="an image, a CSV file with columns x, y, z, or a mesh"
+    )
+    command.add_argument(
+        "--labels", action="store_true", help="take the nearest label; never invent one"
+    )
+    command.add_argument(
+        "--inverse", action="store_true", help="move from FIXED's space to MOVING's"
+    )
+    add_output(command, "OUT")
+
+    command = add_command(commands, "cardiac", jobs.cardiac)
+    command.add_argument(
+        "cine", metavar="CINE", help="a 2D or 3D series, with time as the fourth axis"
+    )
+    command.add_argument("--segmentation", required=True, help="the labels of one frame")
+    command.add_argument("--fibers", help="fiber directions in world axes (default: rule-based)")
+    add_options(command, "heart", CardiacOptions)
+    _add_optimizer(command)
+    add_output(command)
+
+    command = add_command(commands, "compare", jobs.compare)
+    command.add_argument("study", choices=STUDIES)
+    add_options(command, "study", StudyOptions)
+    add_output(command)
+    return parser
+
+
+def _add_optimizer(parser: Parser) -> None:
+    add_options(parser, "optimizer", SolverOptions)
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+
+
+def _add_tissue(parser: Parser) -> None:
+    parser.add_argument("--wm", help="white matter probabilities (default: the ICBM152 atlas)")
+    parser.add_argument("--gm", help="gray matter probabilities")
