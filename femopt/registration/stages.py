@@ -27,15 +27,15 @@ _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 300_000
 _COARSEST_CELLS = 12
 _BETA_FACTOR = 10
-# Steps on a coarser grid cost an eighth, so they may gain less.
-_STALL, _COARSE_STALL = 0.03, 0.01
+_STALL, _LEAST_STALL = 0.03, 0.005
 
 
 @dataclass(frozen=True)
 class Stage:
     """One problem: the images' grid, the velocity's grid, the smoothing in mm, and β.
 
-    It is solved when a step gains less than the share `stall` of the objective.
+    It is solved when a step gains less than the share `stall` of the objective. `window` is the
+    radius of a local correlation.
     """
 
     voxels: Box
@@ -43,6 +43,7 @@ class Stage:
     smoothing: float
     beta: float
     stall: float = _STALL
+    window: float = 0.0
 
     def memory(self, options: RegistrationOptions) -> float:
         """About how many bytes all ranks together need for this stage."""
@@ -62,6 +63,10 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     if options.size is None and options.carried == "map":
         # The map is smooth, so its mesh can be coarser than the voxels.
         size = max(2 * voxel, (math.prod(box.lengths) / _MOST_CELLS) ** (1 / box.dim))
+    # Cells of more than two voxels need a wider window. What they cannot match stays in the
+    # objective, so the same gain is a smaller share of it.
+    excess = max(size / (2 * voxel), 1)
+    window, stall = options.window or 3 * voxel * excess, _STALL / excess**box.dim
     fast = options.quality == "fast"
     if fast and options.size is None:
         size *= 2
@@ -93,9 +98,10 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
         blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
         blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
         weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
-        # What a cell of many voxels cannot match stays in the objective, and dwarfs a step's gain.
-        stall = _COARSE_STALL if level else _STALL / max(spacing / (2 * voxel * (1 + fast)), 1)
-        stages.append(Stage(voxels, box.coarsened(spacing), blur, weight, stall))
+        # Steps on a coarser grid cost an eighth, so they may gain less.
+        gain = max(stall / 3 if level else stall, _LEAST_STALL)
+        radius = window * max(voxels.spacing.min() / voxel, 1)
+        stages.append(Stage(voxels, box.coarsened(spacing), blur, weight, gain, radius))
     return stages
 
 
@@ -111,10 +117,7 @@ def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> Registratio
     )
     distance: Distance
     if options.distance == "lcc":
-        coarsening = max(stage.voxels.spacing.min() / pair.voxel, 1)
-        usual = max(3 * pair.voxel * coarsening, 1.5 * float(np.median(stage.grid.spacing)))
-        radius = options.window * coarsening if options.window else usual
-        distance = LocalCorrelation(fixed, counted, stage.voxels, radius)
+        distance = LocalCorrelation(fixed, counted, stage.voxels, stage.window)
     else:
         distance = (SquaredDistance if options.distance == "l2" else Correlation)(
             fixed, counted, stage.voxels
