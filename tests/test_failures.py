@@ -57,7 +57,13 @@ def folder(tmp_path):
 def stop_in_second_stage(folder, how):
     command = python_command("-m", "femopt", *LONG_RUN, "-o", "out")
     with subprocess.Popen(
-        command, cwd=folder, env=environment(), stderr=subprocess.PIPE, text=True
+        command,
+        cwd=folder,
+        env=environment(),
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job would pass on that Ctrl-C is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         for wanted in ("Stage 2", "step  2"):
             next(line for line in process.stderr if wanted in line)
