@@ -56,9 +56,9 @@ def release_memory() -> None:
 
 @contextmanager
 def lasting_imports() -> Iterator[None]:
-    """Spare the garbage collector the million objects that importing the stack makes.
+    """Spare the garbage collector the many objects that importing the stack makes.
 
-    Looking through them again and again takes a second of a short run, and makes the collector
+    Looking through them again and again slows a short run, and makes the collector
     put off freeing the functions of a solve.
     """
     enabled = gc.isenabled()

@@ -37,7 +37,7 @@ def write_values(image: Image, path: Path) -> None:
     """Write what `write_image` would. All ranks call this, each with the image or its slab."""
     slab = Slab.of(image)
     blank = np.broadcast_to(np.zeros(1, slab.array.dtype), slab.whole.shape + _components(slab))
-    _write(slab, as_stored(Image(blank, slab.whole)), np.ones(1, np.int8), path)
+    _write(slab, as_stored(Image(blank, slab.whole)), np.ones((), np.int8), path)
 
 
 def write_vectors(field: Image, path: Path) -> None:
@@ -64,10 +64,11 @@ def _write(slab: Slab, stored: nibabel.Nifti1Image, signs: Array, path: Path) ->
     stored.header.set_slope_inter(1, 0)
     header = io.BytesIO()
     stored.header.write_to(header)
-    factors = np.broadcast_to(signs, _components(slab) or 1).reshape(_components(slab))
+    # A file's axes run in reverse: components, then planes.
+    reversed_axes, factors = slab.array.T, np.broadcast_to(signs, _components(slab)).T
 
     def planes(component: tuple[int, ...]) -> Iterator[Array]:
-        values = slab.array.T[component[::-1]]
+        values = reversed_axes[component]
         for first in range(0, len(values), _PLANES_AT_ONCE):
             part = values[first : first + _PLANES_AT_ONCE]
             yield np.multiply(part, factors[component], order="C").astype(
@@ -86,8 +87,8 @@ def _write(slab: Slab, stored: nibabel.Nifti1Image, signs: Array, path: Path) ->
 
     parallel.on_root(lambda: path.write_bytes(_GZIP_HEADER))
     parallel.on_root(lambda: append([_deflated([np.frombuffer(header.getvalue(), np.uint8)])]))
-    for backward in np.ndindex(_components(slab)[::-1]):
-        parallel.to_root(_deflated(planes(backward[::-1])), append)
+    for component in np.ndindex(factors.shape):
+        parallel.to_root(_deflated(planes(component)), append)
     trailer = _Piece(_LAST_BLOCK + struct.pack("<II", checksum, length % 2**32), 0, 0)
     parallel.on_root(lambda: append([trailer]))
 

@@ -36,12 +36,12 @@ def warp_image(
     warp = _field(registration, "inverse_warp" if inverse else "warp")
     image = read_labels(image) if labels else read_image(image)
     require_one_space(image, Image(warp.array, warp.grid, "the registration"))
-    if not lands_in(image.grid, warp).any():
+    moved = pull_back(image, warp, nearest=labels)
+    if not moved.array.any() and not lands_in(image.grid, warp).any():
         space = "fixed" if inverse else "moving"
         raise InputError(f"{image.name}: lies outside the {space} image's space; check its header")
     if image.array.shape[image.grid.dim :] in ((3,), (6,)):
         warn(f"{image.name}: if it holds vectors or tensors, they are moved but not turned")
-    moved = pull_back(image, warp, nearest=labels)
     if _summary(registration)["options"]["mass_preserving"] and not labels:
         return moved.with_array((moved.array.T * determinant(warp).array.T).T)
     return moved

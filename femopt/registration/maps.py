@@ -75,12 +75,12 @@ class Maps:
         The exact flow cannot fold, but where it shears within a voxel its samples can. There the
         velocity is smoothed, so the map remains a flow and keeps an exact inverse.
         """
-        pair, counts = self.pair, []
+        pair, folds = self.pair, 0
         # Smoothing would spoil a divergence-free velocity.
         rounds = _UNFOLDING_ROUNDS * (self.options.unfold and not self.options.incompressible)
         for attempt in range(rounds + 1):
             warp, jacobian = self._forward(velocity)
-            counts.append(_folds(jacobian))
+            folds = folds if attempt else _folds(jacobian)
             if attempt == rounds or parallel.extremes(jacobian.array)[0] > 1e-3:
                 break
             close = jacobian.array < _NEARLY_FOLDED * np.linalg.det(pair.alignment)
@@ -91,7 +91,7 @@ class Maps:
             ends = transform(np.linalg.inv(pair.alignment @ pair.to_world), landed)
             paths = np.linspace(starts, ends, 12).reshape(-1, warp.grid.dim)
             velocity = velocity.smoothed_near(paths, 1 + attempt / 3)
-        return velocity, warp, jacobian, counts[0]
+        return velocity, warp, jacobian, folds
 
 
 def quality(images: dict[str, Slab], comparable: dict[str, Slab], moving: Grid) -> dict[str, Any]:

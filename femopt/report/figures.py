@@ -75,7 +75,7 @@ def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]
 
 
 def frames(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]:
-    """For pictures. Without ticks and an automatic layout they are drawn three times faster."""
+    """For pictures. Without ticks and an automatic layout they are drawn faster."""
     figure = Figure((width := min(_WIDTH, 4.8 * columns), height * rows))
     top = 1 - 0.25 / (height * rows)
     edges = {"left": 0.3 / width, "right": 1 - _SCALE_WIDTH / width, "bottom": 0.01, "top": top}

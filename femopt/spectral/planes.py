@@ -10,7 +10,7 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, lagrange_weights
-from femopt.imaging.sharing import share
+from femopt.imaging.sharing import restricted, share
 
 
 class Planes:
@@ -68,11 +68,8 @@ class Resampler:
     def __init__(self, box: Box, axes: Sequence[Array]) -> None:
         triples = zip(axes, box.spacing, box.shape, strict=True)
         first, *others = (lagrange_weights(x / h, n, periodic=True) for x, h, n in triples)
-        needed = np.unique(first.indices)
-        self.planes, self.weights = (
-            Planes(box.shape[0], needed),
-            Separable([first[:, needed], *others]),
-        )
+        (needed,), (first,) = restricted([first])
+        self.planes, self.weights = Planes(box.shape[0], needed), Separable([first, *others])
 
     def apply(self, field: Array) -> Array:
         return self.weights(self.planes.apply(field))
