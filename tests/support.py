@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -50,14 +51,16 @@ def succeed(*arguments, ranks=1, cwd=None):
 
 def on_ranks(ranks, function, *arguments):
     """What a test module's function returns on the first of several ranks."""
-    code = (
-        f"import json, femopt.parallel as p, {function.__module__} as m\n"
-        f"value = m.{function.__name__}(*{arguments!r})\n"
-        "if p.is_root(): print('value=' + json.dumps(value))"
-    )
-    process = python("-m", "mpi4py", "-c", code, ranks=ranks)
-    assert process.returncode == 0, process.stderr
-    return json.JSONDecoder().raw_decode(process.stdout, process.stdout.index("value=") + 6)[0]
+    # Through a file: mpiexec forwards output in pieces, with other ranks' in between.
+    with tempfile.NamedTemporaryFile("r") as answer:
+        code = (
+            f"import json, pathlib, femopt.parallel as p, {function.__module__} as m\n"
+            f"value = m.{function.__name__}(*{arguments!r})\n"
+            f"if p.is_root(): pathlib.Path({answer.name!r}).write_text(json.dumps(value))"
+        )
+        process = python("-m", "mpi4py", "-c", code, ranks=ranks)
+        assert process.returncode == 0, process.stderr
+        return json.load(answer)
 
 
 def summary(folder):

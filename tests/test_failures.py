@@ -225,19 +225,10 @@ def test_names_stay_text_in_the_report_and_the_tables(tmp_path):
 
 
 def test_ranks_are_launched_on_request(folder):
-    succeed(
-        "register",
-        "fixed.nii",
-        "moving.nii",
-        "--quality",
-        "fast",
-        "--ranks",
-        2,
-        "-o",
-        "out",
-        cwd=folder,
-    )
+    command = ["register", "fixed.nii", "moving.nii", "--quality", "fast", "--ranks", 2]
+    process = succeed(*command, "-o", "out", cwd=folder)
     assert summary(folder / "out")["ranks"] == 2
+    assert "\x1b" not in process.stdout + process.stderr
 
 
 STORED = ROOT / "tests" / "stored" / "version1"

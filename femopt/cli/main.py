@@ -24,6 +24,8 @@ class _Formatter(logging.Formatter):
 def main(argv: Sequence[str] | None = None) -> int:
     # Ranks are the unit of parallel work; threads inside them only get in each other's way.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # With colors, Numba has every rank print a terminal's reset code at exit, even into a log.
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     # PETSc reads the process's arguments when it starts, and would take ours for its own.
     argv, sys.argv = sys.argv[1:] if argv is None else argv, sys.argv[:1]
     parallel.prepare_for_failure()
