@@ -37,7 +37,7 @@ def registration(backend: str, factor: int) -> tuple[Objective, np.ndarray, int]
         blank.with_array(sample(atlas, x)) for x in (points + known_displacement(points), points)
     )
     options = femopt.RegistrationOptions(
-        backend, periodic=True, size=2 * step if backend == "fem" else None
+        backend=backend, periodic=True, size=2 * step if backend == "fem" else None
     )
     pair = Pair.prepare(*images, None, options)
     objective = build(pair, plan(pair, options)[-1], options)

@@ -60,8 +60,8 @@ def main() -> None:
     tissue = read_tissue()
     near = np.abs(tissue.grid.points() - given.seed).max(axis=-1) <= given.radius
     box = bounding_box(tissue.brain & near)
-    simulation = Simulation(given.seed, given.days, given.seed_width)
-    model = TumorModel(given.diffusion, given.gray_ratio, given.growth)
+    simulation = Simulation(given.seed, days=given.days, seed_width=given.seed_width)
+    model = TumorModel(diffusion=given.diffusion, gray_ratio=given.gray_ratio, growth=given.growth)
     started = time.perf_counter()
     density = grow(tissue, simulation, model, box, given.steps)
     seconds, ml = time.perf_counter() - started, tissue.grid.voxel_volume / 1000

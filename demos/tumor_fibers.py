@@ -26,12 +26,14 @@ if given.quick:
     )
     inputs |= {"wm": near, "gm": near.with_array(0 * near.array)}
 
-truth = femopt.TumorModel(0.1, anisotropy=2, dti_order=given.dti_order, size=fine)
-scan = femopt.simulate_tumor(femopt.Simulation(given.seed, days, frames=1), truth, **inputs).images[
-    "density"
-]
-guess = femopt.TumorModel(0.1, anisotropy=0.5, dti_order=given.dti_order, size=coarse)
-inversion = femopt.Inversion(days, 0.05, initial="foci", foci=1, estimate="fiber", samples=0)
+truth = femopt.TumorModel(diffusion=0.1, anisotropy=2, dti_order=given.dti_order, size=fine)
+scan = femopt.simulate_tumor(
+    femopt.Simulation(given.seed, days=days, frames=1), truth, **inputs
+).images["density"]
+guess = femopt.TumorModel(diffusion=0.1, anisotropy=0.5, dti_order=given.dti_order, size=coarse)
+inversion = femopt.Inversion(
+    days=days, threshold=0.05, initial="foci", foci=1, estimate="fiber", samples=0
+)
 result = femopt.invert_tumor(inversion, guess, density=scan, **inputs)
 femopt.save(result, given.output)
 print(f"anisotropy: found {result.summary['parameters']['fiber'] / 0.1:.2f}, true 2")

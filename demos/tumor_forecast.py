@@ -15,7 +15,7 @@ given = parser.parse_args()
 
 scans = given.segmentation or [cases.segmented(d) for d in cases.true_densities(given, *given.days)]
 inversion = femopt.Inversion(
-    given.days, core=given.core, edema=given.edema, foci=2, forecast=given.days[-1] + 60
+    days=given.days, core=given.core, edema=given.edema, foci=2, forecast=given.days[-1] + 60
 )
 result = femopt.invert_tumor(inversion, segmentation=scans, **cases.tissue(given))
 femopt.save(result, given.output)

@@ -1,15 +1,17 @@
 """Checkpoints: a journal of every optimizer run in a solve, from which the solve can be replayed.
 
 What lies between optimizer runs (continuation, searches) is deterministic, so it needs no state.
-Each rank stores its controls with labels that do not depend on the number of ranks.
+Each rank stores its controls with labels that do not depend on the number of ranks. An optimizer
+run is known by its number of unknowns and its turn among those of that size, because many ranks
+leave coarse stages out.
 """
 
 from __future__ import annotations
 
-import hashlib
 import json
 import shutil
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -22,6 +24,7 @@ import numpy as np
 
 from femopt import parallel
 from femopt.arrays import Array
+from femopt.digests import digest
 from femopt.errors import InputError
 
 FORMAT_VERSION = 1
@@ -34,7 +37,7 @@ active_journal: ContextVar[Journal | None] = ContextVar("active_journal", defaul
 def checkpointing(
     directory: str | PathLike[str], *, resume: bool = False, force: bool = False
 ) -> Iterator[None]:
-    """Keep a checkpoint of the solve inside in `directory`, and remove it if the block ends well.
+    """Keep a checkpoint of the solves inside in `directory`, and remove it if the block ends well.
 
     With `resume`, go on from the one that is there; with `force`, start anew over it.
     """
@@ -58,19 +61,22 @@ def checkpointing(
 
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.bound, self.begun = folder, False, 0
-        self.index = folder / "journal.json"
-        self.state: dict[str, Any] = {"format_version": FORMAT_VERSION, "solves": []}
+        self.folder, self.index = folder, folder / "journal.json"
+        self.state: dict[str, Any] = {"format_version": FORMAT_VERSION, "runs": [], "solves": {}}
+        self.runs, self.depth, self.begun = 0, 0, Counter[int]()
 
     def read(self) -> bytes | None:
-        return self.index.read_bytes() if self.index.is_file() else None
+        try:
+            return self.index.read_bytes()
+        except OSError:
+            return None
 
     def validated(self, stored: Any) -> dict[str, Any]:
         try:
             state = json.loads(stored)
             if state["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{self.folder}: was written by a newer femopt")
-            for name in (name for solve in state["solves"] for name in solve["files"]):
+            for name in _files(state):
                 with np.load(self.folder / name) as part:
                     np.stack([part["labels"], part["values"]])
         except InputError:
@@ -80,14 +86,20 @@ class Journal:
         return state
 
     def bind(self, inputs: dict[str, Any], options: dict[str, Any]) -> None:
-        """Tie the journal to the outermost command's inputs, or refuse if they have changed."""
-        if self.bound:
+        """Tie the journal to a command's inputs until `release`, or refuse if they have changed.
+
+        A command that another one calls needs no record of its own.
+        """
+        self.depth += 1
+        if self.depth > 1:
             return
-        self.bound = True
-        given = parallel.on_root(lambda: {name: _digest(source) for name, source in inputs.items()})
+        given = parallel.on_root(lambda: {name: digest(source) for name, source in inputs.items()})
         current = json.loads(json.dumps({"inputs": given, "options": options}))
+        if self.runs == len(self.state["runs"]):
+            self.state["runs"].append(current)
+        earlier, self.runs = self.state["runs"][self.runs], self.runs + 1
         for kind, values in current.items():
-            stored = self.state.setdefault(kind, values)
+            stored = earlier[kind]
             # An option that the checkpoint's release did not have is no change.
             names = stored.keys() | values.keys() if kind == "inputs" else stored.keys()
             if changed := sorted(name for name in names if stored.get(name) != values.get(name)):
@@ -95,12 +107,17 @@ class Journal:
                     f"cannot resume: {kind} changed since the checkpoint ({', '.join(changed)})"
                 )
 
-    def begin(self, labels: Array) -> tuple[int, dict[str, Any] | None]:
-        """The next optimizer run's number and, if it had begun, its record with `controls`."""
-        number, self.begun = self.begun, self.begun + 1
-        if number >= len(self.state["solves"]):
-            return number, None
-        solve = self.state["solves"][number]
+    def release(self) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self.begun.clear()
+
+    def begin(self, labels: Array, unknowns: int) -> tuple[str, dict[str, Any] | None]:
+        """The next optimizer run's key and, if it had begun, its record with `controls`."""
+        self.begun[unknowns] += 1
+        key = f"{self.runs}/{unknowns}/{self.begun[unknowns]}"
+        if (solve := self.state["solves"].get(key)) is None:
+            return key, None
         order, controls = np.argsort(labels), np.full(len(labels), np.nan)
         for name in solve["files"]:
             with np.load(self.folder / name) as part:
@@ -112,9 +129,9 @@ class Journal:
                 controls[places[mine]] = part["values"][mine]
         if parallel.total(int(np.isnan(controls).any())):
             raise InputError(f"{self.folder}: does not fit this problem; start anew with --force")
-        return number, solve["record"] | {"controls": controls}
+        return key, solve["record"] | {"controls": controls}
 
-    def store(self, number: int, record: dict[str, Any], labels: Array, controls: Array) -> None:
+    def store(self, key: str, record: dict[str, Any], labels: Array, controls: Array) -> None:
         """The index is replaced last, so a kill at any moment leaves the earlier state whole."""
         stamp = parallel.on_root(lambda: uuid.uuid4().hex[:8])
         names = [f"{stamp}-{rank}.npz" for rank in range(parallel.size())]
@@ -127,10 +144,10 @@ class Journal:
             partial = self.index.with_suffix(".part")
             partial.write_text(json.dumps(self.state))
             partial.replace(self.index)
-            self._sweep({name for solve in self.state["solves"] for name in solve["files"]})
+            self._sweep(_files(self.state))
 
         parallel.together(write_part)
-        self.state["solves"][number:] = [{"record": record, "files": names}]
+        self.state["solves"][key] = {"record": record, "files": names}
         parallel.on_root(commit)
 
     def remove(self) -> None:
@@ -147,19 +164,5 @@ class Journal:
                 file.unlink()
 
 
-def _digest(source: Any) -> str:
-    """Of the content, so that a file may move. Files of the same stem hold a header's data."""
-    digest = hashlib.sha256()
-    for item in source if isinstance(source, list | tuple) else [source]:
-        if isinstance(item, str | PathLike):
-            path = Path(item)
-            beside = [
-                path.with_suffix(suffix) for suffix in (".img", ".hdr", ".raw", ".zraw", ".h5")
-            ]
-            for file in sorted(path.iterdir()) if path.is_dir() else [path, *beside]:
-                with suppress(OSError):
-                    digest.update(file.read_bytes())
-        else:
-            for name in ("array", "affine", "points", "cells"):
-                digest.update(np.ascontiguousarray(getattr(item, name, 0)).tobytes())
-    return digest.hexdigest()
+def _files(state: dict[str, Any]) -> set[str]:
+    return {name for solve in state["solves"].values() for name in solve["files"]}

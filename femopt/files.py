@@ -12,8 +12,7 @@ from pathlib import Path
 from femopt import parallel
 from femopt.errors import InputError
 
-SUMMARY = "summary.json"
-_COMPANIONS = {".xdmf": ".h5", ".img": ".hdr", ".hdr": ".img"}
+SUMMARY, REPORT = "summary.json", "report.html"
 
 
 def check_output(path: str | PathLike[str], force: bool, folder: bool = True) -> None:
@@ -27,10 +26,10 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
                     f"{target}: is a {'file' if folder else 'folder'}; choose another -o"
                 )
             if not force and (target / SUMMARY if folder else target).exists():
-                raise InputError(f"{target}: holds an earlier result; pass --force to replace it")
-            companion = None if force or folder else _COMPANIONS.get(target.suffix.lower())
-            if companion and (beside := target.with_suffix(companion)).exists():
-                raise InputError(f"{beside}: would be written too; pass --force to replace it")
+                raise InputError(f"{target}: holds an earlier result; add --force to replace it")
+            # `atomic` finds any such file, but only after the meshing.
+            if not force and target.suffix.lower() == ".xdmf":
+                _refuse_existing(target.with_suffix(".h5"))
             parent = target if folder else target.parent
             existing = next(p for p in (parent, *parent.absolute().parents) if p.exists())
             tempfile.TemporaryFile(dir=existing).close()
@@ -38,6 +37,11 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
             raise InputError(f"{target}: cannot write there ({error.strerror})") from error
 
     parallel.on_root(check)
+
+
+def _refuse_existing(companion: Path) -> None:
+    if companion.exists():
+        raise InputError(f"{companion}: would be written too; add --force to replace it")
 
 
 @contextmanager
@@ -52,9 +56,12 @@ def scratch_in(folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic(path: Path, force: bool = True) -> Iterator[Path]:
     """Where to write `path`, and any files that go beside it, before they take their places."""
     with scratch_in(path.parent) as scratch:
         yield scratch / path.name
-        for file in sorted(scratch.iterdir(), key=lambda file: file.name == path.name):
+        files = sorted(scratch.iterdir(), key=lambda file: file.name == path.name)
+        for file in () if force else files:
+            _refuse_existing(path.parent / file.name)
+        for file in files:
             file.replace(path.parent / file.name)

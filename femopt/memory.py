@@ -33,7 +33,9 @@ def memory_limit() -> float:
 def require_memory(job: str, advice: str, each_rank: float = 0.0, divided: float = 0.0) -> None:
     """Beside the libraries, every rank needs `each_rank` bytes and its share of `divided`."""
     ranks = parallel.size()
-    neighbors = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", ranks))
+    # Ranks on this machine. Asking MPI would be collective, and one rank alone may call this.
+    stated = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS")
+    neighbors = int(stated or min(ranks, os.cpu_count() or 1))
     needed = neighbors * (_LIBRARIES + each_rank + divided / ranks)
     if needed > memory_limit():
         raise InputError(

@@ -23,7 +23,7 @@ _PACKAGES = ("firedrake", "petsc4py", "pyadjoint-ad", "mpi4py-fft", "numpy")
 class Result:
     """The content of a result folder: each image, table and series is a file of its name.
 
-    `context` holds inputs that the report shows and that are not saved.
+    `context` is private: inputs that the report shows, or a loaded result's report.
     """
 
     summary: dict[str, Any]
@@ -43,14 +43,18 @@ class Run:
         }
         self.options = {name: value for group in options for name, value in asdict(group).items()}
         self.options["trust"] = trusted_geometry.get()
-        if journal := active_journal.get():
-            journal.bind(
+        self.journal = active_journal.get()
+        if self.journal:
+            self.journal.bind(
                 {name: inputs[name] for name in self.inputs}, {"command": command, **self.options}
             )
         self.clock = Stopwatch()
         self.warnings = warnings_from_now()
 
     def summary(self, quality: dict[str, Any], **sections: Any) -> dict[str, Any]:
+        """Ends the run."""
+        if self.journal:
+            self.journal.release()
         convergence = sections.get("convergence")
         if convergence and not convergence["converged"]:
             warn(

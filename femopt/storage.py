@@ -10,7 +10,7 @@ from typing import Any
 
 from femopt import parallel
 from femopt.errors import InputError
-from femopt.files import SUMMARY
+from femopt.files import REPORT, SUMMARY
 from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.image import Image
 from femopt.imaging.nifti import write_values, write_vectors
@@ -65,7 +65,7 @@ def load(directory: FilePath) -> Result:
     result = Result(read_summary(directory))
     for file in result.summary["files"]:
         path = Path(directory, Path(file).name)
-        if not path.is_file() and path.suffix != ".html":
+        if not path.is_file() and path.name != REPORT:
             raise InputError(f"{path}: is listed in {SUMMARY} but missing")
         if path.name.endswith(".nii.gz"):
             name = path.name.removesuffix(".nii.gz")
@@ -74,6 +74,9 @@ def load(directory: FilePath) -> Result:
             result.tables[path.stem] = _read_table(path)
         elif path.suffix == ".xdmf":
             result.series[path.stem] = Series.read(path)
+        elif path.name == REPORT and path.is_file():
+            # Its figures show inputs, so saving again could not draw them.
+            result.context[REPORT] = path.read_text(encoding="utf-8", errors="replace")
     return result
 
 

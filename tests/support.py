@@ -16,8 +16,9 @@ ROOT = Path(__file__).parent.parent
 
 
 def environment():
-    """Without what this process's own MPI has put there, which would confuse a new one."""
-    clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
+    """Without what this process's own MPI and commands have put there."""
+    own = ("OMPI_", "PMIX_", "ORTE_", "NUMBA_DISABLE_ERROR")
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(own)}
     return (
         clean
         | MPI_AS_ROOT

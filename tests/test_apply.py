@@ -66,9 +66,39 @@ def test_meshes_move_with_their_data(folder, tmp_path):
     write_mesh(mesh, tmp_path / "in.xdmf")
     succeed("apply", folder, tmp_path / "in.xdmf", "--inverse", "-o", tmp_path / "out.vtu")
     assert read_mesh(tmp_path / "out.vtu").points == pytest.approx(
-        warp_mesh(folder, mesh, inverse=True).points
+        warp_mesh(folder, tmp_path / "in.xdmf", inverse=True).points
     )
+    moved, true = warp_mesh(folder, mesh, inverse=True).points, displacement(mesh.points)
+    assert np.abs(moved - mesh.points - true).mean() < 0.2 * np.abs(true).mean()
     assert "tissue" in meshio.read(tmp_path / "out.vtu").cell_data
+
+
+def test_a_surface_in_space_moves_within_a_coronal_slice(tmp_path):
+    affine = np.eye(4)[:, [0, 2, 1, 3]]
+    affine[np.ix_([0, 2], [0, 1, 3])] = FIXED.affine[:2]
+    slices = (Image.from_array(image.array[..., None], affine) for image in (FIXED, MOVING))
+    save(register(*slices), tmp_path / "out")
+    points = np.array([[3.5, 1, -8.25], [-12, 2, 4], [0, 5, 0]])
+    meshio.write_points_cells(tmp_path / "in.vtu", points, [("triangle", [[0, 1, 2]])])
+    succeed("apply", "out", "in.vtu", "--inverse", "-o", "out.vtu", cwd=tmp_path)
+    points[:, ::2] += displacement(points[:, ::2])
+    assert meshio.read(tmp_path / "out.vtu").points == pytest.approx(points, abs=0.3)
+
+
+def test_a_file_beside_the_output_is_not_replaced_unasked(folder, tmp_path):
+    (tmp_path / "OUT.HDR").write_text("someone's own file")
+    command = ["apply", folder, folder / "warped.nii.gz", "-o", tmp_path / "OUT.IMG"]
+    assert "OUT.HDR: would be written too" in femopt(*command).stderr
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["someone's own file"]
+    succeed(*command, "--force")
+    assert read_image(tmp_path / "OUT.IMG").array.shape == FIXED.array.shape
+
+
+def test_a_series_that_cannot_fit_once_moved_is_refused(folder, monkeypatch):
+    frames = MOVING.crop([slice(30, 32)] * 2).with_array(np.ones((2, 2, 10_000)))
+    monkeypatch.setenv("FEMOPT_MEMORY_GB", "0.5")
+    with pytest.raises(InputError, match="frames one by one"):
+        warp_image(folder, frames)
 
 
 @pytest.mark.parametrize(

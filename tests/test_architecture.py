@@ -1,6 +1,8 @@
 """The directions in which packages may import each other."""
 
 import ast
+import inspect
+import re
 import sys
 
 from support import ROOT, python
@@ -20,7 +22,7 @@ LAYERS = [
     {"optimize", "meshing"},
     {"imaging"},
     {"checkpoint", "files", "memory", "options", "stack"},
-    {"parallel"},
+    {"digests", "parallel"},
     {"__init__", "arrays", "cache", "errors", "progress"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
@@ -73,3 +75,8 @@ def test_the_public_names_are_those_in_the_manual():
     }
     assert {name.split("(")[0] for name in listed} == set(femopt.__all__)
     assert all(callable(getattr(femopt, name)) for name in femopt.__all__)
+    for call in filter(re.compile(r"\w+\(.*\)").fullmatch, listed):
+        name, *arguments = re.findall(r"\w+", call)
+        assert arguments == list(inspect.signature(getattr(femopt, name)).parameters), name
+    plain = {name for name in listed if "(" not in name}
+    assert all(inspect.isclass(getattr(femopt, name)) for name in plain)

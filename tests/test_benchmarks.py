@@ -9,6 +9,7 @@ from registration_cases import images
 from support import ROOT, python
 
 from femopt import write_image
+from femopt.imaging.masks import dice
 from femopt.studies.scoring import score
 from femopt.studies.ventricle import synthetic_heart
 
@@ -16,7 +17,8 @@ from femopt.studies.ventricle import synthetic_heart
 def output(script, *arguments, ranks=1):
     process = python(ROOT / "benchmarks" / script, *arguments, ranks=ranks)
     assert process.returncode == 0, process.stderr
-    return process.stdout
+    # Under mpiexec, Numba has each rank reset the terminal's colors at exit.
+    return process.stdout.replace("\x1b[0m", "")
 
 
 def figures(text, row):
@@ -58,8 +60,10 @@ def test_bandwidth():
 
 def test_cardiac_scores(tmp_path):
     heart = synthetic_heart(frames=2, size=3)
-    cine = heart.cine.with_array(np.repeat(heart.cine.array[..., :1], 20, axis=-1))
-    for part, image in {"cine": cine, "seg_ed": heart.labels, "seg_es": heart.labels}.items():
+    diastole, labels = heart.cine.array[..., 0], heart.labels
+    cine = heart.cine.with_array(np.stack([np.roll(diastole, 1, 0)] * 10 + [diastole] * 10, -1))
+    shifted = labels.with_array(np.roll(labels.array, 1, 0))
+    for part, image in {"cine": cine, "seg_ed": labels, "seg_es": shifted}.items():
         write_image(image, tmp_path / f"SCD0000101_{part}.nii.gz")
     _, scores = output("cardiac.py", tmp_path, "--method", "register").split(maxsplit=1)
-    assert json.loads(scores)["dice"] == 1
+    assert json.loads(scores)["dice"] > dice(labels.array == 2, shifted.array == 2)

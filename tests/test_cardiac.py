@@ -187,7 +187,7 @@ def test_one_and_two_ranks_agree(tmp_path, heart):
     assert dice(two.images["labels"].array[..., 0] == 2, heart.labels.array == 2) > 0.98
     with (tmp_path / "out" / "volumes.csv").open() as stream:
         cavity = [float(row["cavity"]) for row in csv.DictReader(stream)]
-    assert summary(tmp_path / "out")["quality"]["ejection_fraction"] == pytest.approx(
+    assert summary(tmp_path / "out")["quality"]["fractional_area_change"] == pytest.approx(
         1 - min(cavity) / max(cavity)
     )
     process = femopt(*arguments.replace("--frame 0", "--frame 6").split(), "--force", cwd=tmp_path)

@@ -303,7 +303,7 @@ def test_no_storage_order_changes_an_image_or_a_tumor(tmp_path, slice_maps, seed
     )
     assert_clean(read_image(tmp_path / "a.nii"))
 
-    tissue, simulation = read_tissue(**slice_maps), Simulation((-28, -14), 100, frames=1)
+    tissue, simulation = read_tissue(**slice_maps), Simulation((-28, -14), days=100, frames=1)
     wm, gm = (
         restored(image, random.permutation(2), random.integers(2, size=2))
         for image in (tissue.white, tissue.gray)
@@ -313,3 +313,16 @@ def test_no_storage_order_changes_an_image_or_a_tumor(tmp_path, slice_maps, seed
         for maps in (slice_maps, {"wm": wm, "gm": gm})
     )
     assert np.abs(resample(found, expected.grid).array - expected.array).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("change", "differs"),
+    [(np.eye(4), False), (np.diag([-1, 1, 1, 1]), True), (np.eye(4) + 9 * np.eye(4, k=3), True)],
+)
+def test_a_qform_that_places_the_image_elsewhere_is_announced(tmp_path, caplog, change, differs):
+    image = nifti()
+    image.set_qform(AFFINE @ change, 1)
+    image.set_sform(AFFINE, 2)
+    nibabel.save(image, tmp_path / "a.nii")
+    assert_clean(read_image(tmp_path / "a.nii"))
+    assert ("place the image differently" in caplog.text) == differs

@@ -51,6 +51,23 @@ def test_probabilities_come_in_three_scales_and_on_two_grids(scale):
     assert read_tissue(white, gray).probability.array == pytest.approx(1)
 
 
+@pytest.mark.parametrize("scale", [1, 100, 255])
+def test_a_few_bright_voxels_do_not_set_the_scale_of_probabilities(scale, caplog):
+    white = picture(lambda x, y, z: 0.9 * scale * (x > 0), (20, 20, 20))
+    white.array[-1, 0, :2] = 1.6 * scale, 1e4
+    found = read_tissue(white, white.with_array(0 * white.array)).white.array
+    assert found[10:, 1:] == pytest.approx(0.9)
+    assert found.max() == 1
+    assert "2 voxels lie far above" in caplog.text
+
+
+@pytest.mark.parametrize("peak", [2.5, 1000])
+def test_values_of_no_known_scale_are_refused(peak):
+    white = picture(lambda x, y, z: peak * (x > 0), (6, 6, 6))
+    with pytest.raises(InputError, match=f"up to {peak} are not probabilities"):
+        read_tissue(white, white.with_array(1.0 * (white.array == 0)))
+
+
 def test_bad_files_are_named(tmp_path):
     write_image(
         Image.from_array(np.random.default_rng(0).random((20, 20, 20))), tmp_path / "a.nii.gz"

@@ -36,7 +36,9 @@ class Bounded(Rosenbrock):
 @pytest.mark.parametrize("globalization", ["line-search", "trust-region"])
 @pytest.mark.parametrize("method", ["gauss-newton", "newton", "lbfgs"])
 def test_every_method_finds_the_optimum(objective, optimum, method, globalization):
-    solution = minimize(objective(), START, SolverOptions(method, globalization), TIGHT)
+    solution = minimize(
+        objective(), START, SolverOptions(method=method, globalization=globalization), TIGHT
+    )
     assert solution.converged
     assert solution.controls == pytest.approx(optimum, abs=1e-5)
     assert (solution.hessian_actions == 0) == (method == "lbfgs")

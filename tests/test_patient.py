@@ -50,13 +50,13 @@ def plane(atlas):
 @pytest.fixture(scope="module")
 def segmentations(plane):
     densities = grow(
-        plane, TumorModel(0.12, size=1.0, degree=2, time_step=2), CENTERS, (150, 200, 260)
+        plane, TumorModel(diffusion=0.12, size=1.0, degree=2, time_step=2), CENTERS, (150, 200, 260)
     )
     return [d.with_array(np.select([d.array > 0.6, d.array > 0.2], [4, 2])) for d in densities]
 
 
 def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentations, caplog):
-    inversion = Inversion((150, 200), forecast=260, **LABELS)
+    inversion = Inversion(days=(150, 200), forecast=260, **LABELS)
     result = invert_tumor(inversion, segmentation=segmentations[:2], wm=plane.white, gm=plane.gray)
     quality, found, images = result.summary["quality"], result.summary["parameters"], result.images
     assert "labels [1] do not occur" in caplog.text
@@ -70,11 +70,12 @@ def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentat
     assert images["outline"].array.sum() == images["margin"].array.sum()
     assert images["outline"].array[segmentations[1].array == 4].all()
     assert (
-        images["density"].array[images["outline"].array].sum()
-        > images["density"].array[images["margin"].array].sum()
+        images["density"].array[images["outline"].array == 1].sum()
+        > images["density"].array[images["margin"].array == 1].sum()
     )
     for row in result.tables["intervals"]:
         assert row["low_5"] < row["estimate"] < row["high_95"]
+        print(row)
 
 
 def test_the_command_covers_a_tumor_in_a_ventricle_alike_on_two_ranks(tmp_path, plane, slice_maps):
@@ -198,9 +199,11 @@ def test_a_tensor_file_of_the_wrong_shape_is_refused():
 def test_a_seed_spreads_along_the_fibers_as_the_tensor_says(backend):
     white = picture(lambda *x: 1.0 * (np.linalg.norm(x, axis=0) < 23), (25,) * 3, 2)
     dti = white.with_array(np.tile(TENSOR[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], (25, 25, 25, 1)))
-    model = TumorModel(0.1, growth=0, anisotropy=2, dti_order="mrtrix", size=2.5, backend=backend)
+    model = TumorModel(
+        diffusion=0.1, growth=0, anisotropy=2, dti_order="mrtrix", size=2.5, backend=backend
+    )
     result = simulate_tumor(
-        Simulation((0, 0, 0), 20, frames=1),
+        Simulation((0, 0, 0), days=20, frames=1),
         model,
         wm=white,
         gm=white.with_array(0 * white.array),

@@ -57,7 +57,11 @@ def test_a_known_warp_is_recovered(settings):
 
 @pytest.mark.parametrize(
     "solver",
-    [SolverOptions("newton"), SolverOptions("newton", "trust-region"), SolverOptions("lbfgs")],
+    [
+        SolverOptions(method="newton"),
+        SolverOptions(method="newton", globalization="trust-region"),
+        SolverOptions(method="lbfgs"),
+    ],
     ids=str,
 )
 def test_other_optimizers_recover_it_too(solver):
@@ -84,7 +88,13 @@ def test_incompressible_maps_keep_volume_ever_better(backend):
             picture(function, (count, count), 80 / count) for function in (sheared, texture)
         )
         options = RegistrationOptions(
-            backend, False, "l2", smoothing=2, regularization="h2", beta=0.05, incompressible=True
+            backend=backend,
+            affine=False,
+            distance="l2",
+            smoothing=2,
+            regularization="h2",
+            beta=0.05,
+            incompressible=True,
         )
         result = register(fixed, moving, options)
         assert result.summary["quality"]["relative_residual"] < 0.5
@@ -209,7 +219,7 @@ def test_ranks_agree(tmp_path, backend, ranks):
         tmp_path / "out",
         ranks=ranks,
     )
-    alone = register(*paths, RegistrationOptions(backend, precision="double"))
+    alone = register(*paths, RegistrationOptions(backend=backend, precision="double"))
     assert summary(tmp_path / "out")["ranks"] == ranks
     for name, image in load(tmp_path / "out").images.items():
         assert np.abs(image.array - alone.images[name].array).max() < 1e-3

@@ -9,7 +9,7 @@ import pytest
 from registration_cases import images
 from support import on_ranks, picture, restored
 
-from femopt import Image, RegistrationOptions, SolverOptions, read_image, write_image
+from femopt import Image, RegistrationOptions, SolverOptions, parallel, read_image, write_image
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, bounding_box
@@ -53,15 +53,16 @@ def test_files_written_together_are_those_that_nibabel_writes(tmp_path, ranks):
 def slab_errors():
     image, slab = IMAGES["scalar"], Slab.of(IMAGES["scalar"])
     points = np.random.default_rng(1).uniform(-5, 5, (50, 3))
-    return [
+    errors = [
         np.abs(slab.at(points) - sample(image, points, outside="nearest")).max(),
         np.abs(slab.joined().array - image.array).max(),
         float(slab.box_above(0.99, 1) != bounding_box(image.array > 0.99, 1)),
     ]
+    return parallel.extremes(np.array(errors))[1]
 
 
 def test_slabs_answer_as_the_image_does_also_where_a_rank_has_no_plane():
-    assert max(on_ranks(3, slab_errors)) < 1e-12
+    assert on_ranks(3, slab_errors) < 1e-12
 
 
 def traced(periodic):
@@ -85,7 +86,7 @@ def test_a_shared_velocity_is_smoothed_and_traced_alike(periodic):
 
 def shares_held():
     fixed, moving = images(3, 24)
-    options = RegistrationOptions("spectral", affine=False, levels=1)
+    options = RegistrationOptions(backend="spectral", affine=False, levels=1)
     pair = Pair.prepare(fixed, moving, None, options)
     result = register_in_slabs(fixed, moving, options, SolverOptions(max_iterations=1))
     slabs = [*result.images.values(), *result.context.values()]

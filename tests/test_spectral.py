@@ -157,7 +157,7 @@ def test_tumor_derivatives_are_exact():
 
 def slice_density(wm, gm, backend):
     result = simulate_tumor(
-        Simulation((-28, -14), 150), TumorModel(backend=backend, size=1), wm=wm, gm=gm
+        Simulation((-28, -14), days=150), TumorModel(backend=backend, size=1), wm=wm, gm=gm
     )
     return result.images["density"].array[40:100:3, 90:150:3].tolist()
 
@@ -175,7 +175,7 @@ def test_the_backend_works_without_firedrake(tmp_path, slice_maps):
         "sys.exit(main())"
     )
     write_image(
-        simulate_tumor(Simulation((-28, -14), 60), **slice_maps).images["density"],
+        simulate_tumor(Simulation((-28, -14), days=60), **slice_maps).images["density"],
         tmp_path / "scan.nii",
     )
     for arguments in (

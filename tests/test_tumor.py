@@ -27,7 +27,8 @@ def truth(slice_maps):
     model = TumorModel(size=1.2, degree=2, time_step=2)
     days = (1e-6, 100, 200)
     return [
-        simulate_tumor(Simulation(SEED, day), model, **slice_maps).images["density"] for day in days
+        simulate_tumor(Simulation(SEED, days=day), model, **slice_maps).images["density"]
+        for day in days
     ]
 
 
@@ -38,7 +39,10 @@ def scans(truth):
 
 
 def test_the_reference_case_matches_finite_volumes():
-    result = simulate_tumor(Simulation(SEED, days=300, seed_width=4), TumorModel(0.25, 0.1, 0.025))
+    result = simulate_tumor(
+        Simulation(SEED, days=300, seed_width=4),
+        TumorModel(diffusion=0.25, gray_ratio=0.1, growth=0.025),
+    )
     quality = result.summary["quality"]
     assert result.images["density"].array.sum() / 1000 == pytest.approx(110.4, rel=0.03)
     assert quality["total"] == pytest.approx(110.4, rel=0.03)
@@ -65,11 +69,17 @@ def test_simulation_on_a_given_mesh_agrees_on_one_and_two_ranks(tmp_path):
 
 @pytest.mark.parametrize(
     "solver",
-    [SolverOptions(), SolverOptions("newton", "trust-region"), SolverOptions("lbfgs")],
+    [
+        SolverOptions(),
+        SolverOptions(method="newton", globalization="trust-region"),
+        SolverOptions(method="lbfgs"),
+    ],
     ids=lambda solver: solver.method,
 )
 def test_rates_and_initial_density_are_recovered(slice_maps, truth, scans, solver):
-    inversion = Inversion((0, 100, 200), 0.2, estimate=("diffusion", "growth"), basis_size=25)
+    inversion = Inversion(
+        days=(0, 100, 200), threshold=0.2, estimate=("diffusion", "growth"), basis_size=25
+    )
     result = invert_tumor(inversion, GUESS, solver, density=scans, **slice_maps)
     assert result.summary["parameters"]["white"] == pytest.approx(0.25, rel=0.1)
     assert result.summary["parameters"]["growth"] == pytest.approx(0.025, rel=0.05)
@@ -79,7 +89,7 @@ def test_rates_and_initial_density_are_recovered(slice_maps, truth, scans, solve
 
 
 def test_the_lcurve_chooses_an_inner_weight(slice_maps, truth, scans):
-    inversion = Inversion(100, 0.2, beta="lcurve", basis_size=25, forecast=200)
+    inversion = Inversion(days=100, threshold=0.2, beta="lcurve", basis_size=25, forecast=200)
     result = invert_tumor(inversion, TumorModel(size=1.5), density=scans[1], **slice_maps)
     curve = result.tables["lcurve"]
     assert curve[0]["beta"] > result.summary["parameters"]["beta"] > curve[-1]["beta"]

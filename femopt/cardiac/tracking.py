@@ -136,8 +136,10 @@ def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Arra
 def _quality(motion: Motion, options: CardiacOptions) -> dict[str, Any]:
     volumes = motion.volumes()
     cavity, muscle = (np.array([row[name] for row in volumes]) for name in ("cavity", "myocardium"))
+    # A slice's area falls less than the ventricle's volume, so its figure has another name.
+    ejected = "ejection_fraction" if motion.ventricle.mesh.dim == 3 else "fractional_area_change"
     return {
-        "ejection_fraction": float(1 - cavity.min() / cavity.max()),
+        ejected: float(1 - cavity.min() / cavity.max()),
         "end_diastole": int(cavity.argmax()),
         "end_systole": int(cavity.argmin()),
         "unit": volume_unit(motion.ventricle.mesh.dim)[0],

@@ -14,7 +14,7 @@ import femopt
 from femopt import parallel
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli.flags import read_options
-from femopt.files import atomic, check_output
+from femopt.files import REPORT, atomic, check_output
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
@@ -68,7 +68,7 @@ def mesh(arguments: Namespace) -> None:
     made = femopt.make_mesh(**inputs, options=read_options(arguments, MeshOptions))
 
     def write() -> None:
-        with atomic(output) as path:
+        with atomic(output, arguments.force) as path:
             store_mesh(made, path)
         print(f"{output}: {describe(made.statistics())}")
 
@@ -116,7 +116,9 @@ def apply(arguments: Namespace) -> None:
 
     check_output(arguments.output, arguments.force, folder=False)
     source, target = Path(arguments.source), Path(arguments.output)
-    warp_file(arguments.registration, source, target, arguments.labels, arguments.inverse)
+    warp_file(
+        arguments.registration, source, target, **_pick(arguments, "labels", "inverse", "force")
+    )
 
 
 def cardiac(arguments: Namespace) -> None:
@@ -144,7 +146,6 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
     from femopt.report.page import as_text
 
-    check_output(arguments.output, arguments.force)
     with ExitStack() as context:
         if "resume" in arguments:
             context.enter_context(
@@ -152,6 +153,7 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
                     arguments.output, resume=arguments.resume, force=arguments.force
                 )
             )
+        check_output(arguments.output, arguments.force)
         result = solve()
         femopt.save(result, arguments.output, force=arguments.force)
     if not parallel.is_root():
@@ -168,4 +170,4 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
                 *(f"  {k.replace('_', ' '):28} {as_text(v)}" for k, v in facts.items()),
                 sep="\n",
             )
-    print(f"Report: {Path(arguments.output, 'report.html')}")
+    print(f"Report: {Path(arguments.output, REPORT)}")

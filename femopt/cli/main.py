@@ -15,6 +15,9 @@ from femopt.errors import FemoptError, InputError
 from femopt.progress import log
 from femopt.stack.probe import MPI_AS_ROOT
 
+# A foreign mpiexec starts each rank alone, and each would launch ranks again without end.
+_LAUNCHED = "_FEMOPT_LAUNCHED"
+
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
@@ -56,6 +59,11 @@ def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:
         raise InputError(f"--ranks must be 1 or more, not {ranks}")
     if parallel.size() > 1:
         return
+    if _LAUNCHED in os.environ:
+        raise FemoptError(
+            f"{shutil.which('mpiexec')} belongs to another MPI than mpi4py does; "
+            "put the right one first on PATH"
+        )
     if ranks in (None, 1):
         # Alone, Open MPI need not spend a quarter of a second on finding networks.
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
@@ -67,7 +75,7 @@ def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:
     quiet = {"OMPI_MCA_orte_execute_quiet": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
     quiet |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "femopt", *argv]
-    os.execvpe("mpiexec", command, MPI_AS_ROOT | quiet | dict(os.environ))
+    os.execvpe("mpiexec", command, MPI_AS_ROOT | quiet | dict(os.environ) | {_LAUNCHED: "1"})
 
 
 def _show_progress(quiet: bool) -> None:

@@ -13,7 +13,7 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.fem.affine import AffineMatrices
 from femopt.fem.algebra import filled
-from femopt.fem.meshes import gather, node_points, to_firedrake
+from femopt.fem.meshes import distributed, gather, node_points
 from femopt.fem.nodal import NodalStep
 from femopt.fem.parameters import Coefficient
 from femopt.fem.tape import TapedFunctional, record
@@ -127,7 +127,8 @@ class BrainGrowth(Growth):
     def __init__(
         self, mesh: Mesh, tissues: Sequence[Image], time_step: float, degree: int, reach: float
     ) -> None:
-        self.domain, self.reach = to_firedrake(mesh, overlap=False), reach
+        self.domain, self.reach = distributed(mesh, overlap=False), reach
+        self.tags = np.unique(mesh.tags)
         fields = [cell_function(self.domain, cell_means(tissue, self.domain)) for tissue in tissues]
         super().__init__(self.domain, fields, time_step, degree)
 
@@ -166,5 +167,7 @@ class BrainGrowth(Growth):
                     filled(fd.Function(self.space), density)
                 ).dat.data_ro.copy()
 
-        mesh, values = gather(self.domain, [vertex_value(density) for density in densities])
+        mesh, values = gather(
+            self.domain, self.tags, [vertex_value(density) for density in densities]
+        )
         return Series(mesh, np.asarray(days), {"density": values})

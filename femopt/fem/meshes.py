@@ -7,17 +7,30 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
 
 from femopt import parallel
 from femopt.arrays import Array
+from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh
 
 
-def to_firedrake(mesh: Mesh, overlap: bool = True) -> Any:
-    """Distribute a mesh over all ranks. Forms without interior facets need no `overlap`."""
+def to_firedrake(mesh: MeshSource) -> Any:
+    """Distribute a mesh over all ranks. Vertices get new numbers, and tags select as `dx(tag)`."""
+    return distributed(mesh if isinstance(mesh, Mesh) else read_mesh(mesh))
+
+
+def distributed(mesh: Mesh, overlap: bool = True) -> Any:
+    """Forms without interior facets need no `overlap`."""
     mesh = mesh.in_spatial_order()
     plex = plex_from_cell_list(mesh.dim, mesh.cells, mesh.points, parallel.world())
+    plex.createLabel(CELL_SETS_LABEL)
+    for tag in np.unique(mesh.tags) if parallel.is_root() else ():
+        cells = np.flatnonzero(mesh.tags == tag).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF)
+        plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, chosen)
     alone = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
     return fd.Mesh(plex, reorder=False, distribution_parameters=None if overlap else alone)
 
@@ -40,10 +53,19 @@ def node_points(space: Any) -> Array:
     return fd.Function(vectors).interpolate(fd.SpatialCoordinate(domain)).dat.data_ro.copy()
 
 
-def gather(domain: Any, fields: Sequence[Array]) -> tuple[Mesh, Array]:
-    """The whole mesh, and P1 fields (one array of own vertices each) on it, on every rank."""
+def gather(domain: Any, tags: Array, fields: Sequence[Array]) -> tuple[Mesh, Array]:
+    """The whole mesh with those of its `tags`, and P1 fields on it, on every rank.
+
+    Each field is an array of own vertices.
+    """
     space = fd.FunctionSpace(domain, "CG", 1)
     cells = space.dof_dset.lgmap.indices[space.cell_node_map().values]
-    own = (domain.coordinates.dat.data_ro, cells, np.stack(fields, axis=1))
-    points, cells, values = map(np.concatenate, zip(*domain.comm.allgather(own), strict=True))
-    return Mesh(points, cells, np.ones(len(cells), np.int32)), values.swapaxes(0, 1)
+    marks = np.zeros(domain.cell_set.total_size, np.int32)
+    for tag in tags.tolist():
+        marks[domain.cell_subset(tag).indices] = tag
+    own = (domain.coordinates.dat.data_ro, cells, marks[: len(cells)], np.stack(fields, axis=1))
+    points, cells, marks, values = map(
+        np.concatenate, zip(*domain.comm.allgather(own), strict=True)
+    )
+    # Firedrake orders a cell's vertices by their numbers, which turns half of the cells over.
+    return Mesh(points, cells, marks).tidied(), values.swapaxes(0, 1)

@@ -11,14 +11,16 @@ from scipy import sparse
 from femopt.arrays import Array
 from femopt.fem.algebra import filled, from_local_rows, multiply
 from femopt.fem.meshes import node_points, own_cells
+from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.resampling import sample
 from femopt.meshing.locating import locate
 
 
-def to_function(image: Image, space: Any) -> Any:
+def to_function(image: ImageSource, space: Any) -> Any:
     """A scalar image interpolated at the nodes of a Lagrange space."""
-    return filled(fd.Function(space), sample(image, node_points(space), outside="nearest"))
+    values = sample(read_image(image), node_points(space), outside="nearest")
+    return filled(fd.Function(space), values)
 
 
 def to_image(function: Any, grid: Grid) -> Image:

@@ -11,6 +11,7 @@ import numpy as np
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError, reason
+from femopt.files import atomic
 from femopt.imaging.formats import GEOMETRIES, decode, trusted_geometry
 from femopt.imaging.image import Grid, Image
 
@@ -68,7 +69,13 @@ def image_format(path: FilePath) -> None:
 
 def write_image(image: Image, path: FilePath) -> None:
     """Write NIfTI or MGZ, as the file name says. All ranks call this, and the first writes."""
-    parallel.on_root(lambda: store_image(image, path))
+
+    def write() -> None:
+        with atomic(Path(path)) as scratch:
+            store_image(image, scratch)
+
+    image_format(path)
+    parallel.on_root(write)
 
 
 def store_image(image: Image, path: FilePath) -> None:

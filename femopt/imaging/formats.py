@@ -5,6 +5,7 @@ from __future__ import annotations
 import locale
 import math
 import re
+from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,7 @@ def _decode_nibabel(path: Path) -> tuple[Array, Array]:
     _check_size(path, tuple(map(int, stored.shape)))
     header, affine = stored.header, np.array(stored.affine, dtype=float)
     if "sform_code" in header:
+        _compare_affines(path, header)
         affine = _settle_geometry(path, header, affine)
         affine[:3] *= _MILLIMETERS_PER_UNIT.get(header.get_xyzt_units()[0], 1.0)
     if isinstance(stored, nibabel.AnalyzeImage) and not (
@@ -80,6 +82,19 @@ def _decode_nibabel(path: Path) -> tuple[Array, Array]:
             "left-anterior-superior"
         )
     return np.asanyarray(stored.dataobj), affine
+
+
+def _compare_affines(path: Path, header: Any) -> None:
+    """The qform cannot shear, so only a shift or a large turn tells them apart."""
+    if not (header["sform_code"] and header["qform_code"]) or trusted_geometry.get():
+        return
+    with suppress(ValueError, nibabel.spatialimages.HeaderDataError):
+        sform, qform = header.get_sform()[:3], header.get_qform()[:3]
+        lengths = [np.linalg.norm(form[:, :3], axis=0) for form in (sform, qform)]
+        turned = (sform * qform).sum(axis=0)[:3] < 0.8 * lengths[0] * lengths[1]
+        shifted = np.linalg.norm((sform - qform)[:, 3]) > lengths[0].max()
+        if np.allclose(lengths[0], lengths[1], rtol=0.2) and (turned.any() or shifted):
+            warn(f"{path}: the sform and the qform place the image differently; taking the sform")
 
 
 def _settle_geometry(path: Path, header: Any, affine: Array) -> Array:

@@ -13,8 +13,12 @@ from femopt.errors import FemoptError, InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.resampling import resample
+from femopt.progress import warn
 
 BRAIN_LEVEL = 0.5
+# For each scale, where a map's peak lies, with room for the overshoot of resampling.
+_PEAKS = {1: (0, 1.5), 100: (25, 110), 255: (0, 280)}
+_STRAY_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +84,17 @@ def read_tissue(wm: ImageSource | None = None, gm: ImageSource | None = None) ->
 
 
 def _read_probability(source: ImageSource) -> Image:
-    """Probabilities stored as 0 to 1, 0 to 100 or 0 to 255, with room for resampling overshoot."""
+    """Probabilities stored as 0 to 1, 0 to 100 or 0 to 255. A few stray voxels set no scale."""
     image = read_scalar(source)
-    peak = float(image.array.max())
-    scale = next((s for s, limit in ((1, 1.5), (100, 110), (255, 280)) if peak <= limit), None)
-    if scale is None:
-        raise InputError(f"{image.name}: values up to {peak:g} are not probabilities")
-    return image.with_array(np.clip(image.array.astype(np.float32) / scale, 0, 1))
+    array, few = image.array, _STRAY_SHARE * np.count_nonzero(image.array > 0)
+    for scale, (least, most) in _PEAKS.items():
+        if (stray := np.count_nonzero(array > most)) > few:
+            continue
+        if least and np.count_nonzero(array > least) <= few:
+            break
+        if stray:
+            warn(f"{image.name}: {stray} voxels lie far above {scale} and count as {scale}")
+        return image.with_array(np.clip(array.astype(np.float32) / scale, 0, 1))
+    raise InputError(
+        f"{image.name}: values up to {array.max():g} are not probabilities of 0-1, 0-100 or 0-255"
+    )

@@ -12,6 +12,7 @@ import numpy as np
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError, reason
+from femopt.files import atomic
 from femopt.imaging.files import FilePath, existing_file
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.simplices import as_simplices
@@ -119,7 +120,13 @@ def write_mesh(mesh: Mesh, path: FilePath) -> None:
 
     All ranks call this, and the first writes.
     """
-    parallel.on_root(lambda: store_mesh(mesh, path))
+
+    def write() -> None:
+        with atomic(Path(path)) as scratch:
+            store_mesh(mesh, scratch)
+
+    mesh_format(path)
+    parallel.on_root(write)
 
 
 def store_mesh(mesh: Mesh, path: FilePath) -> None:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.checkpoint import active_journal
+from femopt.checkpoint import Journal, active_journal
 from femopt.errors import FemoptError, InputError
 from femopt.optimize.bounds import damping, updated
 from femopt.optimize.krylov import Action
@@ -46,11 +46,6 @@ class _Driver:
         self.journal, labels = active_journal.get(), objective.labels()
         self.labels = np.arange(len(start)) if labels is None else labels
         self.resumed = False
-        if self.journal:
-            self.number, record = self.journal.begin(self.labels)
-            if record:
-                self.solution, self.resumed = Solution(**record), True
-                log.info(f"  resuming after step {len(self.solution.history) - 1}")
         self.x = self.vector(self.solution.controls)
         self.point: Array | None = None
         self.value = math.nan
@@ -60,7 +55,23 @@ class _Driver:
         self.tao = PETSc.TAO().create(self.comm)
         self.tao.setOptionsPrefix(f"femopt{next(_solver_numbers)}_")
 
+    def resume(self, journal: Journal) -> None:
+        self.key, record = journal.begin(self.labels, self.x.size)
+        if not record:
+            return
+        stored = Solution(**record)
+        self.x.array[:] = stored.controls
+        value = self.evaluate(self.x)
+        # Another release or number of ranks may pose another problem in this place.
+        if stored.history and math.isclose(value, stored.history[-1]["objective"], rel_tol=1e-2):
+            self.solution, self.resumed = stored, True
+            log.info(f"  resuming after step {len(stored.history) - 1}")
+        else:
+            log.info("  starting from the checkpoint's unknowns")
+
     def solve(self) -> Solution:
+        if self.journal:
+            self.resume(self.journal)
         if not self.solution.stop:
             self.iterate()
         if not math.isfinite(self.evaluate(self.x)):
@@ -91,7 +102,7 @@ class _Driver:
             record = {
                 name: value for name, value in vars(self.solution).items() if name != "controls"
             }
-            self.journal.store(self.number, record, self.labels, self.solution.controls)
+            self.journal.store(self.key, record, self.labels, self.solution.controls)
 
     def configure(self, database: PETSc.Options) -> None:
         tao, options, bounded = self.tao, self.options, self.objective.bounds is not None

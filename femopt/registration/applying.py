@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,14 @@ from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
 from femopt.imaging.points import read_points
 from femopt.imaging.warps import determinant, lands_in, move_points, pull_back
-from femopt.meshing.files import is_mesh_file, read_stored_mesh, write_stored_mesh
+from femopt.memory import require_memory
+from femopt.meshing.files import (
+    MeshSource,
+    is_mesh_file,
+    read_mesh,
+    read_stored_mesh,
+    write_stored_mesh,
+)
 from femopt.meshing.mesh import Mesh
 from femopt.progress import warn
 from femopt.result import Result
@@ -36,6 +44,12 @@ def warp_image(
     warp = _field(registration, "inverse_warp" if inverse else "warp")
     image = read_labels(image) if labels else read_image(image)
     require_one_space(image, Image(warp.array, warp.grid, "the registration"))
+    values = math.prod(warp.grid.shape + image.array.shape[image.grid.dim :])
+    require_memory(
+        f"moving {image.name}",
+        "move its frames one by one",
+        each_rank=3 * image.array.nbytes + 2 * warp.array.nbytes + (12 if labels else 8) * values,
+    )
     moved = pull_back(image, warp, nearest=labels)
     if not moved.array.any() and not lands_in(image.grid, warp).any():
         space = "fixed" if inverse else "moving"
@@ -55,13 +69,14 @@ def warp_points(registration: Registration, points: Array, *, inverse: bool = Fa
     )
 
 
-def warp_mesh(registration: Registration, mesh: Mesh, *, inverse: bool = False) -> Mesh:
+def warp_mesh(registration: Registration, mesh: MeshSource, *, inverse: bool = False) -> Mesh:
     """A mesh moved as `warp_points` moves its vertices."""
+    mesh = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
     return replace(mesh, points=warp_points(registration, mesh.points, inverse=inverse))
 
 
 def warp_file(
-    registration: Registration, source: Path, target: Path, labels: bool, inverse: bool
+    registration: Registration, source: Path, target: Path, labels: bool, inverse: bool, force: bool
 ) -> None:
     """Move whatever a file holds, going by its name."""
     is_list = source.suffix.lower() in (".csv", ".tsv", ".txt")
@@ -74,12 +89,15 @@ def warp_file(
         warp = _field(registration, "warp" if inverse else "inverse_warp")
 
     def write() -> None:
-        with atomic(target) as path:
+        with atomic(target, force) as path:
             if is_list:
                 table = read_points(source, warp.grid.dim)
                 table.write(_moved(warp, table.points), path)
             elif is_mesh_file(source):
-                mesh, dim = read_stored_mesh(source), warp.grid.dim
+                mesh = read_stored_mesh(source)
+                # A flat mesh has its slice's two axes as x and y.
+                flat = mesh.points.shape[1] == 2 or np.ptp(mesh.points[:, 2]) <= 1e-6
+                dim = warp.grid.dim if flat else 3
                 mesh.points = np.hstack([_moved(warp, mesh.points[:, :dim]), mesh.points[:, dim:]])
                 write_stored_mesh(mesh, path)
             else:

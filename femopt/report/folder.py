@@ -12,7 +12,7 @@ import numpy as np
 
 from femopt import parallel
 from femopt.errors import FemoptError, InputError
-from femopt.files import SUMMARY, check_output, scratch_in
+from femopt.files import REPORT, SUMMARY, check_output, scratch_in
 from femopt.imaging.files import FilePath
 from femopt.progress import warn
 from femopt.report.page import render
@@ -27,13 +27,18 @@ def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
     with ExitStack() as cleanup:
         scratch = parallel.on_root(lambda: cleanup.enter_context(scratch_in(Path(directory))))
         write_data(result, scratch)
-        page = render(result)
+        page = result.context.get(REPORT) or render(result)
         parallel.on_root(lambda: _publish(summary, page, scratch, Path(directory)))
 
 
 def _checked_summary(result: Result) -> dict[str, Any]:
-    for name, image in result.images.items():
-        if not np.isfinite(parallel.total(image.array.sum(dtype=float))):
+    sums = {name: image.array.sum(dtype=float) for name, image in result.images.items()}
+    for name, series in result.series.items():
+        sums[name] = sum(values.sum(dtype=float) for values in series.fields.values())
+    for name, rows in result.tables.items():
+        sums[name] = sum(x for row in rows for x in row.values() if isinstance(x, float))
+    for name, total in sums.items():
+        if not np.isfinite(parallel.total(total)):
             raise FemoptError(f"the solve diverged: {name} is not finite, so nothing was written")
     try:
         return json.loads(json.dumps(result.summary, allow_nan=False))
@@ -44,20 +49,20 @@ def _checked_summary(result: Result) -> dict[str, Any]:
 
 
 def _publish(summary: dict[str, Any], page: str, scratch: Path, directory: Path) -> None:
-    (scratch / "report.html").write_text(page, encoding="utf-8", errors="replace")
+    (scratch / REPORT).write_text(page, encoding="utf-8", errors="replace")
     names = sorted(file.name for file in scratch.iterdir())
     (scratch / SUMMARY).write_text(json.dumps(summary | {"files": names}, indent=1) + "\n")
     earlier = []
     with suppress(InputError, KeyError):
-        earlier = read_summary(directory)["files"]
+        earlier = [SUMMARY, *read_summary(directory)["files"]]
     # Files in the way that no result owns, and this run's inputs, cannot be made again.
     inputs = {Path(name).resolve() for name in _input_names(summary["inputs"])}
     used = {name for name in earlier if (directory / name).resolve() in inputs}
-    for name in (set(names) - set(earlier)) | used:
+    for name in ({SUMMARY, *names} - set(earlier)) | used:
         if (directory / name).exists():
             kept = (directory / name).replace(_unused(directory / name))
             warn(f"{directory / name} is an input or not part of a result, and is now {kept.name}")
-    for name in (SUMMARY, *earlier):
+    for name in earlier:
         (directory / Path(name).name).unlink(missing_ok=True)
     for name in (*names, SUMMARY):
         (scratch / name).replace(directory / name)

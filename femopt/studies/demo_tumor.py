@@ -35,7 +35,10 @@ def tumor_demo(quick: bool = False) -> Result:
     random = np.random.default_rng(0)
     scans = [observe(truth[name], THRESHOLD, NOISE, random) for name in names[:2]]
     inversion = Inversion(
-        SCAN_DAYS, THRESHOLD, estimate=("diffusion", "growth"), forecast=(FORECAST_DAY,)
+        days=SCAN_DAYS,
+        threshold=THRESHOLD,
+        estimate=("diffusion", "growth"),
+        forecast=(FORECAST_DAY,),
     )
     result = invert_tumor(inversion, GUESS, density=scans, wm=tissue.white, gm=tissue.gray)
     found = result.summary["parameters"]

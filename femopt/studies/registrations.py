@@ -80,7 +80,7 @@ def synthetic(options: StudyOptions) -> Iterator[Row]:
     for backend, points in ((backend, n) for backend, counts in sizes.items() for n in counts):
         pair = _sine_problem(points)
         settings = RegistrationOptions(
-            backend,
+            backend=backend,
             distance="l2",
             regularization="h2",
             transport="image",
@@ -139,7 +139,7 @@ def bowl(options: StudyOptions) -> Iterator[Row]:
     )
     for backend in _BACKENDS:
         settings = RegistrationOptions(
-            backend,
+            backend=backend,
             affine=False,
             distance="l2",
             smoothing=1,
@@ -195,7 +195,7 @@ def brains(options: StudyOptions) -> Iterator[Row]:
         result = register(
             images[0],
             images[number],
-            RegistrationOptions(backend, quality="fast" if options.quick else "standard"),
+            RegistrationOptions(backend=backend, quality="fast" if options.quick else "standard"),
         )
         warp, name = result.images["warp"], images[number].name.split(".")[0]
         figures = score(

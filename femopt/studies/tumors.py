@@ -62,16 +62,16 @@ def noise(options: StudyOptions) -> Iterator[Row]:
     """
     tissue, days = read_tissue().axial_slice(30), (0, 150, 300)
     truth = grow(tissue, replace(_FINE, diffusion=0.1, growth=0.015), _CENTERS, days, _three_lumps)
-    guess = TumorModel(0.05, growth=0.015, size=2.0 if options.quick else 0.8)
+    guess = TumorModel(diffusion=0.05, growth=0.015, size=2.0 if options.quick else 0.8)
     for number, ((threshold, level), paper) in enumerate(
         list(_PAPER.items())[4:5] if options.quick else _PAPER.items()
     ):
         random = np.random.default_rng(number)
         scans = [observe(density, threshold, level, random) for density in truth[:2]]
         inversion = Inversion(
-            days[:2],
-            threshold,
-            level,
+            days=days[:2],
+            threshold=threshold,
+            noise=level,
             estimate=("diffusion",),
             basis_size=80 if options.quick else 200,
             beta=1e-6,
@@ -122,7 +122,10 @@ def origin(options: StudyOptions) -> Iterator[Row]:
     the number of foci. The distance is the largest from a true focus to a found one or back, and
     the ratio is k/ρ.
     """
-    atlas, inversion = read_tissue(), Inversion((180,), 0.2, initial="foci", samples=0)
+    atlas, inversion = (
+        read_tissue(),
+        Inversion(days=(180,), threshold=0.2, initial="foci", samples=0),
+    )
     plane = (atlas.axial_slice(30), _FINE, TumorModel())
     volume = (atlas, TumorModel(size=1.7, time_step=4), TumorModel())
     for case, (tissue, fine, coarse) in enumerate(
@@ -151,7 +154,7 @@ def coverage(options: StudyOptions) -> Iterator[Row]:
     """
     tissue, inversion = (
         read_tissue().axial_slice(30),
-        Inversion((180,), 0.2, initial="foci", foci=1, samples=2),
+        Inversion(days=(180,), threshold=0.2, initial="foci", foci=1, samples=2),
     )
     held: dict[str, list[tuple[bool, float]]] = {}
     for seed in range(100, 102 if options.quick else 160):

@@ -62,7 +62,9 @@ def walls(options: StudyOptions) -> Iterator[Row]:
     ):
         points, density, volumes = _solve(
             disk,
-            TumorModel(1, 0, 0, size=size, time_step=0.5, backend=backend),
+            TumorModel(
+                diffusion=1, gray_ratio=0, growth=0, size=size, time_step=0.5, backend=backend
+            ),
             lambda x: 0.5 + mode(x),
             20,
         )

@@ -37,7 +37,7 @@ def carried_to_patient(
 
     log.info("Registering the atlas to the patient")
     result = register(
-        _coarse(t1), _coarse(shifted(atlas)), RegistrationOptions(backend), exclude=tumor
+        _coarse(t1), _coarse(shifted(atlas)), RegistrationOptions(backend=backend), exclude=tumor
     )
     warp = result.images["warp"]
     parts = [

@@ -54,4 +54,5 @@ def treatment_outlines(density: Image, core: Array, brain: Array) -> dict[str, I
     chosen = np.argpartition(-priority.ravel(), margin.sum() - 1)[: margin.sum()]
     outline = np.zeros_like(margin)
     outline[box][np.unravel_index(chosen, priority.shape)] = True
-    return {"margin": density.with_array(margin), "outline": density.with_array(outline)}
+    masks = {"margin": margin, "outline": outline}
+    return {name: density.with_array(mask.astype(np.uint8)) for name, mask in masks.items()}

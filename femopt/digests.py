@@ -1,0 +1,51 @@
+"""Checksums of inputs, by their content, so that a file may move."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PAIR = re.compile(r"(.*)\.(?:hdr|img)(?:\.gz)?", re.IGNORECASE)
+# Where a header of text may name a data file. NRRD and MetaImage can list one a line.
+_LINE = re.compile(r"^(?:data ?file:|ElementDataFile *=)?\s*(.+?)\s*$", re.MULTILINE)
+_DATA_NAMES = {".nhdr": _LINE, ".mhd": _LINE, ".xdmf": re.compile(r">\s*([^<>:]+):/")}
+_NUMBERED = re.compile(r"(\S*)%\d*d(\S*) .*")
+
+
+def digest(source: Any) -> str:
+    """Of a file with its data files, a folder, an image, a mesh, or a list of those."""
+    checksum = hashlib.sha256()
+    for item in source if isinstance(source, list | tuple) else [source]:
+        if isinstance(item, str | PathLike):
+            for file in _parts(Path(item)):
+                # The reader will say what is wrong with a file that does not open.
+                with suppress(OSError, ValueError):
+                    checksum.update(file.read_bytes())
+        else:
+            for name in ("array", "affine", "points", "cells"):
+                checksum.update(np.ascontiguousarray(getattr(item, name, 0)).tobytes())
+    return checksum.hexdigest()
+
+
+def _parts(path: Path) -> list[Path]:
+    if path.is_dir():
+        return sorted(path.iterdir())
+    if not path.is_file():
+        return []
+    if pair := _PAIR.fullmatch(path.name):
+        beside = (_PAIR.fullmatch(file.name) for file in sorted(path.parent.iterdir()))
+        return [path.with_name(other[0]) for other in beside if other and other[1] == pair[1]]
+    parts = [path]
+    if pattern := _DATA_NAMES.get(path.suffix.lower()):
+        for name in dict.fromkeys(pattern.findall(path.read_text("utf-8", "surrogateescape"))):
+            if numbered := _NUMBERED.fullmatch(name):
+                parts += sorted(path.parent.glob(f"{numbered[1]}[0-9]*{numbered[2]}"))
+            else:
+                parts.append(path.parent / name)
+    return parts
