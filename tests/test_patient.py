@@ -63,7 +63,7 @@ def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentat
     assert any("labels [1] do not occur" in warning for warning in result.summary["warnings"])
     assert min(quality["dice_whole"], quality["dice_core"]) > 0.95 > quality["ball_dice_whole"]
     assert cdist(CENTERS, found["foci"]).min(axis=1).max() < 2
-    assert found["diffusion_over_growth"] == pytest.approx(0.12 / 0.025, rel=0.2)
+    assert found["diffusion_over_growth"] == pytest.approx(0.12 / 0.025, rel=0.06)
     later, probability = segmentations[2].array > 0, images["probability_day260"].array
     assert (probability[later] > 0.5).mean() > 0.9
     assert probability[~later].sum() < 0.1 * later.sum()
@@ -75,7 +75,8 @@ def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentat
     )
     for row in result.tables["intervals"]:
         assert row["low_5"] < row["estimate"] < row["high_95"]
-        print(row)
+        is_position = row["quantity"].startswith("focus")
+        assert row["high_95"] - row["low_5"] < (1 if is_position else 0.1 * row["estimate"])
 
 
 def test_the_command_covers_a_tumor_in_a_ventricle_alike_on_two_ranks(tmp_path, plane, slice_maps):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ _SURROGATE_VOXELS = 6000
 _LCURVE_BETAS = (10.0 ** np.arange(-1, -8, -1)).tolist()
 _GAIN_PER_FOCUS = 0.05
 _WHITE_RESIDUAL = 2.0
+_FINAL_SOFTNESS = 0.01
 
 
 def place_basis(scan: Scan, tumor: Image, inversion: Inversion) -> GaussianBasis:
@@ -127,6 +129,19 @@ class Fit:
             if self.dispersion()[1] < _WHITE_RESIDUAL:
                 return
 
+    def sharpen(self) -> None:
+        """Fit outlines once more, with a sharper step.
+
+        A soft step finds them from afar, but costs less at a steep front, so it lowers k/ρ.
+        """
+        for number, (misfit, part) in enumerate(zip(self.misfits, self.samples, strict=True)):
+            if not isinstance(part.scan, SegmentationScan):
+                return
+            misfit.scan = replace(part.scan, softness=_FINAL_SOFTNESS)
+            self.samples[number] = replace(part, scan=misfit.scan)
+        log.info("Sharpening the outlines")
+        self._solve(self._objective(self.objective.basis, self.objective.beta), self.solutions[-1])
+
     def dispersion(self, block: float = 8.0) -> tuple[float, float]:
         """The factor from the inverse Hessian to a covariance, and how much correlation raised it.
 
@@ -168,6 +183,5 @@ class Fit:
         self.solutions.append(minimize(objective, start, self.solver, limits))
 
     def _choose(self, objective: TumorObjective, solution: Solution) -> None:
-
         self.objective = objective
         settle_on(solution, self.solutions, objective)

@@ -102,6 +102,7 @@ def invert_tumor(
             fit.with_basis(basis, inversion.beta)
         else:
             fit.with_foci(inversion.foci, inversion.seed_width)
+        fit.sharpen()
 
     found = Predictions(fit, visits[-1], inversion, run.clock)
     found.check_reach(region)

@@ -18,7 +18,6 @@ from femopt.imaging.labels import labels_in, read_labels, require_any
 from femopt.tumor.options import Inversion
 
 _LEAST_NOISE = 0.005
-_SOFTNESS = 0.05
 
 
 class Losses(NamedTuple):
@@ -85,6 +84,7 @@ class SegmentationScan:
 
     density: Image
     levels: dict[str, float]
+    softness: float = 0.05
 
     @staticmethod
     def read(source: ImageSource, inversion: Inversion) -> SegmentationScan:
@@ -113,7 +113,7 @@ class SegmentationScan:
         """For each outline (s - inside)²/2, where s is the density's smooth step at that level."""
         parts = []
         for level in self.levels.values():
-            softness = _SOFTNESS * min(1, 5 * level)
+            softness = self.softness * min(1, 5 * level)
             step = special.expit((predicted - level) / softness)
             miss, rise = step - (observed > level), step * (1 - step) / softness
             parts.append(
