@@ -93,8 +93,8 @@ def cardiac(factor: int) -> tuple[Objective, np.ndarray, int]:
     return objective, np.full(len(objective.penalty), 0.1), 4 * len(ventricle.mesh.points)
 
 
-def krylov_iterations(objective: Objective) -> int:
-    """Of preconditioned CG, until the Newton system's residual has fallen tenfold."""
+def krylov_iterations(objective: Objective, fall: float) -> int:
+    """Of preconditioned CG, until the Newton system's residual has fallen by this factor."""
     gradient, near, calls = objective.gradient(), objective.prepare_preconditioner(), []
 
     def action(direction: np.ndarray) -> np.ndarray:
@@ -102,7 +102,7 @@ def krylov_iterations(objective: Objective) -> int:
         return objective.hessian(direction, exact=False)
 
     precondition = objective.precondition if near is None else partial(np.linalg.solve, near)
-    conjugate_gradients(action, precondition, gradient, 0.1, 50)
+    conjugate_gradients(action, precondition, gradient, 1 / fall, 200)
     return len(calls)
 
 
@@ -129,12 +129,13 @@ def main() -> None:
         objective.hessian(point, exact=False)
         times.append(np.diff([*clock, time.perf_counter()]))
     forward, gradient, action = np.median(times, axis=0)
-    krylov = krylov_iterations(objective)
+    krylov, longer = (krylov_iterations(objective, fall) for fall in (10, 1000))
     memory = parallel.total(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     if parallel.is_root():
         figures = {
             "unknowns": unknowns,
             "krylov": krylov,
+            "krylov_1000": longer,
             "forward": forward,
             "gradient": gradient,
             "action": action,

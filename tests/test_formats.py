@@ -326,3 +326,14 @@ def test_a_qform_that_places_the_image_elsewhere_is_announced(tmp_path, caplog, 
     nibabel.save(image, tmp_path / "a.nii")
     assert_clean(read_image(tmp_path / "a.nii"))
     assert ("place the image differently" in caplog.text) == differs
+
+
+@pytest.mark.parametrize("name", ["a.mha", "a.nrrd", "a.png", "a.jpg", "a.tif"])
+def test_a_file_that_is_cut_short_gets_one_line(tmp_path, name):
+    path, values = tmp_path / name, np.random.default_rng(0).integers(0, 255, (40, 40), np.uint8)
+    itk.WriteImage(itk.GetImageFromArray(values), str(path))
+    path.write_bytes(path.read_bytes()[: 2 * path.stat().st_size // 3])
+    process = femopt("mesh", "--mask", name, "-o", "out.vtu", cwd=tmp_path)
+    assert process.returncode == 2
+    (line,) = process.stderr.splitlines()
+    assert line.startswith(f"femopt: {name}: cannot be read")

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import locale
 import math
+import os
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -40,14 +42,24 @@ def decode(path: Path) -> tuple[Array, Array]:
     """Space is on the array's first axes, at most three; components or frames follow."""
     if not path.is_dir() and path.suffix.lower() not in ITK_SUFFIXES:
         return _decode_nibabel(path)
-    # ITK does not know gray with transparency.
-    if (gray := first_channel(path, ("LA",))) is not None:
-        return gray, _RAS_TO_LPS.copy()
-    # ITK's DICOM code resets the process's locale, and with it Python's default encoding.
-    earlier = locale.setlocale(locale.LC_ALL)
-    try:
+    with _contained():
+        # ITK does not know gray with transparency.
+        if (gray := first_channel(path, ("LA",))) is not None:
+            return gray, _RAS_TO_LPS.copy()
         return _decode_dicom(path) if path.is_dir() else _decode_itk(path)
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """ITK's readers print beside the errors that they raise, and reset the process's locale."""
+    earlier, errors = locale.setlocale(locale.LC_ALL), os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
     finally:
+        os.dup2(errors, 2)
+        os.close(errors)
         locale.setlocale(locale.LC_ALL, earlier)
 
 

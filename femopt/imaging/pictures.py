@@ -31,6 +31,9 @@ def first_channel(path: Path, modes: tuple[str, ...]) -> Array | None:
 
     try:
         with Image.open(path) as picture:
+            if picture.format == "JPEG":
+                # Pillow refuses a file that is cut short, where ITK would make up the rest.
+                picture.load()
             single = picture.mode in modes and getattr(picture, "n_frames", 1) == 1
             return np.array(picture.getchannel(0)).T.copy() if single else None
     except (UnidentifiedImageError, Image.DecompressionBombError):

@@ -12,7 +12,7 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Grid, Image, bounding_box
+from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.labels import read_labels, require_any
 from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
@@ -143,8 +143,7 @@ def _grading(
         distances = np.linalg.norm(points - grid.position(options.refine_at, "--refine-at"), axis=1)
         wanted |= distances <= options.refine_radius + fine
     if region is not None:
-        if region.grid.dim != grid.dim:
-            raise InputError(f"{region.name} is {region.grid.dim}D but the domain is {grid.dim}D")
+        require_one_space(region, Image(np.empty(0), grid, "the domain"))
         window = 2 * np.round(fine / 2 / region.grid.spacing).astype(int) + 1
         wanted |= (
             sample(region.with_array(ndimage.maximum_filter(region.array, window)), points, 0) > 0

@@ -14,6 +14,8 @@ from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import resample
 from femopt.imaging.separable import Separable, gaussian_weights
 
+# Of normalized intensities: what lies above is the object.
+CONTENT_LEVEL = 0.05
 _VOXELS = {2: 128**2, 3: 36**3}
 _TURNS = (-45, -30, -15, 15, 30, 45)
 
@@ -75,7 +77,7 @@ def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
 
 def _thumbnail(image: Image) -> Image:
     """The image's content on a small grid along the world's axes, whatever its storage order."""
-    image = image.crop(bounding_box(image.array > 0.05, np.array(image.grid.shape) // 16))
+    image = image.crop(bounding_box(image.array > CONTENT_LEVEL, np.array(image.grid.shape) // 16))
     corners, dim = image.grid.corners(), image.grid.dim
     extent = np.ptp(corners, axis=0)
     step = max((extent.prod() / _VOXELS[dim]) ** (1 / dim), image.grid.spacing.min())

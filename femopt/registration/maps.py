@@ -15,12 +15,12 @@ from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.warps import at_rest, determinant, lands_in, pull_back
 from femopt.progress import log
+from femopt.registration.alignment import CONTENT_LEVEL
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair, normalized
 
 _UNFOLDING_ROUNDS, _NEARLY_FOLDED = 8, 0.05
 _ROUND_TRIP_POINTS = 50_000
-_CONTENT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ def quality(images: dict[str, Slab], comparable: dict[str, Slab], moving: Grid) 
 
 def _round_trip(warp: Slab, inverse: Slab, fixed: Slab) -> float:
     """The mean distance in voxels by which the inverse misses, on a lattice in the content."""
-    grid, content = fixed.whole, fixed.array > _CONTENT
+    grid, content = fixed.whole, fixed.array > CONTENT_LEVEL
     thinning = parallel.total(int(content.sum())) / _ROUND_TRIP_POINTS
     stride, first = max(int(thinning ** (1 / grid.dim)), 1), own_planes(grid)[-1].start
     lattice = (*[slice(None, None, stride)] * (grid.dim - 1), slice(-first % stride, None, stride))

@@ -12,6 +12,7 @@ from matplotlib.colors import LogNorm
 
 from femopt.arrays import Array
 from femopt.imaging.slabs import Slab
+from femopt.registration.alignment import CONTENT_LEVEL
 from femopt.report.figures import (
     Plane,
     Section,
@@ -35,7 +36,7 @@ def sections(result: Result) -> Iterator[Section]:
     fixed = slabs["fixed"]
     slices = [
         (plane, {name: slab.at(plane.points) for name, slab in slabs.items()})
-        for plane in planes_through(fixed.whole, fixed.box_above(0.05, margin=3))
+        for plane in planes_through(fixed.whole, fixed.box_above(CONTENT_LEVEL, margin=3))
     ]
     yield "Images", "Residuals are against the fixed image, on one scale.", partial(_images, slices)
     caption = (
