@@ -24,8 +24,8 @@ from femopt.registration.warped import Warped
 
 _BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
 _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
-_MOST_CELLS = 300_000
-_COARSEST_CELLS = 12
+_MOST_CELLS = 500_000
+_COARSEST_CELLS = 8
 _BETA_FACTOR = 10
 _STALL, _LEAST_STALL = 0.03, 0.005
 
@@ -59,10 +59,12 @@ class Stage:
 
 def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     box, voxel = pair.box, pair.voxel
-    size = options.size or voxel
+    size, finest = options.size or voxel, voxel
     if options.size is None and options.carried == "map":
         # The map is smooth, so its mesh can be coarser than the voxels.
         size = max(2 * voxel, (math.prod(box.lengths) / _MOST_CELLS) ** (1 / box.dim))
+        # For a large image, memory buys more as cells than as voxels of less than half a cell.
+        finest = size / 2
     # Cells of more than two voxels need a wider window. What they cannot match stays in the
     # objective, so the same gain is a smaller share of it.
     excess = max(size / (2 * voxel), 1)
@@ -86,7 +88,7 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
         spacing = size * (factor if "grid" in changes else 1)
         if options.carried != "map":
             voxels = box.coarsened(spacing)
-        elif fast or spacing > size:
+        elif fast or spacing > size or finest > voxel:
             voxels = box.coarsened(spacing / 2)
         else:
             voxels = box
@@ -100,7 +102,7 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
         weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
         # Steps on a coarser grid cost an eighth, so they may gain less.
         gain = max(stall / 3 if level else stall, _LEAST_STALL)
-        radius = window * max(voxels.spacing.min() / voxel, 1)
+        radius = window * max(voxels.spacing.min() / finest, 1)
         stages.append(Stage(voxels, box.coarsened(spacing), blur, weight, gain, radius))
     return stages
 

@@ -61,9 +61,8 @@ class Diffusion:
         """CG, preconditioned by the same operator with the mean coefficient."""
         rates = [float(parameter.value[0]) for parameter in self.parameters]
         terms = list(zip(rates, self.tissues, strict=True))
-        symbol = 1 / (
-            2 / duration + np.dot(rates, self.means) * sum(k**2 for k in self.fourier.waves)
-        )
+        squares = np.asarray(sum(k**2 for k in self.fourier.waves))
+        symbol = 1 / (2 / duration + np.dot(rates, self.means) * squares)
 
         def solve(right_side: Array) -> Array:
             solution, converged = conjugate_gradients(
