@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from firedrake.petsc import PETSc
 
 from femopt.arrays import Array
 from femopt.errors import SolverFailure
@@ -111,6 +112,8 @@ class TapedFunctional:
         return [_array(dual) for dual in self.reduced.derivative()]
 
     def hessian(self, directions: Sequence[Array], exact: bool) -> list[Array]:
+        # In parallel, the vectors of earlier sweeps are freed only on request.
+        PETSc.garbage_cleanup()
         for block in self.blocks:
             block.exact = exact
         return [_array(dual) for dual in self.reduced.hessian(self._functions(directions))]
