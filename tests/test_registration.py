@@ -19,7 +19,10 @@ from femopt import (
     warp_image,
     write_image,
 )
+from femopt.imaging.box import Box
 from femopt.imaging.resampling import resample
+from femopt.registration.pair import Pair
+from femopt.registration.stages import plan
 
 FIXED, MOVING = images(2, 64)
 
@@ -223,6 +226,16 @@ def test_ranks_agree(tmp_path, backend, ranks):
     assert summary(tmp_path / "out")["ranks"] == ranks
     for name, image in load(tmp_path / "out").images.items():
         assert np.abs(image.array - alone.images[name].array).max() < 1e-3
+
+
+@pytest.mark.parametrize(("count", "matched", "cells"), [(128, 128, 64), (256, 159, 79)])
+def test_only_a_large_image_is_matched_at_half_a_cell(count, matched, cells):
+    pair = Pair(None, None, None, Box((count,) * 3, (float(count),) * 3, False), None, None)
+    last = plan(pair, RegistrationOptions())[-1]
+    assert (last.voxels.shape, last.grid.shape) == ((matched,) * 3, (cells,) * 3)
+    assert last.window == pytest.approx(1.5 * count / cells, rel=0.01)
+    assert plan(pair, RegistrationOptions(window=7))[-1].window == pytest.approx(7, rel=0.01)
+    assert plan(pair, RegistrationOptions(size=4))[-1].voxels.shape == pair.box.shape
 
 
 def test_folds_are_announced():

@@ -25,7 +25,7 @@ from femopt.registration.warped import Warped
 _BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
 _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 500_000
-_COARSEST_CELLS = 8
+_COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
 _BETA_FACTOR = 10
 _STALL, _LEAST_STALL = 0.03, 0.005
 
@@ -72,8 +72,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     fast = options.quality == "fast"
     if fast and options.size is None:
         size *= 2
+    coarsest = _COARSEST_CELLS_IF_LARGE if finest > voxel else _COARSEST_CELLS
     levels = options.levels or max(
-        1, 1 + math.floor(math.log2(np.median(box.lengths) / size / _COARSEST_CELLS))
+        1, 1 + math.floor(math.log2(np.median(box.lengths) / size / coarsest))
     )
     smoothing = options.smoothing
     if smoothing is None:
