@@ -185,6 +185,7 @@ def test_each_solve_of_a_loop_is_tied_to_its_inputs(tmp_path, caplog):
         results = [register(fixed, moving), register(moving, fixed)]
         raise KeyboardInterrupt
     caplog.set_level("INFO", "femopt")
+    caplog.clear()
     with pytest.raises(InputError, match="inputs changed"), checkpointing(tmp_path, resume=True):
         register(fixed, moving)
         register(moving, moving)
