@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -27,7 +27,7 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
                 )
             if not force and (target / SUMMARY if folder else target).exists():
                 raise InputError(f"{target}: holds an earlier result; add --force to replace it")
-            # `atomic` finds any such file, but only after the meshing.
+            # `write_whole` finds any such file, but only after the meshing.
             if not force and target.suffix.lower() == ".xdmf":
                 _refuse_existing(target.with_suffix(".h5"))
             parent = target if folder else target.parent
@@ -55,13 +55,16 @@ def scratch_in(folder: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-@contextmanager
-def atomic(path: Path, force: bool = True) -> Iterator[Path]:
-    """Where to write `path`, and any files that go beside it, before they take their places."""
-    with scratch_in(path.parent) as scratch:
-        yield scratch / path.name
-        files = sorted(scratch.iterdir(), key=lambda file: file.name == path.name)
-        for file in () if force else files:
-            _refuse_existing(path.parent / file.name)
-        for file in files:
-            file.replace(path.parent / file.name)
+def write_whole(path: Path, write: Callable[[Path], None], force: bool = True) -> None:
+    """The first rank writes `path`, and any files beside it, aside and then moves them in."""
+
+    def publish() -> None:
+        with scratch_in(path.parent) as scratch:
+            write(scratch / path.name)
+            files = sorted(scratch.iterdir(), key=lambda file: file.name == path.name)
+            for file in () if force else files:
+                _refuse_existing(path.parent / file.name)
+            for file in files:
+                file.replace(path.parent / file.name)
+
+    parallel.on_root(publish)

@@ -14,7 +14,7 @@ import femopt
 from femopt import parallel
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli.flags import read_options
-from femopt.files import REPORT, atomic, check_output
+from femopt.files import REPORT, check_output, write_whole
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
@@ -66,13 +66,9 @@ def mesh(arguments: Namespace) -> None:
     check_output(output, arguments.force, folder=False)
     inputs = _pick(arguments, "wm", "gm", "mask", "labels", "refine_mask")
     made = femopt.make_mesh(**inputs, options=read_options(arguments, MeshOptions))
-
-    def write() -> None:
-        with atomic(output, arguments.force) as path:
-            store_mesh(made, path)
+    write_whole(output, partial(store_mesh, made), arguments.force)
+    if parallel.is_root():
         print(f"{output}: {describe(made.statistics())}")
-
-    parallel.on_root(write)
 
 
 def simulate(arguments: Namespace) -> None:

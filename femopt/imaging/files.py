@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import nibabel
 import numpy as np
 
-from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError, reason
-from femopt.files import atomic
+from femopt.files import write_whole
 from femopt.imaging.formats import GEOMETRIES, decode, trusted_geometry
 from femopt.imaging.image import Grid, Image
 
@@ -69,13 +69,8 @@ def image_format(path: FilePath) -> None:
 
 def write_image(image: Image, path: FilePath) -> None:
     """Write NIfTI or MGZ, as the file name says. All ranks call this, and the first writes."""
-
-    def write() -> None:
-        with atomic(Path(path)) as scratch:
-            store_image(image, scratch)
-
     image_format(path)
-    parallel.on_root(write)
+    write_whole(Path(path), partial(store_image, image))
 
 
 def store_image(image: Image, path: FilePath) -> None:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import io
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError, reason
-from femopt.files import atomic
+from femopt.files import write_whole
 from femopt.imaging.files import FilePath, existing_file
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.simplices import as_simplices
@@ -30,6 +30,11 @@ _LARGEST_EXTENT_IN_METERS = 1.0
 
 def is_mesh_file(path: Path) -> bool:
     return path.suffix.lower() in (*_FORMATS, *_OTHER_SUFFIXES)
+
+
+def is_flat(points: Array) -> bool:
+    """Whether vertices lie in a plane z = c, and so have their slice's two axes as x and y."""
+    return points.shape[1] == 2 or bool(np.ptp(points[:, 2]) <= 1e-6)
 
 
 def read_stored_mesh(source: FilePath) -> Any:
@@ -78,7 +83,7 @@ def read_mesh(source: MeshSource) -> Mesh:
     dim = max((block.dim for block in stored.cells), default=0)
     if dim < 2:
         raise InputError(f"{source}: has no cells with an area or a volume")
-    if dim == 2 and stored.points.shape[1] == 3 and np.ptp(stored.points[:, 2]) > 1e-6:
+    if dim == 2 and not is_flat(stored.points):
         raise InputError(
             f"{source}: is a surface in space; a mesh must be a volume, or flat with its slice's "
             "two axes as x and y"
@@ -120,13 +125,8 @@ def write_mesh(mesh: Mesh, path: FilePath) -> None:
 
     All ranks call this, and the first writes.
     """
-
-    def write() -> None:
-        with atomic(Path(path)) as scratch:
-            store_mesh(mesh, scratch)
-
     mesh_format(path)
-    parallel.on_root(write)
+    write_whole(Path(path), partial(store_mesh, mesh))
 
 
 def store_mesh(mesh: Mesh, path: FilePath) -> None:

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from femopt import parallel
 from femopt.arrays import Array
 from femopt.errors import InputError
-from femopt.files import atomic
+from femopt.files import write_whole
 from femopt.imaging.files import FilePath, ImageSource, image_format, read_image, store_image
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
@@ -21,6 +20,7 @@ from femopt.imaging.warps import determinant, lands_in, move_points, pull_back
 from femopt.memory import require_memory
 from femopt.meshing.files import (
     MeshSource,
+    is_flat,
     is_mesh_file,
     read_mesh,
     read_stored_mesh,
@@ -88,22 +88,19 @@ def warp_file(
     else:
         warp = _field(registration, "warp" if inverse else "inverse_warp")
 
-    def write() -> None:
-        with atomic(target, force) as path:
-            if is_list:
-                table = read_points(source, warp.grid.dim)
-                table.write(_moved(warp, table.points), path)
-            elif is_mesh_file(source):
-                mesh = read_stored_mesh(source)
-                # A flat mesh has its slice's two axes as x and y.
-                flat = mesh.points.shape[1] == 2 or np.ptp(mesh.points[:, 2]) <= 1e-6
-                dim = warp.grid.dim if flat else 3
-                mesh.points = np.hstack([_moved(warp, mesh.points[:, :dim]), mesh.points[:, dim:]])
-                write_stored_mesh(mesh, path)
-            else:
-                store_image(image, path)
+    def write(path: Path) -> None:
+        if is_list:
+            table = read_points(source, warp.grid.dim)
+            table.write(_moved(warp, table.points), path)
+        elif is_mesh_file(source):
+            mesh = read_stored_mesh(source)
+            dim = warp.grid.dim if is_flat(mesh.points) else 3
+            mesh.points = np.hstack([_moved(warp, mesh.points[:, :dim]), mesh.points[:, dim:]])
+            write_stored_mesh(mesh, path)
+        else:
+            store_image(image, path)
 
-    parallel.on_root(write)
+    write_whole(target, write, force)
 
 
 def _summary(registration: Registration) -> dict[str, Any]:
