@@ -3,7 +3,8 @@
 What lies between optimizer runs (continuation, searches) is deterministic, so it needs no state.
 Each rank stores its controls with labels that do not depend on the number of ranks. An optimizer
 run is known by its number of unknowns and its turn among those of that size, because many ranks
-leave coarse stages out.
+leave coarse stages out. Version 2 adds the choices on which the meaning of the controls rests,
+such as a registration's affine, so that a later release need not be able to make them again.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from zipfile import BadZipFile
 
 import numpy as np
@@ -27,7 +28,8 @@ from femopt.arrays import Array
 from femopt.digests import digest
 from femopt.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+T = TypeVar("T")
 _FOLDER = "checkpoint"
 
 active_journal: ContextVar[Journal | None] = ContextVar("active_journal", default=None)
@@ -57,6 +59,19 @@ def checkpointing(
     finally:
         active_journal.reset(earlier)
     parallel.on_root(journal.remove)
+
+
+def recalled(name: str, choice: T) -> T:
+    """What the run that is being resumed chose here, or else `choice`, of JSON's types."""
+    if (journal := active_journal.get()) is None:
+        return choice
+    return journal.state.setdefault("choices", {}).setdefault(f"{journal.runs}/{name}", choice)
+
+
+def resumes_version_1() -> bool:
+    """Whether the run that begins or goes on now is one of a checkpoint of that version."""
+    journal = active_journal.get()
+    return bool(journal and journal.state["format_version"] == 1)
 
 
 class Journal:

@@ -19,18 +19,28 @@ _NUMBERED = re.compile(r"(\S*)%\d*d(\S*) .*")
 
 
 def digest(source: Any) -> str:
-    """Of a file with its data files, a folder, an image, a mesh, or a list of those."""
+    """Of a file with its data files, a folder, an image, a mesh, an array, or a list of those."""
     checksum = hashlib.sha256()
-    for item in source if isinstance(source, list | tuple) else [source]:
+    for item in _flattened(source):
         if isinstance(item, str | PathLike):
             for file in _parts(Path(item)):
                 # The reader will say what is wrong with a file that does not open.
                 with suppress(OSError, ValueError):
                     checksum.update(file.read_bytes())
+        elif isinstance(item, np.ndarray | int | float):
+            checksum.update(np.ascontiguousarray(item).tobytes())
         else:
+            # Of an earlier result, the warp is what counts.
+            item = getattr(item, "images", {}).get("warp", item)
             for name in ("array", "affine", "points", "cells"):
                 checksum.update(np.ascontiguousarray(getattr(item, name, 0)).tobytes())
     return checksum.hexdigest()
+
+
+def _flattened(source: Any) -> list[Any]:
+    if not isinstance(source, list | tuple):
+        return [source]
+    return [item for part in source for item in _flattened(part)]
 
 
 def _parts(path: Path) -> list[Path]:

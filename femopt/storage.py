@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from femopt import parallel
 from femopt.errors import InputError
 from femopt.files import REPORT, SUMMARY
@@ -15,6 +17,8 @@ from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.image import Image
 from femopt.imaging.nifti import write_values, write_vectors
 from femopt.imaging.points import inert
+from femopt.imaging.slabs import Slab
+from femopt.imaging.transforms import write_affine
 from femopt.imaging.warps import read_vectors
 from femopt.meshing.series import Series
 from femopt.result import FORMAT_VERSION, Result
@@ -33,6 +37,9 @@ def write_data(result: Result, folder: Path) -> None:
             _write_table(rows, folder / f"{name}.csv")
         for name, series in result.series.items():
             series.write(folder / f"{name}.xdmf")
+        if result.summary.get("options", {}).get("affine_only"):
+            affine = np.array(result.summary["parameters"]["affine"])
+            write_affine(affine, Slab.of(result.images["warp"]).whole, folder / "affine.tfm")
 
     parallel.on_root(write_the_rest)
 

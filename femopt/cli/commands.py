@@ -94,16 +94,15 @@ def register(arguments: Namespace) -> None:
     from femopt.registration.solver import register_in_slabs
 
     options = read_options(arguments, RegistrationOptions), read_options(arguments, SolverOptions)
+    masks = _pick(arguments, "exclude", "fixed_mask", "moving_mask")
+    further = masks | _pick(arguments, "initial", "channels", "labels", "landmarks")
     _solve_and_save(
-        arguments,
-        lambda: register_in_slabs(
-            arguments.fixed, arguments.moving, *options, exclude=arguments.exclude
-        ),
+        arguments, lambda: register_in_slabs(arguments.fixed, arguments.moving, *options, **further)
     )
 
 
 def apply(arguments: Namespace) -> None:
-    """Move an image, labels, points or a mesh with a registration.
+    """Move an image, labels, points or a mesh with one or more registrations.
 
     Everything goes from MOVING's space to FIXED's, and with --inverse from FIXED's to MOVING's.
     An image lands on the grid of the space it goes to. Coordinates are world (RAS) millimeters.
@@ -112,9 +111,8 @@ def apply(arguments: Namespace) -> None:
 
     check_output(arguments.output, arguments.force, folder=False)
     source, target = Path(arguments.source), Path(arguments.output)
-    warp_file(
-        arguments.registration, source, target, **_pick(arguments, "labels", "inverse", "force")
-    )
+    flags = _pick(arguments, "inverse", "force", "labels", "reference", "turn", "dti_order")
+    warp_file(arguments.registration, source, target, **flags)
 
 
 def cardiac(arguments: Namespace) -> None:
@@ -154,6 +152,8 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
         femopt.save(result, arguments.output, force=arguments.force)
     if not parallel.is_root():
         return
+    if verdict := result.summary.get("verdict"):
+        print(f"Verdict: {verdict}", *(f"  {doubt}" for doubt in result.summary["doubts"]), sep="\n")
     headings = {
         "quality": "Result",
         "parameters": "Parameters",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import femopt
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli import commands as jobs
@@ -60,12 +62,37 @@ def build_parser() -> Parser:
     command.add_argument(
         "--exclude", metavar="MASK", help="a lesion in FIXED, left out of the distance"
     )
+    for side in ("fixed", "moving"):
+        command.add_argument(
+            f"--{side}-mask", metavar="MASK", help=f"only this part of {side.upper()} drives the map"
+        )
+    command.add_argument(
+        "--initial",
+        metavar="TRANSFORM",
+        help="go on from an ITK or ANTs affine, a warp, or an earlier result",
+    )
+    pair: dict[str, Any] = {"nargs": 2, "metavar": ("FIXED", "MOVING")}
+    command.add_argument(
+        "--channel",
+        dest="channels",
+        action="append",
+        help="a further pair of images; may be given more than once",
+        **pair,
+    )
+    command.add_argument("--labels", help="label maps to bring together too", **pair)
+    command.add_argument("--landmarks", help="point lists, paired row by row, likewise", **pair)
     add_options(command, "registration", RegistrationOptions)
     _add_optimizer(command)
     add_output(command)
 
     command = add_command(commands, "apply", jobs.apply)
-    command.add_argument("registration", metavar="DIR", help="a result of femopt register")
+    command.add_argument(
+        "registration",
+        metavar="TRANSFORM",
+        nargs="+",
+        help="a result of femopt register, an ITK warp or an ITK affine; FILE passes through "
+        "several in this order",
+    )
     command.add_argument(
         "source", metavar="FILE", help="an image, a CSV file with columns x, y, z, or a mesh"
     )
@@ -74,6 +101,15 @@ def build_parser() -> Parser:
     )
     command.add_argument(
         "--inverse", action="store_true", help="move from FIXED's space to MOVING's"
+    )
+    command.add_argument("--reference", metavar="IMAGE", help="the grid to land on")
+    command.add_argument(
+        "--turn", choices=("vectors", "tensors"), help="turn the image's values with the tissue"
+    )
+    command.add_argument(
+        "--dti-order",
+        choices=("fsl", "mrtrix", "nifti"),
+        help="how tensors are stored, if the file does not say",
     )
     add_output(command, "OUT")
 

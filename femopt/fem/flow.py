@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,17 +17,32 @@ from femopt.fem.algebra import filled
 from femopt.fem.boxes import GridSampler
 from femopt.fem.leray import Leray
 from femopt.fem.regularization import Sobolev
+from femopt.fem.sliding import Sliding
 from femopt.fem.tape import TapedFunctional, record
 from femopt.fem.transport import Transport
 from femopt.imaging.box import Box
-from femopt.optimize.matching import Flow, FlowSettings, ImageMisfit
+from femopt.optimize.matching import FlowSettings, ImageMisfit, Sampled
 from femopt.optimize.sampled import SampledMisfit
+
+
+class _Components:
+    """A sampler that gives a scalar field the axis of components that it lacks."""
+
+    def __init__(self, sampler: GridSampler) -> None:
+        self.sampler = sampler
+
+    def apply(self, nodal: Array) -> Array:
+        self.shape = nodal.shape
+        return self.sampler.apply(nodal.reshape(len(nodal), math.prod(nodal.shape[1:])))
+
+    def transpose(self, values: Array) -> Array:
+        return self.sampler.transpose(values).reshape(self.shape)
 
 
 class MeshFlow:
     """A `Flow` with nodes at the corners of `grid`.
 
-    `moving` is this rank's planes of an image of the misfit's box.
+    `moving` is this rank's planes of channels on the misfit's box.
     """
 
     def __init__(
@@ -45,6 +61,7 @@ class MeshFlow:
             settings.intervals,
             degree,
             tolerances,
+            len(moving),
         )
         self.nodes, states = self.transport.velocity_nodes, self.transport.nodes
         self.cell_volume = cells.cell_volume / degree**grid.dim
@@ -56,7 +73,11 @@ class MeshFlow:
         self.labels = (
             self.nodes.natural[:, None].astype(int) * grid.dim + components
         ) * settings.intervals + intervals
-        self.sobolev = Sobolev(self.transport, settings.order, settings.divergence)
+        self.sobolev = (
+            Sliding(self.transport, settings.sliding, settings.divergence)
+            if settings.sliding
+            else Sobolev(self.transport, settings.order, settings.divergence)
+        )
         self.leray = None
         if settings.incompressible:
             self.leray = Leray(
@@ -73,7 +94,7 @@ class MeshFlow:
         )
         self.initial = fd.Function(self.transport.space)
         if settings.carried != "map":
-            filled(self.initial, states.nodal(partial(misfit.box.resample, moving)))
+            filled(self.initial, states.nodal(partial(misfit.box.resample, moving)).T)
         self.functional: TapedFunctional | None = None
         self.prepared: tuple[float, str] | None = None
 
@@ -81,7 +102,7 @@ class MeshFlow:
         sampler = GridSampler(self.nodes, axes, self.misfit.dtype)
         return np.stack([sampler.apply(interval) for interval in unknowns])
 
-    def adopt(self, other: Flow, unknowns: Array) -> Array:
+    def adopt(self, other: Sampled, unknowns: Array) -> Array:
         return self.nodes.nodal(partial(other.sample, unknowns)).swapaxes(1, 2)
 
     def value(self, unknowns: Array) -> float:
@@ -97,7 +118,7 @@ class MeshFlow:
         final = record(
             self.transport.evolution, [self.initial, *velocities], [self.transport.space]
         )
-        return record(SampledMisfit(self.sampler, self.misfit), final, [None])[0]
+        return record(SampledMisfit(_Components(self.sampler), self.misfit), final, [None])[0]
 
     def gradient(self) -> Array:
         assert self.functional is not None
@@ -114,8 +135,13 @@ class MeshFlow:
         ones = np.ones_like(self.initial.dat.data_ro)
         return parallel.extremes(self.transport.run(ones, list(self.unknowns)))
 
-    def regularize(self, unknowns: Array) -> Array:
-        return np.stack([self.sobolev.apply(interval) for interval in unknowns]) / len(unknowns)
+    def penalty(self, unknowns: Array) -> tuple[float, Array]:
+        values, slopes = zip(*map(self.sobolev.penalty, unknowns), strict=True)
+        return sum(values) / len(unknowns), np.stack(slopes) / len(unknowns)
+
+    def penalty_hessian(self, unknowns: Array, direction: Array, exact: bool) -> Array:
+        pairs = zip(unknowns, direction, strict=True)
+        return np.stack([self.sobolev.hessian(*pair, exact) for pair in pairs]) / len(unknowns)
 
     def project(self, unknowns: Array, transpose: bool = False) -> Array:
         if self.leray is None:

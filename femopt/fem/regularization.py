@@ -5,6 +5,7 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
+from femopt import parallel
 from femopt.arrays import Array
 from femopt.fem.algebra import VectorForm, assemble_matrix, compressed, filled, multiply
 from femopt.fem.multigrid import Multigrid
@@ -40,6 +41,14 @@ class Sobolev:
             filled(self.field, velocity)
             action += self.divergence * self.spread()
         return self.free * action
+
+    def penalty(self, velocity: Array) -> tuple[float, Array]:
+        """The seminorm's half square, and its gradient."""
+        action = self.apply(velocity)
+        return parallel.total(float(np.vdot(velocity, action))) / 2, action
+
+    def hessian(self, velocity: Array, direction: Array, exact: bool) -> Array:
+        return self.apply(direction)
 
     def prepare_inverse(self, beta: float, blocks: Array | None) -> None:
         """Get ready to invert βA + B roughly, where B has one small matrix at each node.

@@ -41,6 +41,7 @@ class Transport:
 
     `carried` is "image", "mass" (the continuity equation) or "map": the displacement u of the
     pull-back map, with ∂u/∂t + (v·∇)u = -v. The velocity is constant in each of `intervals`.
+    An image may have several `channels`.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Transport:
         intervals: int = 1,
         degree: int = 1,
         tolerances: tuple[float, float] = (1e-13, 1e-13),
+        channels: int = 1,
     ) -> None:
         self.box, self.scheme, self.carried = box, scheme, carried
         self.domain = box_mesh(box)
@@ -65,9 +67,10 @@ class Transport:
             self.cells = fd.dx(self.domain, degree=2 * degree + 1)
         self.facets = interior_facets(self.domain, 2 * degree + 1)
         scalars = self.nodes.space
+        components = box.dim if carried == "map" else channels
         self.space = (
-            fd.VectorFunctionSpace(self.domain, scalars.ufl_element())
-            if carried == "map"
+            fd.VectorFunctionSpace(self.domain, scalars.ufl_element(), dim=components)
+            if components > 1
             else scalars
         )
         per_interval = -(-steps // intervals)
@@ -88,7 +91,7 @@ class Transport:
         def residual(middle: Any, old: Any) -> Any:
             test = fd.TestFunction(middle.function_space())
             strong = 2 * (middle - old) / self.duration + fd.dot(fd.grad(middle), velocity)
-            if middle.ufl_shape:
+            if self.carried == "map" and middle.ufl_shape:
                 strong += velocity
             if self.carried == "mass":
                 strong += middle * fd.div(velocity)

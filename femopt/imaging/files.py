@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -60,6 +61,13 @@ def read_scalar(source: ImageSource) -> Image:
     if image.array.ndim != image.grid.dim:
         raise InputError(f"{image.name}: expected one value per voxel, found {image.array.shape}")
     return image
+
+
+def stated_intent(source: ImageSource) -> str | None:
+    """What a NIfTI header says that the values are, such as "vector"."""
+    with suppress(TypeError, AttributeError, OSError, nibabel.filebasedimages.ImageFileError):
+        return nibabel.load(source).header.get_intent()[0]
+    return None
 
 
 def image_format(path: FilePath) -> None:

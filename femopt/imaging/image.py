@@ -87,6 +87,13 @@ class Grid:
         return _plane_axes(affine[:3, [axis for axis, n in enumerate(shape) if n > 1]])
 
     @property
+    def is_planar(self) -> bool:
+        """Whether this is an axial slice stored as one, which alone is 2D for ITK."""
+        across = (*self.stored[0], 1)[2] if self.stored else 1
+        upright = self.dim == 2 and np.allclose(self.axes_in_space(), np.eye(2, 3), atol=1e-6)
+        return upright and across == 1
+
+    @property
     def plane(self) -> str:
         """What a slice is nearest to."""
         normal = np.cross(*self.axes_in_space())
@@ -98,6 +105,20 @@ class Grid:
         step = np.diag([*(r.step for r in ranges), 1]).astype(float)
         step[:-1, -1] = [r.start for r in ranges]
         return Grid(tuple(len(r) for r in ranges), self.affine @ step)
+
+    def shifted(self, steps: Array) -> Grid:
+        """Moved by so many voxels along each axis."""
+        affine = self.affine.copy()
+        affine[:-1, -1] = self.to_world(steps)
+        if self.stored is None:
+            return Grid(self.shape, affine)
+        in_space = self.stored[1].copy()
+        in_space[:3, 3] += (affine - self.affine)[:-1, -1] @ self.axes_in_space()
+        return Grid(self.shape, affine, (self.stored[0], in_space))
+
+    def seen_from(self, frame: Array) -> Grid:
+        """The grid in the coordinates that the affine `frame` takes to its own."""
+        return Grid(self.shape, np.linalg.inv(frame) @ self.affine)
 
     def canonical(self) -> Grid:
         """The same voxels, with axes in the order and direction nearest to the world's."""
@@ -151,6 +172,13 @@ class Image:
 
     def crop(self, box: Sequence[slice]) -> Image:
         return Image(self.array[tuple(box)], self.grid.window(box), self.name)
+
+    def canonical(self) -> Image:
+        """A view of a scalar image on its grid's `canonical` one."""
+        grid = self.grid.canonical()
+        turn = np.rint(np.linalg.solve(self.affine, grid.affine)[:-1, :-1])
+        array = self.array.transpose(np.abs(turn).argmax(axis=0))
+        return Image(np.flip(array, np.flatnonzero(turn.sum(axis=0) < 0)), grid, self.name)
 
 
 def require_one_space(first: Image, *others: Image) -> None:

@@ -45,8 +45,7 @@ def write_vectors(field: Image, path: Path) -> None:
     slab = Slab.of(field)
     shape, affine = slab.whole.stored or (slab.whole.shape, affine_in_space(slab.whole))
     shape, axes = (*shape, 1)[:3], slab.whole.axes_in_space()
-    # Only an axial slice that is stored as one is 2D for ITK. Any other has vectors in space.
-    if slab.whole.dim == 2 and not (shape[2] == 1 and np.allclose(axes, np.eye(2, 3), atol=1e-6)):
+    if slab.whole.dim == 2 and not slab.whole.is_planar:
         slab = replace(slab, array=slab.array @ axes)
     components = (1, *_components(slab))[-2:]
     stored = nifti(np.broadcast_to(np.float32(0), shape + components), affine)

@@ -34,9 +34,11 @@ class Spline:
         # A plane becomes a volume with one layer, so that one kernel serves both.
         self.coefficients = coefficients.reshape((1, *coefficients.shape)[-3:])
 
-    def evaluate(self, displacement: Array, first: int = 0) -> tuple[Array, Array]:
+    def evaluate(
+        self, displacement: Array, first: int = 0, out: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
         """Values and gradients."""
-        values, gradients = np.empty_like(displacement[0]), np.empty_like(displacement)
+        values, gradients = out or (np.empty_like(displacement[0]), np.empty_like(displacement))
         _evaluate(
             *self._arguments(displacement, first), _volume(values[None])[0], _volume(gradients)
         )
@@ -74,7 +76,8 @@ def _locate(index: int, shift: float, padded: int, periodic: bool) -> tuple[Any,
 
 
 @numba.njit(cache=True, fastmath=True, inline="always")
-def _weights(t: float, order: int) -> tuple[Any, Any, Any, Any]:
+def spline_weights(t: float, order: int) -> tuple[Any, Any, Any, Any]:
+    """The four cubic B-splines around a position in [0, 1], or their derivatives."""
     one, half, six = np.float32(1), np.float32(0.5), np.float32(6)
     s = one - t
     if order == 0:
@@ -109,13 +112,13 @@ def _evaluate(
                     p, t = _locate(
                         i + offsets[0], shifts[0, i, j, k] * scales[0], spline.shape[0], periodic
                     )
-                    wx, dx = _weights(t, 0), _weights(t, 1)
+                    wx, dx = spline_weights(t, 0), spline_weights(t, 1)
                 q, t = _locate(
                     j + offsets[1], shifts[-2, i, j, k] * scales[1], spline.shape[1], periodic
                 )
-                wy, dy = _weights(t, 0), _weights(t, 1)
+                wy, dy = spline_weights(t, 0), spline_weights(t, 1)
                 r, t = _locate(k, shifts[-1, i, j, k] * scales[2], spline.shape[2], periodic)
-                wz, dz = _weights(t, 0), _weights(t, 1)
+                wz, dz = spline_weights(t, 0), spline_weights(t, 1)
                 value, along_x, along_y, along_z = zero, zero, zero, zero
                 for a in range(4 if solid else 1):
                     plane, plane_y, plane_z = zero, zero, zero
@@ -157,7 +160,7 @@ def _bend(
                 index[axis] + offsets[axis], shift, spline.shape[axis], periodic
             )
             for order in range(3):
-                for tap, weight in enumerate(_weights(t, order)):
+                for tap, weight in enumerate(spline_weights(t, order)):
                     weights[axis, order, tap] = weight * scales[axis] ** order
         for row in range(skip, 3):
             for column in range(skip, 3):

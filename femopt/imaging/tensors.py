@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
-import nibabel
 import numpy as np
 
+from femopt.arrays import Array
 from femopt.errors import InputError
-from femopt.imaging.files import ImageSource, read_image
-from femopt.imaging.image import Image
+from femopt.imaging.files import ImageSource, read_image, stated_intent
+from femopt.imaging.image import Grid, Image
 
 # Where each entry of the matrix is stored.
 _ORDERS = {
@@ -21,24 +19,39 @@ _ORDERS = {
 _MOST_INDEFINITE_SHARE = 0.4
 
 
-def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
-    """Positive definite tensors, (*grid, 3, 3), and how many of them had to be repaired.
-
-    MRtrix's components refer to the world's axes, NIfTI's to the voxel axes, and FSL's to the
-    voxel axes with the first reversed if they are right-handed.
-    """
-    image = read_image(source)
+def tensor_order(source: ImageSource, image: Image, order: str | None) -> str:
+    """The order that is given or that the file states, for an image that must hold tensors."""
     if image.grid.dim != 3 or image.array.shape[3:] != (6,):
         raise InputError(
             f"{image.name}: a tensor image needs 6 values per voxel of a volume, not "
             f"shape {image.array.shape}"
         )
-    order = order or _stated_order(source)
-    if order is None:
+    order = order or ("nifti" if stated_intent(source) == "symmetric matrix" else None)
+    if order not in _ORDERS:
         raise InputError(
             f"{image.name}: does not say how its tensors are stored; give --dti-order "
             "fsl, mrtrix or nifti"
         )
+    return order
+
+
+def as_matrices(image: Image, order: str) -> Array:
+    """(*grid, 3, 3), along the world's axes."""
+    axes = _axes(image.grid, order).astype(np.float32)
+    return axes @ image.array[..., _ORDERS[order]].astype(np.float32) @ axes.T
+
+
+def as_components(matrices: Array, grid: Grid, order: str) -> Array:
+    """The inverse of `as_matrices`."""
+    axes = _axes(grid, order).astype(np.float32)
+    places = np.unique(_ORDERS[order], return_index=True)[1]
+    return (axes.T @ matrices @ axes).reshape(*grid.shape, 9)[..., places]
+
+
+def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
+    """Positive definite tensors, (*grid, 3, 3), and how many of them had to be repaired."""
+    image = read_image(source)
+    order = tensor_order(source, image, order)
     present = image.array.any(axis=-1)
     values, vectors = np.linalg.eigh(image.array[present][:, _ORDERS[order]].astype(float))
     broken = values[:, 0] <= 0
@@ -50,12 +63,7 @@ def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
     typical = np.median(values[~broken].mean(axis=1))
     # An indefinite tensor is noise, whose direction should count for little.
     values[broken] = values[broken].clip(0.5 * typical, 1.5 * typical)
-    if order != "mrtrix":
-        left, _, right = np.linalg.svd(image.affine[:3, :3] / image.grid.spacing)
-        axes = left @ right
-        vectors = (
-            axes * [-1, 1, 1] if order == "fsl" and np.linalg.det(axes) > 0 else axes
-        ) @ vectors
+    vectors = _axes(image.grid, order) @ vectors
     tensors = np.zeros((*image.grid.shape, 3, 3), np.float32)
     tensors[present] = (vectors * values[:, None]) @ vectors.swapaxes(1, 2)
     return image.with_array(tensors), int(broken.sum())
@@ -72,8 +80,14 @@ def anisotropic_part(tensors: Image) -> Image:
     return tensors.with_array(part)
 
 
-def _stated_order(source: ImageSource) -> str | None:
-    with suppress(TypeError, AttributeError, nibabel.filebasedimages.ImageFileError):
-        if nibabel.load(source).header.get_intent()[0] == "symmetric matrix":
-            return "nifti"
-    return None
+def _axes(grid: Grid, order: str) -> Array:
+    """The directions, as columns, to which the components refer.
+
+    MRtrix's are the world's axes, NIfTI's the voxel axes, and FSL's the voxel axes with the
+    first reversed if they are right-handed.
+    """
+    if order == "mrtrix":
+        return np.eye(3)
+    left, _, right = np.linalg.svd(grid.affine[:3, :3] / grid.spacing)
+    axes = left @ right
+    return axes * [-1, 1, 1] if order == "fsl" and np.linalg.det(axes) > 0 else axes

@@ -7,11 +7,15 @@ import numpy as np
 
 from femopt.arrays import Array
 from femopt.errors import InputError
+from femopt.imaging.box import Box
 from femopt.imaging.files import FilePath, read_image
-from femopt.imaging.image import Grid, Image
+from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.resampling import sample
+from femopt.imaging.splines import Spline
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
+# In voxels: what lies farther from a point no longer changes a spline's value there.
+_SPLINE_REACH = 12
 
 
 def read_vectors(path: FilePath) -> Image:
@@ -35,8 +39,34 @@ def move_points(warp: Image, points: Array) -> Array:
     return points + sample(warp, points, outside="nearest")
 
 
-def pull_back(image: Image, warp: Image, nearest: bool = False, extend: bool = False) -> Image:
-    """image(x + u(x)) on the warp's grid. Outside the image 0, as in ITK, or its edge's values."""
+def plus_affine(warp: Image, affine: Array) -> Image:
+    """Add an affine's own displacement to a field, in place."""
+    shift = ((affine - np.eye(len(affine))) @ warp.affine)[:-1].astype(np.float32)
+    others = np.moveaxis(np.indices(warp.grid.shape[1:]), 0, -1)
+    rest = transform(np.vstack([shift[:, 1:], shift[:1, 1:]]), others)
+    for index, plane in enumerate(warp.array):
+        plane += rest + index * shift[:, 0]
+    return warp
+
+
+def affine_warp(affine: Array, grid: Grid) -> Image:
+    return plus_affine(Image(np.zeros((*grid.shape, grid.dim), np.float32), grid), affine)
+
+
+def followed_by(first: Image, second: Image) -> Image:
+    """The displacement of one map and then another, on the first one's grid."""
+    onward = pull_back(second, first, extend=True)
+    return onward.with_array(onward.array + first.array) if first.array.size else onward
+
+
+def pull_back(
+    image: Image,
+    warp: Image,
+    nearest: bool = False,
+    extend: bool = False,
+    fill: Array | float = 0.0,
+) -> Image:
+    """image(x + u(x)) on the warp's grid. Outside the image `fill`, or its edge's values."""
     dim, shape = warp.grid.dim, warp.grid.shape
     to_index = np.linalg.inv(image.affine)
     placement, turn = np.zeros((3, 4)), np.zeros((3, dim))
@@ -44,10 +74,32 @@ def pull_back(image: Image, warp: Image, nearest: bool = False, extend: bool = F
     turn[:dim] = to_index[:dim, :dim]
     shifts = _volume(warp.array, dim)
     source = _volume(image.array, dim).astype(np.float64 if nearest else np.float32, copy=False)
-    values = np.zeros((*shifts.shape[:3], source.shape[3]), source.dtype)
+    values = np.full((*shifts.shape[:3], source.shape[3]), fill, source.dtype)
     _pull(source, shifts, placement, turn, nearest, extend, values)
     array = values.astype(image.array.dtype) if nearest else values
     return Image(array.reshape(shape + image.array.shape[dim:]), warp.grid, image.name)
+
+
+def pull_back_smoothly(image: Image, warp: Image) -> Image:
+    """The same by cubic splines, which do not blur. The scalar image goes on with its edge."""
+    to_index, dim = np.linalg.inv(image.affine), image.grid.dim
+    placement = to_index @ warp.affine
+    if not warp.array.size and np.allclose(placement, np.rint(placement), atol=1e-4):
+        return pull_back(image, warp, nearest=True, extend=True)
+    # The spline is asked at its own points plus a shift, here in voxels.
+    shifts = affine_warp(placement, Grid(warp.grid.shape, np.eye(dim + 1))).array
+    if warp.array.size:
+        shifts += warp.array @ to_index[:dim, :dim].T.astype(np.float32)
+    shifts = np.ascontiguousarray(np.moveaxis(shifts, -1, 0))
+    box = []
+    for shift, index, count in zip(shifts, np.indices(shifts.shape[1:], sparse=True), image.grid.shape, strict=True):
+        np.clip(shift, -index, count - 1 - index, shift)
+        reached = shift + index.astype(np.float32)
+        box.append(slice(max(int(reached.min()) - _SPLINE_REACH, 0), int(reached.max()) + _SPLINE_REACH))
+        shift -= box[-1].start
+    part = image.array[tuple(box)].astype(np.float32)
+    spline = Spline(part, Box(part.shape, tuple(map(float, part.shape))))
+    return Image(spline.evaluate(shifts)[0], warp.grid, image.name)
 
 
 def lands_in(grid: Grid, warp: Image) -> Array:

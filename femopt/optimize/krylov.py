@@ -30,6 +30,32 @@ class Action:
         self.offset += offset
 
 
+class NewtonSystem:
+    """The context of a Python KSP: PETSc's CG, out of reach of the radius that TAO would give it.
+
+    In a line search that radius can only harm: a small one shrinks the steps, and CG walks all the
+    way to a large one along negative curvature. `convexify` is asked after each solve, and returns
+    whether it has replaced an indefinite Hessian, in which case the system is solved again.
+    """
+
+    def __init__(self, convexify: Callable[[], bool]) -> None:
+        self.convexify = convexify
+
+    def solve(self, ksp: PETSc.KSP, right_side: PETSc.Vec, step: PETSc.Vec) -> None:
+        inner = PETSc.KSP().create(ksp.comm)
+        inner.setOptionsPrefix(ksp.getOptionsPrefix())
+        inner.setPC(ksp.getPC())
+        inner.setType("cg")
+        inner.setNormType(PETSc.KSP.NormType.NATURAL)
+        inner.setTolerances(*ksp.getTolerances())
+        inner.setFromOptions()
+        inner.solve(right_side, step)
+        if self.convexify():
+            inner.solve(right_side, step)
+        ksp.its, ksp.reason = inner.its, inner.reason
+        inner.destroy()
+
+
 def conjugate_gradients(
     apply: Callable[[Array], Array],
     precondition: Callable[[Array], Array],

@@ -26,7 +26,7 @@ class ImageMisfit(Misfit, Protocol):
 
 
 class IntensityMisfit(ImageMisfit, Protocol):
-    """A misfit of the deformed image itself."""
+    """A misfit of the deformed channels themselves, which come first."""
 
     def curvature(self) -> Array:
         """Its Gauss-Newton Hessian, which is diagonal."""
@@ -34,7 +34,10 @@ class IntensityMisfit(ImageMisfit, Protocol):
 
 @dataclass(frozen=True)
 class FlowSettings:
-    """`order` is the Sobolev order, and `divergence` the penalty's weight relative to β."""
+    """`order` is the Sobolev order, and `divergence` the penalty's weight relative to β.
+
+    With `sliding`, shear beyond that strain rate is cheap.
+    """
 
     scheme: str
     carried: str
@@ -43,9 +46,15 @@ class FlowSettings:
     order: int
     divergence: float
     incompressible: bool
+    sliding: float | None = None
 
 
-class Flow(Protocol):
+class Sampled(Protocol):
+    def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
+        """The velocity, (intervals, dim, *positions), at a grid that each rank chooses."""
+
+
+class Flow(Sampled, Protocol):
     """A transport problem in a velocity, whose first axis counts the time intervals."""
 
     box: Box
@@ -60,10 +69,7 @@ class Flow(Protocol):
     def labels(self) -> Array:
         """A number for each unknown that does not depend on the ranks."""
 
-    def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
-        """The velocity, (intervals, dim, *positions), at a grid that each rank chooses."""
-
-    def adopt(self, other: Flow, unknowns: Array) -> Array:
+    def adopt(self, other: Sampled, unknowns: Array) -> Array:
         """This rank's unknowns for another flow's velocity."""
 
     def value(self, unknowns: Array) -> float:
@@ -76,8 +82,10 @@ class Flow(Protocol):
     def determinant_range(self) -> tuple[float, float]:
         """Of det ∇y, from its transport equation."""
 
-    def regularize(self, unknowns: Array) -> Array:
-        """A v, averaged over the intervals."""
+    def penalty(self, unknowns: Array) -> tuple[float, Array]:
+        """The regularization, averaged over the intervals, and its gradient."""
+
+    def penalty_hessian(self, unknowns: Array, direction: Array, exact: bool) -> Array: ...
 
     def project(self, unknowns: Array, transpose: bool = False) -> Array:
         """Onto the admissible velocities."""

@@ -13,7 +13,7 @@ from femopt.arrays import Array
 from femopt.checkpoint import Journal, active_journal
 from femopt.errors import FemoptError, InputError
 from femopt.optimize.bounds import damping, updated
-from femopt.optimize.krylov import Action
+from femopt.optimize.krylov import Action, NewtonSystem
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution
@@ -45,7 +45,7 @@ class _Driver:
         self.solution = Solution(np.array(start, dtype=float))
         self.journal, labels = active_journal.get(), objective.labels()
         self.labels = np.arange(len(start)) if labels is None else labels
-        self.resumed = False
+        self.resumed = self.exact = self.indefinite = False
         self.x = self.vector(self.solution.controls)
         self.point: Array | None = None
         self.value = math.nan
@@ -87,8 +87,11 @@ class _Driver:
             self.configure(database)
             tao.solve(self.x)
         except PETSc.Error as error:
-            if isinstance(error.__cause__, FemoptError | KeyboardInterrupt | OSError):
-                raise error.__cause__ from None
+            cause = error.__cause__
+            while isinstance(cause, PETSc.Error):
+                cause = cause.__cause__
+            if isinstance(cause, FemoptError | KeyboardInterrupt | OSError):
+                raise cause from None
             raise
         finally:
             for name in database.getAll():
@@ -139,9 +142,9 @@ class _Driver:
         self.evaluate(self.x)
         self.differentiate(self.x)
         ksp = self.tao.getKSP()
-        ksp.setType("stcg" if trust else "cg")
+        ksp.setType("stcg" if trust else "python")
         if not trust:
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            ksp.setPythonContext(NewtonSystem(self.convexify))
         ksp.setTolerances(max_it=self.limits.max_krylov)
         if self.objective.distributed:
             self.tao.setHessian(self.prepare_step, hessian)
@@ -158,9 +161,6 @@ class _Driver:
         database["tao_ls_max_funcs"] = 12
         family = "bnk" if self.objective.bounds is not None else self.tao.getType()
         database[f"tao_{family}_init_type"] = "direction"
-        if not trust:
-            # TAO hands CG a radius even in a line search, where it would only shrink the steps.
-            database[f"tao_{family}_min_radius"] = database[f"tao_{family}_max_radius"] = 1e100
         if self.objective.bounds is not None:
             # Bertsekas's estimate wants the Hessian's diagonal, which an action does not give.
             database["tao_bnk_as_type"] = "none"
@@ -199,18 +199,26 @@ class _Driver:
         self.solution.hessian_actions += 1
         # A trust region asks again at the old point after it has tried and rejected a new one.
         self.differentiate(self.linearized)
-        action = self.objective.hessian(direction, exact=self.options.method == "newton")
+        action = self.objective.hessian(direction, self.exact)
+        if self.exact and self.objective.dot(direction, action) < 0:
+            self.indefinite = True
         if self.objective.distributed:
             return action
         self.pairs.append((direction.copy(), action))
         return action + self.damping * direction
+
+    def convexify(self) -> bool:
+        """Where Newton's Hessian has negative curvature, this step takes Gauss-Newton's."""
+        replaced = self.exact and self.indefinite
+        self.exact = self.exact and not replaced
+        return replaced
 
     def prepare_step(
         self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, near: PETSc.Mat
     ) -> None:
         self.linearized = x.copy()
         self.differentiate(x)
-        self.action.offset = 0.0
+        self.action.offset, self.exact, self.indefinite = 0.0, self.options.method == "newton", False
         hessian.assemble()
         approximation = self.objective.prepare_preconditioner()
         if not self.objective.distributed:

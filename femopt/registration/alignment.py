@@ -1,96 +1,181 @@
-"""The affine first stage, by SimpleITK."""
+"""The affine stage: rough poses are refined on ever finer sketches, and the best one is kept."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy import linalg, optimize
 
+from femopt import parallel
 from femopt.arrays import Array
-from femopt.errors import FemoptError, reason
-from femopt.imaging.image import Grid, Image, bounding_box
-from femopt.imaging.resampling import resample
-from femopt.imaging.separable import Separable, gaussian_weights
+from femopt.imaging.box import Box
+from femopt.imaging.image import Image, transform
+from femopt.imaging.splines import Spline
+from femopt.imaging.warps import at_rest, pull_back
+from femopt.registration.agreement import Agreement
+from femopt.registration.landmarks import Landmarks
+from femopt.registration.poses import rough_poses, skew
+from femopt.registration.scans import Scan, common_step
 
-# Of normalized intensities: what lies above is the object.
-CONTENT_LEVEL = 0.05
-_VOXELS = {2: 128**2, 3: 36**3}
-_TURNS = (-45, -30, -15, 15, 30, 45)
+# For each round, the voxels of its sketches and how many poses go on to the next.
+_ROUNDS = {2: ((32**2, 4), (64**2, 1), (128**2, 1)), 3: ((19**3, 3), (30**3, 1), (44**3, 1))}
+_LAST_ROUND_IF_FINAL = {2: (512**2, 1), 3: (80**3, 1)}
+_ROUGH_POSES = 4
+# Against an agreement of about 0.1 to 0.5 a voxel: the prices of squared strain and of a turn.
+_STIFFNESS, _TURN_PRICE = 0.1, 0.02
+_OUTLINE_WEIGHT = 0.1
+_MOST_STEPS = 30
 
 
-def align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
-    """The affine from the fixed image's world to the moving one's that best correlates them."""
-    import SimpleITK as itk
+@dataclass(frozen=True, eq=False)
+class Aligner:
+    """Finds the affine from the fixed world to the moving one. All ranks call the methods.
 
-    dim = fixed.grid.dim
-    fixed, moving = _thumbnail(fixed), _thumbnail(moving)
-    # In units of the object's radius, a step in the matrix moves it as far as one in the shift.
-    unit = float(np.mean(fixed.grid.spacing * fixed.grid.shape)) / 4
-    images = _to_itk(itk, fixed, unit), _to_itk(itk, moving, unit)
-    moments = itk.CenteredTransformInitializerFilter.MOMENTS
-    centered = itk.AffineTransform(
-        itk.CenteredTransformInitializer(*images, itk.AffineTransform(dim), moments)
-    )
-    in_place = itk.AffineTransform(centered)
-    in_place.SetTranslation([0.0] * dim)
+    `final` says that no deformation follows, so that the last round is finer.
+    """
 
-    # Descent from upright would shear a turned image instead of turning it.
-    starts = [centered, in_place]
-    for axes, degrees in itertools.product(itertools.combinations(range(dim), 2), _TURNS):
-        starts.append(itk.AffineTransform(centered))
-        starts[-1].Rotate(*axes, math.radians(degrees), pre=True)
+    fixed: Scan
+    moving: Scan
+    rigid: bool = False
+    final: bool = False
+    landmarks: Landmarks | None = None
 
-    method = itk.ImageRegistrationMethod()
-    # One thread adds up in a fixed order, which makes the result repeatable.
-    method.SetNumberOfWorkUnits(1)
-    method.SetMetricAsCorrelation()
-    method.SetInterpolator(itk.sitkLinear)
-    if excluded is not None:
-        counted = fixed.with_array(
-            resample(excluded.with_array(excluded.array * 1.0), fixed.grid).array < 0.25
+    def align(self) -> Array:
+        """From any pose."""
+        dim = self.fixed.grid.dim
+        rough = rough_poses(self.fixed, self.moving, self._step(_ROUNDS[dim][0][0]), _ROUGH_POSES)
+        centered = np.eye(dim + 1)
+        centered[:-1, -1] = self.moving.center() - self.fixed.center()
+        starts = [np.eye(dim + 1), centered, *rough]
+        if self.rigid:
+            starts = [pose for pose in starts if np.isclose(np.linalg.det(pose), 1)]
+        if self.landmarks:
+            starts.append(self.landmarks.pose(self.rigid))
+        return self.refine(*starts)
+
+    def refine(self, *starts: Array, first_round: int = 0) -> Array:
+        """From the given poses."""
+        dim, poses = self.fixed.grid.dim, list(starts)
+        for voxels, kept in (*_ROUNDS[dim], *[_LAST_ROUND_IF_FINAL[dim]] * self.final)[first_round:]:
+            step = self._step(voxels)
+            fit = _Fit(self.fixed.sketch(step), self.moving.sketch(step), self.rigid, self.landmarks)
+            found = parallel.shared_out([partial(fit.improved, pose) for pose in poses])
+            poses = _distinct([pose for _, pose in sorted(found, key=lambda f: f[0])], fit)[:kept]
+        return poses[0]
+
+    def _step(self, voxels: int) -> float:
+        finest = max(float(scan.grid.spacing.min()) for scan in (self.fixed, self.moving))
+        return max(common_step(self.fixed, self.moving, voxels), finest)
+
+
+class _Fit:
+    """Minimizes the disagreement over x ↦ pose(c + exp(G) (x - c) + r t).
+
+    c is the object's center and r its radius, so that all unknowns move it about equally.
+    """
+
+    def __init__(self, fixed: Scan, moving: Scan, rigid: bool, landmarks: Landmarks | None) -> None:
+        self.fixed, self.moving, self.rigid, self.landmarks = fixed, moving, rigid, landmarks
+        self.dim, self.center = fixed.grid.dim, fixed.center()
+        self.radius = float(np.mean(fixed.grid.spacing * fixed.grid.shape)) / 4
+        self.size = len(fixed.channels) * max(int(fixed.content.sum()), 1)
+        # In this box lengths are the moving sketch's voxels.
+        box = Box(moving.grid.shape, tuple(map(float, moving.grid.shape)))
+        self.splines = [Spline(channel, box) for channel in moving.channels]
+        indices = np.indices(fixed.grid.shape, np.float32).reshape(self.dim, -1)
+        self.indices = np.vstack([indices, np.ones_like(indices[:1])])
+        self.fixed_known, self.fixed_interior = fixed.known_at(at_rest(fixed.grid)), fixed.interior()
+        self.moving_interior = Image(moving.interior(), moving.grid)
+        self.to_index = np.linalg.inv(moving.grid.affine)
+
+    def improved(self, start: Array) -> tuple[float, Array]:
+        """The nearest optimum, after its cost."""
+        known = self.fixed_known & self.moving.seen_from(start).known_at(at_rest(self.fixed.grid))
+        agreements = [Agreement(channel, known) for channel in self.fixed.channels]
+        count = self.dim * (self.dim - 1) // 2 if self.rigid else self.dim**2
+        found = optimize.minimize(
+            partial(self.cost, start=start, agreements=agreements),
+            np.zeros(count + self.dim),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxfun": _MOST_STEPS, "ftol": 1e-4, "gtol": 1e-4},
         )
-        method.SetMetricFixedMask(itk.Cast(_to_itk(itk, counted, unit), itk.sitkUInt8))
-    step = float(fixed.grid.spacing.max()) / unit
-    method.SetOptimizerAsRegularStepGradientDescent(0.05, 1e-3, 100, 0.6, 1e-12)
-    method.SetShrinkFactorsPerLevel([2, 1])
-    method.SetSmoothingSigmasPerLevel([step, 0])
+        pose = self._pose(found.x, start)
+        return self._rank(pose), pose
 
-    def distance(start: Any) -> float:
-        method.SetInitialTransform(start)
-        return method.MetricEvaluate(*images)
+    def _rank(self, pose: Array) -> float:
+        """Lower is better. Outlines count for little, since a scalp's matches a brain's well."""
+        moved = self.moving.seen_from(pose).on(self.fixed.grid)
+        known = self.fixed_known & moved.known
+        inner = pull_back(self.moving_interior, at_rest(self.fixed.grid.seen_from(linalg.inv(pose))))
+        weights = np.where(self.fixed_interior & (inner.array > 0.5), 1, _OUTLINE_WEIGHT)
+        score = sum(
+            float((weights * Agreement(own, known).terms(other)).sum())
+            for own, other in zip(self.fixed.channels, moved.channels, strict=True)
+        )
+        turned = self.dim - np.trace(linalg.polar(pose[:-1, :-1])[0])
+        return (_TURN_PRICE * turned * abs(score) - score) / self.size + self._misses(pose)[0]
 
-    try:
-        found = min(starts, key=distance)
-        method.SetInitialTransform(found, inPlace=True)
-        method.Execute(*images)
-    except RuntimeError as error:
-        raise FemoptError(f"the affine stage failed ({reason(error)}); try --no-affine") from error
-    affine = np.eye(dim + 1)
-    affine[:dim, :dim] = np.reshape(found.GetMatrix(), (dim, dim))
-    affine[:dim, dim] = unit * np.array(found.TransformPoint([0.0] * dim))
-    if np.linalg.det(affine) <= 0:
-        raise FemoptError("the affine stage mirrored the image; try --no-affine")
-    return affine
+    def _misses(self, pose: Array) -> tuple[float, Array | float]:
+        """The landmarks' cost, and its derivative in the pose."""
+        if not self.landmarks:
+            return 0.0, 0.0
+        points, dim = self.landmarks.fixed, self.dim
+        misses = transform(pose, points) - self.landmarks.moving
+        weight = self.landmarks.weight / (len(points) * self.radius**2)
+        return weight * np.square(misses).sum(), 2 * weight * misses.T @ np.insert(points, dim, 1, 1)
+
+    def cost(self, unknowns: Array, start: Array, agreements: list[Agreement]) -> tuple[float, Array]:
+        pose, dim = self._pose(unknowns, start), self.dim
+        offsets = (self.to_index @ pose @ self.fixed.grid.affine - np.eye(dim + 1))[:dim]
+        shifts = (offsets.astype(np.float32) @ self.indices).reshape(dim, *self.fixed.grid.shape)
+        cost, by_offsets = 0.0, np.zeros_like(offsets)
+        for spline, agreement in zip(self.splines, agreements, strict=True):
+            image, slopes = spline.evaluate(shifts)
+            score, slope = agreement.score(image)
+            cost -= score / self.size
+            by_offsets -= (slopes * slope).reshape(dim, -1) @ self.indices.T / self.size
+        by_pose = self.to_index[:dim, :dim].T @ by_offsets @ self.fixed.grid.affine.T
+        misses, by_misses = self._misses(pose)
+        cost, by_pose = cost + misses, by_pose + by_misses
+        # Stretching one axis against the others needs evidence, which a thin slab hardly gives.
+        linear = pose[:-1, :-1]
+        metric = linear.T @ linear / np.linalg.det(linear) ** (2 / dim)
+        cost += _STIFFNESS * (np.trace(metric) - dim) / 2
+        by_pose[:, :-1] += _STIFFNESS * np.linalg.inv(linear).T @ (
+            metric - np.trace(metric) / dim * np.eye(dim)
+        )
+
+        by_change = start[:-1, :-1].T @ by_pose
+        by_exponential = by_change[:, :-1] - np.outer(by_change[:, -1], self.center)
+        by_generator = linalg.expm_frechet(self._generator(unknowns).T, by_exponential)[1]
+        if self.rigid:
+            by_generator = (by_generator - by_generator.T)[np.triu_indices(dim, 1)]
+        return cost, self._unit * np.append(by_generator, self.radius * by_change[:, -1])
+
+    @property
+    def _unit(self) -> float:
+        """L-BFGS's first step has length 1, which should be about one voxel."""
+        return float(self.fixed.grid.spacing.mean()) / self.radius
+
+    def _generator(self, unknowns: Array) -> Array:
+        entries = self._unit * unknowns[: -self.dim]
+        return skew(entries, self.dim) if self.rigid else entries.reshape(self.dim, self.dim)
+
+    def _pose(self, unknowns: Array, start: Array) -> Array:
+        change = linalg.block_diag(linalg.expm(self._generator(unknowns)), 1.0)
+        change[:-1, -1] = self.center - change[:-1, :-1] @ self.center
+        change[:-1, -1] += self._unit * self.radius * unknowns[-self.dim :]
+        return start @ change
 
 
-def _thumbnail(image: Image) -> Image:
-    """The image's content on a small grid along the world's axes, whatever its storage order."""
-    image = image.crop(bounding_box(image.array > CONTENT_LEVEL, np.array(image.grid.shape) // 16))
-    corners, dim = image.grid.corners(), image.grid.dim
-    extent = np.ptp(corners, axis=0)
-    step = max((extent.prod() / _VOXELS[dim]) ** (1 / dim), image.grid.spacing.min())
-    shape = np.maximum(np.floor(extent / step + 1e-6), 8).astype(int)
-    affine = np.diag([*(extent / shape), 1.0])
-    affine[:dim, dim] = corners.min(axis=0) + extent / shape / 2
-    widths = zip(image.grid.shape, 0.4 * step / image.grid.spacing, strict=True)
-    smooth = Separable([gaussian_weights(n, sigma, periodic=False) for n, sigma in widths])
-    return resample(image.with_array(smooth(image.array)), Grid(tuple(shape.tolist()), affine))
-
-
-def _to_itk(itk: Any, image: Image, unit: float) -> Any:
-    converted = itk.GetImageFromArray(np.ascontiguousarray(image.array.T, np.float32))
-    converted.SetSpacing((image.grid.spacing / unit).tolist())
-    converted.SetOrigin((image.affine[:-1, -1] / unit).tolist())
-    return converted
+def _distinct(poses: list[Array], fit: _Fit) -> list[Array]:
+    """Without those that put the object within a voxel of where an earlier one does."""
+    probes, kept = fit.center + fit.radius * np.vstack([np.eye(fit.dim), -np.eye(fit.dim)]), []
+    for pose in poses:
+        gaps = (np.abs(transform(pose - other, probes)).max() for other in kept)
+        if all(gap > fit.fixed.grid.spacing.mean() for gap in gaps):
+            kept.append(pose)
+    return kept

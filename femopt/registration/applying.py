@@ -1,4 +1,4 @@
-"""Moving images, labels, points and meshes with a registration's result."""
+"""Moving images, labels, points and meshes with registrations, warps and affines."""
 
 from __future__ import annotations
 
@@ -7,16 +7,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 
 from femopt.arrays import Array
 from femopt.errors import InputError
 from femopt.files import write_whole
-from femopt.imaging.files import FilePath, ImageSource, image_format, read_image, store_image
-from femopt.imaging.image import Image, require_one_space
+from femopt.imaging.files import (
+    ImageSource,
+    as_stored,
+    image_format,
+    read_image,
+    stated_intent,
+    store_image,
+)
+from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.labels import read_labels
+from femopt.imaging.levels import background, background_label
 from femopt.imaging.points import read_points
-from femopt.imaging.warps import determinant, lands_in, move_points, pull_back
+from femopt.imaging.tensors import as_components, as_matrices, tensor_order
+from femopt.imaging.turning import turned
+from femopt.imaging.warps import RAS_TO_LPS, determinant, lands_in, pull_back
 from femopt.memory import require_memory
 from femopt.meshing.files import (
     MeshSource,
@@ -28,110 +39,151 @@ from femopt.meshing.files import (
 )
 from femopt.meshing.mesh import Mesh
 from femopt.progress import warn
-from femopt.result import Result
-from femopt.storage import load_image, read_summary
+from femopt.registration.chains import Chain, Registrations
 
-Registration = Result | FilePath
+TURNS = ("vectors", "tensors")
 
 
 def warp_image(
-    registration: Registration, image: ImageSource, *, labels: bool = False, inverse: bool = False
+    registration: Registrations,
+    image: ImageSource,
+    *,
+    labels: bool = False,
+    inverse: bool = False,
+    reference: ImageSource | None = None,
+    turn: str | None = None,
+    dti_order: str | None = None,
 ) -> Image:
-    """An image of the moving space on the fixed grid; with `inverse`, the other way.
+    """An image of the moving space on the fixed grid, or on `reference`'s; with `inverse`, back.
 
-    With `labels`, each voxel takes the nearest label, so no new one appears.
+    With `labels`, each voxel takes the nearest label, so no new one appears. With `turn`, the
+    image holds "vectors" or "tensors", which turn with the tissue.
     """
-    warp = _field(registration, "inverse_warp" if inverse else "warp")
+    if turn not in (None, *TURNS):
+        raise InputError(f"--turn must be one of {', '.join(TURNS)}, not {turn!r}")
+    if turn and labels:
+        raise InputError("--labels are not vectors or tensors; leave out --turn")
+    if dti_order and turn != "tensors":
+        raise InputError("--dti-order needs --turn tensors")
+    # Images are pulled from where they go, against the way that points travel.
+    chain, source = Chain.of(registration, to_fixed=inverse), image
     image = read_labels(image) if labels else read_image(image)
-    require_one_space(image, Image(warp.array, warp.grid, "the registration"))
-    values = math.prod(warp.grid.shape + image.array.shape[image.grid.dim :])
+    for link in chain.links:
+        link.require_space(image)
+    grid = _destination(chain, image, reference, registration, inverse)
+    values = math.prod(grid.shape + image.array.shape[image.grid.dim :])
     require_memory(
         f"moving {image.name}",
         "move its frames one by one",
-        each_rank=3 * image.array.nbytes + 2 * warp.array.nbytes + (12 if labels else 8) * values,
+        each_rank=3 * image.array.nbytes + 24 * math.prod(grid.shape) + (12 if labels else 8) * values,
     )
-    moved = pull_back(image, warp, nearest=labels)
-    if not moved.array.any() and not lands_in(image.grid, warp).any():
+    warp = chain.warp(grid)
+    if not lands_in(image.grid, warp).any():
         space = "fixed" if inverse else "moving"
         raise InputError(f"{image.name}: lies outside the {space} image's space; check its header")
-    if image.array.shape[image.grid.dim :] in ((3,), (6,)):
-        warn(f"{image.name}: if it holds vectors or tensors, they are moved but not turned")
-    if _summary(registration)["options"]["mass_preserving"] and not labels:
-        return moved.with_array((moved.array.T * determinant(warp).array.T).T)
-    return moved
+    if labels:
+        return pull_back(image, warp, nearest=True, fill=background_label(image))
+    if turn == "vectors":
+        return _with_vectors_turned(image, warp, itk=stated_intent(source) == "vector")
+    if turn == "tensors":
+        order = tensor_order(source, image, dti_order)
+        moved = pull_back(image.with_array(as_matrices(image, order)), warp)
+        return moved.with_array(as_components(turned(moved.array, warp), grid, order))
+    directed = image.array.shape[image.grid.dim :] in ((3,), (6,))
+    if directed:
+        warn(f"{image.name}: if it holds vectors or tensors, add --turn to turn them too")
+    moved = pull_back(image, warp, fill=background(image))
+    return moved.with_array((moved.array.T * determinant(warp).array.T).T) if chain.densities else moved
 
 
-def warp_points(registration: Registration, points: Array, *, inverse: bool = False) -> Array:
+def warp_points(registration: Registrations, points: Array, *, inverse: bool = False) -> Array:
     """World points of the moving space in the fixed one; with `inverse`, the other way."""
-    # Points travel against the map that pulls images back.
-    return _moved(
-        _field(registration, "warp" if inverse else "inverse_warp"), np.asarray(points, float)
-    )
+    return Chain.of(registration, to_fixed=not inverse).move(np.asarray(points, float))
 
 
-def warp_mesh(registration: Registration, mesh: MeshSource, *, inverse: bool = False) -> Mesh:
+def warp_mesh(registration: Registrations, mesh: MeshSource, *, inverse: bool = False) -> Mesh:
     """A mesh moved as `warp_points` moves its vertices."""
     mesh = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
     return replace(mesh, points=warp_points(registration, mesh.points, inverse=inverse))
 
 
 def warp_file(
-    registration: Registration, source: Path, target: Path, labels: bool, inverse: bool, force: bool
+    registration: Registrations,
+    source: Path,
+    target: Path,
+    *,
+    inverse: bool,
+    force: bool,
+    **for_images: Any,
 ) -> None:
     """Move whatever a file holds, going by its name."""
     is_list = source.suffix.lower() in (".csv", ".tsv", ".txt")
     if not is_list and not is_mesh_file(source):
         image_format(target)
-        image = warp_image(registration, source, labels=labels, inverse=inverse)
-    elif labels:
-        raise InputError(f"--labels is for images, and {source} is not one")
-    else:
-        warp = _field(registration, "warp" if inverse else "inverse_warp")
+        image = warp_image(registration, source, inverse=inverse, **for_images)
+        intent = stated_intent(source) if for_images.get("turn") else None
+        write_whole(target, lambda path: _store(image, intent, path), force)
+        return
+    for name in filter(for_images.get, for_images):
+        raise InputError(f"--{name.replace('_', '-')} is for images, and {source} is not one")
+    chain = Chain.of(registration, to_fixed=not inverse)
 
     def write(path: Path) -> None:
         if is_list:
-            table = read_points(source, warp.grid.dim)
-            table.write(_moved(warp, table.points), path)
-        elif is_mesh_file(source):
-            mesh = read_stored_mesh(source)
-            dim = warp.grid.dim if is_flat(mesh.points) else 3
-            mesh.points = np.hstack([_moved(warp, mesh.points[:, :dim]), mesh.points[:, dim:]])
-            write_stored_mesh(mesh, path)
+            table = read_points(source, chain.dim)
+            table.write(chain.move(table.points), path)
         else:
-            store_image(image, path)
+            mesh = read_stored_mesh(source)
+            dim = chain.dim if is_flat(mesh.points) else 3
+            mesh.points = np.hstack([chain.move(mesh.points[:, :dim]), mesh.points[:, dim:]])
+            write_stored_mesh(mesh, path)
 
     write_whole(target, write, force)
 
 
-def _summary(registration: Registration) -> dict[str, Any]:
-    return registration.summary if isinstance(registration, Result) else read_summary(registration)
+def _destination(
+    chain: Chain,
+    image: Image,
+    reference: ImageSource | None,
+    registration: Registrations,
+    inverse: bool,
+) -> Grid:
+    if reference is not None:
+        reference = read_image(reference)
+        require_one_space(image, reference)
+        return reference.grid
+    if grid := chain.links[0].grid:
+        return grid
+    # An affine or an inverted warp names no grid. The image's own serves, taken along if need be.
+    center = image.grid.corners().mean(axis=0)
+    forward = Chain.of(registration, to_fixed=not inverse)
+    for link in forward.links:
+        link.require_space(image)
+    steps = image.grid.to_index(forward.move(center)) - image.grid.to_index(center)
+    if (np.abs(steps) < 0.1 * np.array(image.grid.shape)).all():
+        return image.grid
+    return image.grid.shifted(np.rint(steps))
 
 
-def _field(registration: Registration, name: str) -> Image:
-    summary = _summary(registration)
-    if summary["command"] != "register":
-        raise InputError(f"needs the result of femopt register, not of femopt {summary['command']}")
-    return (
-        registration.images[name]
-        if isinstance(registration, Result)
-        else load_image(registration, name)
-    )
-
-
-def _moved(warp: Image, points: Array) -> Array:
-    if warp.grid.dim == 2 and points.shape[-1:] == (3,):
-        axes = warp.grid.axes_in_space()
-        return points + (_moved(warp, points @ axes.T) - points @ axes.T) @ axes
-    if points.ndim < 1 or points.shape[-1] != warp.grid.dim:
+def _with_vectors_turned(image: Image, warp: Image, itk: bool) -> Image:
+    """Components are along the world's RAS axes, or LPS in a file of ITK's kind."""
+    dim = image.grid.dim
+    if image.array.shape[dim:] != (dim,):
         raise InputError(
-            f"points of shape {points.shape} do not fit a {warp.grid.dim}D registration"
+            f"{image.name}: --turn vectors needs {dim} values per voxel, not shape "
+            f"{image.array.shape}"
         )
-    indices = warp.grid.to_index(points).reshape(-1, warp.grid.dim)
-    if outside := int(
-        ((indices < -0.5) | (indices > np.array(warp.grid.shape) - 0.5)).any(axis=1).sum()
-    ):
-        warn(
-            f"{outside} of {len(indices)} points lie outside the image; they move as its "
-            "nearest edge does"
-        )
-    return move_points(warp, points.reshape(indices.shape)).reshape(points.shape)
+    signs = RAS_TO_LPS[:dim] if itk else np.float32(1)
+    moved = pull_back(image, warp)
+    return moved.with_array(turned(moved.array * signs, warp) * signs)
+
+
+def _store(image: Image, intent: str | None, path: Path) -> None:
+    """A header that says how its vectors or tensors are meant goes on saying so."""
+    if intent not in ("vector", "symmetric matrix") or ".nii" not in path.name.lower():
+        store_image(image, path)
+        return
+    stored = as_stored(image)
+    stored = nibabel.Nifti1Image(stored.dataobj[:, :, :, None], None, stored.header)
+    stored.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
+    nibabel.save(stored, path)

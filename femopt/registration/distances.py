@@ -1,17 +1,12 @@
-"""Distances between the fixed image and a deformed one, on this rank's planes of a box.
-
-A rank holds its own planes and the neighboring ones that its windows and differences reach.
-`weights` is the voxel volume where a voxel is its own and counts, and zero elsewhere.
-"""
+"""Distances between a fixed image and a deformed one, on this rank's planes of a box."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from femopt import parallel
 from femopt.arrays import Array
@@ -24,27 +19,53 @@ _FLAT_VARIANCE = 1e-3
 _RELAXATION = 0.65
 
 
-def _integral(values: Array) -> float:
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A rank's own planes of a box, and the neighboring ones that windows and differences reach.
+
+    `weights` is the voxel volume where a voxel is its own and counts, and zero elsewhere.
+    `counted` tells which voxels count on all the planes, unless all do.
+    """
+
+    box: Box
+    planes: range
+    weights: Array
+    counted: Array | None
+
+    @staticmethod
+    def of(box: Box, dtype: type, counted: Array | None = None, halo: int = 0) -> Region:
+        """`counted` has this rank's own planes."""
+        own = share(box.shape[0])
+        planes = range(max(own.start - halo - 1, 0), min(own.stop + halo + 1, box.shape[0]))
+        weights: Array = np.zeros((len(planes), *box.shape[1:]), dtype)
+        weights[own.start - planes.start : own.stop - planes.start] = box.cell_volume
+        if counted is not None:
+            counted = box.planes(counted.astype(dtype), planes)
+            weights *= counted
+        return Region(box, planes, weights, counted)
+
+    def held(self, own: Array) -> Array:
+        """The region's planes of an image of which each rank gives its own."""
+        return np.array(self.box.planes(own, self.planes))
+
+    def weighted(self, factor: float) -> Region:
+        return self if factor == 1 else replace(self, weights=self.weights * float(factor))
+
+
+def integral(values: Array) -> float:
     return parallel.total(float(values.sum(dtype=float)))
 
 
 class Distance(ABC):
-    """A misfit of intensities. Its Gauss-Newton Hessian is the diagonal `curvature`."""
+    """A misfit of intensities. Its Gauss-Newton Hessian is the diagonal `curvature`.
 
-    def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
-        own = share(box.shape[0])
-        self.box, self.dtype = box, fixed.dtype.type
-        self.planes = range(max(own.start - halo - 1, 0), min(own.stop + halo + 1, box.shape[0]))
-        self.fixed = np.array(box.planes(fixed, self.planes))
-        self.weights = np.zeros_like(self.fixed)
-        inner = slice(own.start - self.planes.start, own.stop - self.planes.start)
-        self.weights[inner] = box.cell_volume
-        if counted is not None:
-            self.weights *= self.fully_counted(box.planes(counted, self.planes))
+    `fixed` has the region's planes.
+    """
 
-    def fully_counted(self, counted: Array) -> Array:
-        """The voxels whose terms involve only counted ones."""
-        return counted
+    image: Array
+
+    def __init__(self, fixed: Array, region: Region) -> None:
+        self.fixed, self.weights = fixed, region.weights
 
     @abstractmethod
     def value(self, predicted: Array) -> float: ...
@@ -58,24 +79,13 @@ class Distance(ABC):
     def hessian(self, direction: Array, exact: bool) -> Array:
         return self.curvature() * direction
 
-    def blocks(self, lump: Callable[[Array], Array]) -> Array:
-        slopes, blocks = np.gradient(self.image, *self.box.spacing.astype(self.dtype)), {}
-        for i, slope in enumerate(slopes):
-            weighted = self.curvature() * slope
-            for j in range(i + 1):
-                blocks[i, j] = blocks[j, i] = lump(weighted * slopes[j])
-        rows = [blocks[place] for place in np.ndindex(self.box.dim, self.box.dim)]
-        return np.stack(rows, axis=-1).reshape(-1, self.box.dim, self.box.dim)
-
-    image: Array
-
 
 class SquaredDistance(Distance):
     """½ ∫ (m - f)²."""
 
     def value(self, predicted: Array) -> float:
         self.image = predicted
-        return _integral(self.weights * (predicted - self.fixed) ** 2) / 2
+        return integral(self.weights * (predicted - self.fixed) ** 2) / 2
 
     def gradient(self) -> Array:
         return self.weights * (self.image - self.fixed)
@@ -91,18 +101,18 @@ class Correlation(Distance):
     the squared distance of two normalized images; Gauss-Newton holds the normalization fixed.
     """
 
-    def __init__(self, fixed: Array, counted: Array | None, box: Box, halo: int = 0) -> None:
-        super().__init__(fixed, counted, box, halo)
-        self.volume = _integral(self.weights)
+    def __init__(self, fixed: Array, region: Region) -> None:
+        super().__init__(fixed, region)
+        self.volume = integral(self.weights) or 1.0
         self.fixed_mean = self.mean(self.fixed)
         self.fixed_variance = self.mean(self.fixed**2) - self.fixed_mean**2 + _FLAT_VARIANCE
 
     def mean(self, values: Array) -> Any:
-        return _integral(self.weights * values) / self.volume
+        return integral(self.weights * values) / self.volume
 
     def spread(self, values: Array) -> Array:
         """The transpose of `mean`, of `weights` times the values."""
-        return self.weights * (_integral(self.weights * values) / self.volume)
+        return self.weights * (integral(self.weights * values) / self.volume)
 
     def value(self, predicted: Array) -> float:
         self.image, self.image_mean, self.diagonal = predicted, self.mean(predicted), None
@@ -114,7 +124,7 @@ class Correlation(Distance):
         self.by_covariance = -1 / (self.variance * self.fixed_variance) ** 0.5
         correlation = -covariance * self.by_covariance
         self.by_variance = correlation / self.variance
-        return _integral(self.weights * (1 - correlation))
+        return integral(self.weights * (1 - correlation))
 
     def gradient(self) -> Array:
         return self._assemble(self.by_covariance, self.by_variance)
@@ -150,24 +160,22 @@ class Correlation(Distance):
 
 
 class LocalCorrelation(Correlation):
-    """The same with moments over a box of `radius` mm around each voxel."""
+    """The same with moments over the counted voxels within `radii` voxels of each."""
 
-    def __init__(self, fixed: Array, counted: Array | None, box: Box, radius: float) -> None:
-        widths = 2 * np.maximum(np.round(radius / box.spacing), 1).astype(int) + 1
-        self.windows = [np.full(width, 1 / width) for width in widths]
-        self.average: Separable | None = None
-        super().__init__(fixed, counted, box, halo=int(widths[0]) // 2)
-
-    def fully_counted(self, counted: Array) -> Array:
-        # A window that touches a lesion would let it pull.
-        return ndimage.minimum_filter(counted, [len(window) for window in self.windows])
+    def __init__(self, fixed: Array, region: Region, radii: Array) -> None:
+        windows = (np.full(2 * radius + 1, 1 / (2 * radius + 1)) for radius in radii)
+        self.average = Separable(list(map(window_weights, fixed.shape, windows)))
+        self.counted = region.counted
+        if self.counted is not None:
+            self.rarity = 1 / np.maximum(self.average(self.counted), 1e-6)
+        super().__init__(fixed, region)
 
     def mean(self, values: Array) -> Array:
-        if self.average is None:
-            self.average = Separable(
-                [window_weights(*axis) for axis in zip(values.shape, self.windows, strict=True)]
-            )
-        return self.average(values)
+        if self.counted is None:
+            return self.average(values)
+        return self.average(self.counted * values) * self.rarity
 
     def spread(self, values: Array) -> Array:
-        return self.mean(self.weights * values)
+        if self.counted is None:
+            return self.average(self.weights * values)
+        return self.average(self.weights * values * self.rarity) * self.counted

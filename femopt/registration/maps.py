@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,14 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, transform
+from femopt.imaging.inversion import inverted
+from femopt.imaging.levels import Levels, background
 from femopt.imaging.slabs import Slab, own_planes
-from femopt.imaging.warps import at_rest, determinant, lands_in, pull_back
+from femopt.imaging.warps import affine_warp, at_rest, determinant, followed_by, lands_in, pull_back
 from femopt.progress import log
-from femopt.registration.alignment import CONTENT_LEVEL
 from femopt.registration.options import RegistrationOptions
-from femopt.registration.pair import Pair, normalized
+from femopt.registration.pair import Pair
+from femopt.registration.scans import CONTENT_LEVEL
 
 _UNFOLDING_ROUNDS, _NEARLY_FOLDED = 8, 0.05
 _ROUND_TRIP_POINTS = 50_000
@@ -25,49 +28,42 @@ _ROUND_TRIP_POINTS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """What a velocity in the pair's box means for the images that the pair was made from."""
+    """What a velocity in the pair's box means for the images that the pair was made from.
+
+    `bend` is an initial warp, which comes after the flow.
+    """
 
     pair: Pair
     fixed: Image
     moving: Image
     options: RegistrationOptions
+    bend: Image | None = None
 
     def jacobian_range(self, velocity: Velocity) -> tuple[float, float]:
-        return parallel.extremes(self._forward(velocity)[1].array)
+        return parallel.extremes(self._forward(velocity)[2].array)
 
     def images(self, velocity: Velocity) -> tuple[dict[str, Slab], int]:
         """The result's images, and how many voxels folded before the repair."""
         velocity, warp, jacobian, folds = self._unfolded(velocity)
-        warped = pull_back(self.moving, warp).array
-        if self.options.mass_preserving:
-            warped *= jacobian.array
-        inverse = self.pair.inverse_warp(velocity, _own(self.moving.grid))
-        return {
-            "warped": Slab.around(warped, warp.whole),
-            "warp": warp,
-            "inverse_warp": Slab.around(inverse.array, self.moving.grid),
-            "velocity": Slab.around(self.pair.velocity_at(velocity, warp.grid), warp.whole),
-            "jacobian": jacobian,
-        }, folds
+        own = _own(self.moving.grid)
+        if self.bend is None:
+            inverse = self.pair.inverse_warp(velocity, own)
+        else:
+            flowed = self.pair.inverse_warp(velocity, self.fixed.grid)
+            inverse = followed_by(inverted(self.bend, own), flowed)
+        speeds = self.pair.velocity_at(velocity, warp.grid)
+        return _images(self.moving, warp, jacobian, inverse, speeds, self.options), folds
 
-    def comparable(self, warped: Slab) -> dict[str, Slab]:
-        """The fixed image, and the moving one before and after, normalized on the fixed grid."""
-        before = pull_back(self.moving, at_rest(warped.grid))
-        own, theirs = self.pair.scales
-        return {
-            name: Slab.around(normalized(image, scale).array, warped.whole)
-            for name, image, scale in (
-                ("fixed", Slab.of(self.fixed), own),
-                ("moving", before, theirs),
-                ("warped", warped, theirs),
-            )
-        }
-
-    def _forward(self, velocity: Velocity) -> tuple[Slab, Slab]:
-        """The warp and its determinant, whose differences need one more plane on each side."""
+    def _forward(self, velocity: Velocity) -> tuple[Slab, Slab, Slab]:
+        """The warp without `bend` and with it, and the determinant of the second."""
         grid = self.fixed.grid
-        warp = self.pair.warp(velocity, _own(grid, halo=1))
-        return Slab.around(warp.array, grid, 1), Slab.around(determinant(warp).array, grid, 1)
+        # Differences need one more plane on each side.
+        flowed = self.pair.warp(velocity, _own(grid, halo=1))
+        warp = flowed if self.bend is None else followed_by(flowed, self.bend)
+        own, whole, jacobian = (
+            Slab.around(image.array, grid, 1) for image in (flowed, warp, determinant(warp))
+        )
+        return own, whole, jacobian
 
     def _unfolded(self, velocity: Velocity) -> tuple[Velocity, Slab, Slab, int]:
         """The velocity, its warp and determinant, and how many voxels folded before the repair.
@@ -79,14 +75,14 @@ class Maps:
         # Smoothing would spoil a divergence-free velocity.
         rounds = _UNFOLDING_ROUNDS * (self.options.unfold and not self.options.incompressible)
         for attempt in range(rounds + 1):
-            warp, jacobian = self._forward(velocity)
+            flowed, warp, jacobian = self._forward(velocity)
             folds = folds if attempt else _folds(jacobian)
             if attempt == rounds or parallel.extremes(jacobian.array)[0] > 1e-3:
                 break
             close = jacobian.array < _NEARLY_FOLDED * np.linalg.det(pair.alignment)
             points = parallel.joined(warp.grid.to_world(np.argwhere(close)))
             log.info(f"Smoothing the velocity around {len(points)} voxels that fold or nearly fold")
-            landed = points + parallel.joined(warp.array[close])
+            landed = points + parallel.joined(flowed.array[close])
             starts = transform(np.linalg.inv(pair.to_world), points)
             ends = transform(np.linalg.inv(pair.alignment @ pair.to_world), landed)
             paths = np.linspace(starts, ends, 12).reshape(-1, warp.grid.dim)
@@ -94,9 +90,55 @@ class Maps:
         return velocity, warp, jacobian, folds
 
 
-def quality(images: dict[str, Slab], comparable: dict[str, Slab], moving: Grid) -> dict[str, Any]:
-    """Residuals count where the map lands in the moving image's grid."""
-    fixed, seen = comparable["fixed"], lands_in(moving, images["warp"])
+def affine_images(
+    alignment: Array, fixed: Grid, moving: Image, options: RegistrationOptions
+) -> dict[str, Slab]:
+    """The images of a result that has no flow."""
+    warp = Slab.around(affine_warp(alignment, _own(fixed)).array, fixed)
+    volumes = np.full(warp.grid.shape, np.linalg.det(alignment), np.float32)
+    inverse = affine_warp(np.linalg.inv(alignment), _own(moving.grid))
+    speeds = np.zeros_like(warp.array)
+    return _images(moving, warp, Slab.around(volumes, fixed), inverse, speeds, options)
+
+
+def _images(
+    moving: Image,
+    warp: Slab,
+    jacobian: Slab,
+    inverse: Image,
+    speeds: Array,
+    options: RegistrationOptions,
+) -> dict[str, Slab]:
+    warped = pull_back(moving, warp, fill=background(moving)).array
+    if options.mass_preserving:
+        warped = (warped.T * jacobian.array.T).T
+    return {
+        "warped": Slab.around(warped, warp.whole),
+        "warp": warp,
+        "inverse_warp": Slab.around(inverse.array, moving.grid),
+        "velocity": Slab.around(speeds, warp.whole),
+        "jacobian": jacobian,
+    }
+
+
+def comparable(
+    fixed: Image, moving: Image, images: dict[str, Slab], levels: Sequence[Levels], densities: bool
+) -> dict[str, Slab]:
+    """The fixed image, and the moving one before and after, scaled and on the fixed grid."""
+    warp, moving = images["warp"], levels[1].scaled(moving)
+    arrays = {
+        "fixed": Slab.of(levels[0].scaled(fixed)).array,
+        "moving": pull_back(moving, at_rest(warp.grid)).array,
+        "warped": pull_back(moving, warp).array * (images["jacobian"].array if densities else 1),
+    }
+    return {name: Slab.around(array, warp.whole) for name, array in arrays.items()}
+
+
+def quality(
+    images: dict[str, Slab], comparable: dict[str, Slab], moving: Grid, counted: Array
+) -> dict[str, Any]:
+    """Residuals are over the `counted` voxels of the slab that land in the moving image's grid."""
+    fixed, seen = comparable["fixed"], counted & lands_in(moving, images["warp"])
     before, after = (
         _norm((comparable[name].array - fixed.array) * seen) for name in ("moving", "warped")
     )

@@ -1,12 +1,18 @@
-"""The registration's objective: the distance plus (β/2) (v, A v), over admissible velocities."""
+"""The registration's objective: the distance plus β times the penalty, over admissible velocities."""
 
 from __future__ import annotations
 
 from femopt.arrays import Array
+from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
 from femopt.imaging.sharing import share
-from femopt.optimize.matching import Flow
+from femopt.optimize.matching import Flow, Sampled
 from femopt.optimize.objective import Objective
+
+
+def traceable(source: Sampled, unknowns: Array, box: Box) -> Velocity:
+    first, *others = box.corner_axes()
+    return Velocity(source.sample(unknowns, [first[share(len(first))], *others]), box)
 
 
 class RegistrationObjective(Objective):
@@ -21,17 +27,16 @@ class RegistrationObjective(Objective):
     def value(self, controls: Array) -> float:
         self.velocity = self._admissible(controls)
         self.distance = self.flow.value(self.velocity)
-        self.regularized = self.flow.regularize(self.velocity)
-        return self.distance + self.beta * self.dot(self.velocity, self.regularized) / 2
+        penalty, self.penalty_slope = self.flow.penalty(self.velocity)
+        return self.distance + self.beta * penalty
 
     def gradient(self) -> Array:
-        return self._restricted(self.flow.gradient() + self.beta * self.regularized)
+        return self._restricted(self.flow.gradient() + self.beta * self.penalty_slope)
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         direction = self._admissible(direction)
-        return self._restricted(
-            self.flow.hessian(direction, exact) + self.beta * self.flow.regularize(direction)
-        )
+        penalty = self.flow.penalty_hessian(self.velocity, direction, exact)
+        return self._restricted(self.flow.hessian(direction, exact) + self.beta * penalty)
 
     def riesz(self, dual: Array) -> Array:
         return dual * (self.shape[0] / self.flow.cell_volume)
@@ -50,9 +55,7 @@ class RegistrationObjective(Objective):
 
     def sampled_velocity(self) -> Velocity:
         """The current velocity in the form from which maps are traced."""
-        first, *others = self.flow.box.corner_axes()
-        own = self.flow.sample(self.velocity, [first[share(len(first))], *others])
-        return Velocity(own, self.flow.box)
+        return traceable(self.flow, self.velocity, self.flow.box)
 
     def _admissible(self, controls: Array) -> Array:
         return self.flow.project(controls.reshape(self.shape))

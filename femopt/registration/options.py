@@ -14,11 +14,19 @@ class RegistrationOptions(Options):
 
     backend: str = option("fem", help="the discretization", choices=("fem", "spectral"))
     affine: bool = option(True, help="align by an affine map first")
-    distance: str = option(
-        "lcc",
-        help="squared L2, normalized or local cross-correlation",
-        choices=("l2", "ncc", "lcc"),
+    affine_kind: str = option(
+        "affine", help="rigid only turns and shifts", choices=("affine", "rigid")
     )
+    affine_only: bool = option(False, help="stop after the affine stage, and write affine.tfm")
+    search: bool = option(True, help="start from a global search for large motion")
+    distance: str = option(
+        "auto",
+        help="squared L2, normalized or local cross-correlation, mutual information, or "
+        "self-similarity; auto takes lcc for one contrast and mind for two",
+        choices=("auto", "l2", "ncc", "lcc", "mi", "mind"),
+    )
+    label_weight: float = option(1.0, help="of --labels, against the images", above=0)
+    landmark_weight: float = option(1.0, help="of --landmarks, against the images", above=0)
     window: float | None = option(
         None, help="radius of lcc's window (default: 3 voxels or 1.5 cells)", metavar="MM", above=0
     )
@@ -29,13 +37,18 @@ class RegistrationOptions(Options):
         least=0,
     )
     regularization: str = option(
-        "h1-div", help="the velocity's seminorm", choices=("h1", "h2", "h3", "h1-div")
+        "h1-div",
+        help="the velocity's seminorm, or sliding, which lets organs slip along each other",
+        choices=("h1", "h2", "h3", "h1-div", "sliding"),
+    )
+    sliding_threshold: float = option(
+        0.1, help="the strain rate beyond which sliding makes shear cheap", above=0
     )
     beta: float | None = option(
         None, help="its weight (default: from the distance and the voxels)", above=0
     )
     divergence: float = option(
-        2.0, help="weight of h1-div's penalty on div v, relative to β", least=0
+        2.0, help="weight of the penalty on div v in h1-div and sliding, relative to β", least=0
     )
     jacobian_bounds: tuple[float, ...] = option(
         (),
@@ -91,11 +104,17 @@ class RegistrationOptions(Options):
             raise InputError(
                 "--mass-preserving transports the image, so it cannot take --transport map"
             )
+        if self.mass_preserving and self.distance == "mind":
+            raise InputError("--mass-preserving carries a density, not --distance mind's features")
+        if self.affine_only and (self.periodic or not self.affine):
+            other = "--periodic" if self.periodic else "--no-affine"
+            raise InputError(f"--affine-only asks for the affine stage, which {other} skips")
         lacking = {
             "fem": {"--preconditioner two-level": self.preconditioner == "two-level"},
             "spectral": {
                 "--scheme": self.scheme is not None,
                 "--transport map": self.transport == "map",
+                "--regularization sliding": self.regularization == "sliding",
                 "--intervals": self.intervals > 1,
                 "--mass-preserving": self.mass_preserving,
             },
@@ -112,4 +131,4 @@ class RegistrationOptions(Options):
 
     @property
     def order(self) -> int:
-        return int(self.regularization[1])
+        return 1 if self.regularization == "sliding" else int(self.regularization[1])

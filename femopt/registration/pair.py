@@ -1,173 +1,166 @@
-"""Two images brought onto one box, ready to be matched."""
+"""Two scans brought onto one box, ready to be matched."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from femopt import parallel
 from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.checkpoint import recalled
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
-from femopt.imaging.image import Grid, Image, bounding_box, require_one_space, transform
+from femopt.imaging.image import Grid, Image, bounding_box, transform
 from femopt.imaging.sharing import share
-from femopt.imaging.warps import at_rest, pull_back
-from femopt.registration.alignment import align
+from femopt.imaging.warps import at_rest, plus_affine, pull_back, pull_back_smoothly
+from femopt.registration.landmarks import Landmarks
 from femopt.registration.options import RegistrationOptions
+from femopt.registration.scaling import label_codes
+from femopt.registration.scans import Scan
+from femopt.registration.start import Start
 
 _BACKGROUND = 0.02
 _MARGIN_SHARE, _LEAST_MARGIN = 0.03, 4
-_LEAST_VOXELS = 4
 
 
-def normalized(image: Image, scale: tuple[float, float]) -> Image:
-    """Intensities in [0, 1]. A few very bright or dark voxels are clipped and set no scale."""
-    low, high = scale
-    array = np.subtract(image.array, low, dtype=np.float32, casting="unsafe")
-    array /= high - low
-    return image.with_array(array.clip(0, 1, array))
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """This rank's planes of two images of a box, and how they are compared."""
 
-
-def _intensity_scales(
-    fixed: Image, moving: Image, options: RegistrationOptions
-) -> list[tuple[float, float]]:
-    """The intensities of each image that become 0 and 1. Densities have to keep their ratio."""
-    scales = parallel.shared_out([partial(_intensity_range, image) for image in (fixed, moving)])
-    return [(0.0, max(high for _, high in scales))] * 2 if options.mass_preserving else scales
-
-
-def _intensity_range(image: Image) -> tuple[float, float]:
-    least = image.array.min()
-    content = image.array[image.array > least]
-    if not content.size:
-        raise InputError(f"{image.name}: the image is blank")
-    background = image.array.size - content.size
-    low = least if background > 1e-3 * image.array.size else np.percentile(content, 0.1)
-    high = np.percentile(content, 99.9)
-    return (float(low), float(high)) if high > low else (float(least), float(content.max()))
+    fixed: Array
+    moving: Array
+    distance: str
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """Images of a box along the fixed image's axes; the moving one after the affine stage.
+    """Channels on a box along the fixed image's axes; the moving ones after the affine stage.
 
-    Each rank has its own planes of them, and `scales` has the intensities that became 0 and 1.
     `to_world` takes box coordinates to the fixed world, and `alignment` that to the moving world.
+    In box coordinates are the `landmarks`, the `partial` scans that lack data somewhere, fixed
+    and moving, and `guess`, a velocity to start from.
     """
 
-    fixed: Array
-    moving: Array
-    counted: Array | None
+    channels: Sequence[Channel]
     box: Box
     to_world: Array
     alignment: Array
-    scales: Sequence[tuple[float, float]] = ((0, 1), (0, 1))
+    partial: tuple[Scan | None, Scan | None] = (None, None)
+    landmarks: Landmarks | None = None
+    guess: Image | None = None
 
     @staticmethod
-    def prepare(
-        fixed: Image, moving: Image, excluded: Image | None, options: RegistrationOptions
-    ) -> Pair:
-        _check_geometry(fixed, moving, excluded)
-        scales = _intensity_scales(fixed, moving, options)
-        fixed, moving = map(normalized, (fixed, moving), scales)
-        alignment = np.eye(fixed.grid.dim + 1)
-        if options.affine and not options.periodic:
-            alignment = parallel.on_root(lambda: align(fixed, moving, excluded))
-        aligned = Image(moving.array, _seen_from(alignment, moving.grid))
-        if options.mass_preserving:
-            aligned = aligned.with_array(aligned.array * np.float32(np.linalg.det(alignment)))
-        grid = (
-            fixed.grid.canonical()
-            if options.periodic
-            else _padded_content(fixed, aligned, options.backend == "spectral")
-        )
+    def prepare(start: Start, options: RegistrationOptions) -> Pair:
+        scans, guess = start.scans, None
+        if options.search and not options.periodic:
+            # The logarithm of a map is, to second order, half of it less half of its inverse.
+            forward, backward = start.motion.forward, start.motion.backward
+            guess = forward.with_array((backward.array - forward.array) / 2)
+        grid = scans.fixed.grid.canonical()
+        if not options.periodic:
+            padded = _padded_content(scans.fixed, scans.moving, guess, options.backend == "spectral")
+            shape, affine = recalled("box", [padded.shape, padded.affine.tolist()])
+            grid = Grid(tuple(shape), np.array(affine))
         box = Box(grid.shape, tuple((grid.spacing * grid.shape).tolist()), options.periodic)
+        to_world = grid.affine / [*grid.spacing, 1]
         planes = share(box.shape[0])
         own = grid.window([slice(planes.start, planes.stop), *[slice(None)] * (grid.dim - 1)])
-        target, source = (_on(image, own, extend=True) for image in (fixed, aligned))
-        if options.precision == "double":
-            target, source = target.astype(float), source.astype(float)
-        counted = None
-        if excluded is not None:
-            counted = _on(excluded, own) < 0.25
-            if not parallel.total(int((target[counted] > _BACKGROUND).sum())):
-                raise InputError(f"{excluded.name}: the mask excludes the whole image")
-        to_world = grid.affine / [*grid.spacing, 1]
-        return Pair(target, source, counted, box, to_world, alignment, scales)
+        endless = options.periodic or start.legacy
+        fixed, moving = (
+            None if scan.known is None and (endless or scan.is_whole) else scan.seen_from(to_world)
+            for scan in (scans.fixed, scans.moving)
+        )
+        landmarks = scans.landmarks and replace(
+            scans.landmarks,
+            fixed=transform(np.linalg.inv(to_world), scans.landmarks.fixed),
+            moving=transform(np.linalg.inv(start.alignment @ to_world), scans.landmarks.moving),
+        )
+        if guess:
+            along_box = guess.array @ np.linalg.inv(to_world)[:-1, :-1].T
+            guess = Image(along_box, guess.grid.seen_from(to_world))
+        channels = list(_channels(start, own, options))
+        return Pair(channels, box, to_world, start.alignment, (fixed, moving), landmarks, guess)
+
+    @property
+    def dtype(self) -> type:
+        return self.channels[0].fixed.dtype.type
 
     @property
     def voxel(self) -> float:
         """A typical voxel's width. Thick slices count for little."""
         return float(np.median(self.box.spacing) if self.box.dim == 3 else self.box.spacing.min())
 
+    def counted(self, voxels: Box, velocity: Velocity | None) -> Array | None:
+        """This rank's own voxels for which both scans have data, after the velocity's flow."""
+        fixed, moving = self.partial
+        if not (fixed or moving):
+            return None
+        planes = share(voxels.shape[0])
+        grid = Grid(voxels.shape, np.diag([*voxels.spacing, 1])).window(
+            [slice(planes.start, planes.stop), *[slice(None)] * (voxels.dim - 1)]
+        )
+        counted = fixed.known_at(at_rest(grid)) if fixed else np.ones(grid.shape, bool)
+        if moving and velocity:
+            flowed = velocity.displacement(grid, np.eye(voxels.dim), forward=False)
+            return counted & moving.known_at(Image(flowed, grid))
+        return counted & moving.known_at(at_rest(grid)) if moving else counted
+
     def warp(self, velocity: Velocity, grid: Grid) -> Image:
-        """The whole map's displacement, from the fixed world to the moving one."""
+        """The map's displacement, from the fixed world to the moving one."""
         onward = (self.alignment @ self.to_world)[:-1, :-1]
-        field = velocity.displacement(_seen_from(self.to_world, grid), onward, forward=False)
-        return _plus_affine(field, grid, self.alignment)
+        field = velocity.displacement(grid.seen_from(self.to_world), onward, forward=False)
+        return plus_affine(Image(field, grid), self.alignment)
 
     def inverse_warp(self, velocity: Velocity, grid: Grid) -> Image:
-        in_box = _seen_from(self.alignment @ self.to_world, grid)
+        in_box = grid.seen_from(self.alignment @ self.to_world)
         field = velocity.displacement(in_box, self.to_world[:-1, :-1], forward=True)
-        return _plus_affine(field, grid, np.linalg.inv(self.alignment))
+        return plus_affine(Image(field, grid), np.linalg.inv(self.alignment))
 
     def velocity_at(self, velocity: Velocity, grid: Grid) -> Array:
         """In the fixed world; several intervals get an axis before the components."""
-        fields = velocity.at_voxels(_seen_from(self.to_world, grid), self.to_world[:-1, :-1])
+        fields = velocity.at_voxels(grid.seen_from(self.to_world), self.to_world[:-1, :-1])
         return fields[0] if len(fields) == 1 else np.stack(fields, axis=-2)
 
 
-def _seen_from(frame: Array, grid: Grid) -> Grid:
-    """The grid in the coordinates that the affine `frame` takes to its own."""
-    return Grid(grid.shape, np.linalg.inv(frame) @ grid.affine)
-
-
-def _plus_affine(field: Array, grid: Grid, affine: Array) -> Image:
-    shift = ((affine - np.eye(len(affine))) @ grid.affine)[:-1].astype(np.float32)
-    rest = transform(
-        np.vstack([shift[:, 1:], shift[:1, 1:]]), np.moveaxis(np.indices(grid.shape[1:]), 0, -1)
-    )
-    for index, plane in enumerate(field):
-        plane += rest + index * shift[:, 0]
-    return Image(field, grid)
-
-
-def _check_geometry(fixed: Image, moving: Image, excluded: Image | None) -> None:
-    images = [fixed, moving, *filter(None, [excluded])]
-    require_one_space(*images)
-    for image in images:
-        if min(image.grid.shape) < _LEAST_VOXELS:
-            raise InputError(
-                f"{image.name}: needs {_LEAST_VOXELS} voxels along each axis, has "
-                f"{image.grid.shape}"
+def _channels(start: Start, grid: Grid, options: RegistrationOptions) -> Iterator[Channel]:
+    scans, dtype = start.scans, float if options.precision == "double" else np.float32
+    scale = np.linalg.det(start.alignment) if options.mass_preserving else 1.0
+    for number, distance in enumerate(start.distances):
+        fixed, moving = (
+            _on(Image(scan.channels[number], scan.grid), grid, not start.legacy).astype(dtype)
+            for scan in (scans.fixed, scans.moving)
+        )
+        yield Channel(fixed, moving * float(scale), distance, 1 / len(start.distances))
+    if scans.labels:
+        own, theirs = scans.labels
+        theirs = Image(theirs.array, theirs.grid.seen_from(start.alignment))
+        for code in label_codes(int(own.array.max())).T:
+            fixed, moving = (
+                _on(labels.with_array(code[labels.array]), grid, smoothly=False).astype(dtype)
+                for labels in (own, theirs)
             )
-    for one, other in ((fixed, moving), (moving, fixed)):
-        corners = one.grid.to_index(other.grid.corners())
-        if (corners.max(axis=0) <= -0.5).any() or (
-            corners.min(axis=0) >= np.array(one.grid.shape) - 0.5
-        ).any():
-            raise InputError(
-                f"{fixed.name} and {moving.name} do not overlap in world space; check their headers"
-            )
+            yield Channel(fixed, moving, "l2", 0.1 * options.label_weight)
 
 
-def _padded_content(fixed: Image, moving: Image, for_fft: bool) -> Grid:
+def _padded_content(fixed: Scan, moving: Scan, guess: Image | None, for_fft: bool) -> Grid:
     """The fixed grid around both images' content, with a margin in which the flow dies out."""
     grid = fixed.grid.canonical()
     corners = [
-        grid.to_index(image.grid.window(bounding_box(image.array > _BACKGROUND)).corners())
-        for image in (fixed, moving)
+        grid.to_index(scan.grid.window(bounding_box(_shown(scan))).corners())
+        for scan in (fixed, moving)
     ]
     shape = np.array(grid.shape)
     lower = np.clip(np.round(np.min(corners, axis=(0, 1)) + 0.5), 0, shape)
     upper = np.clip(np.round(np.max(corners, axis=(0, 1)) + 0.5), 0, shape)
     margin = np.maximum(np.ceil(_MARGIN_SHARE * (upper - lower)), _LEAST_MARGIN)
+    if guess and not (fixed.is_whole and moving.is_whole):
+        # Tissue passes through a face that cuts the object, and needs room beyond it.
+        in_voxels = guess.array.reshape(-1, grid.dim) @ np.linalg.inv(grid.affine)[:-1, :-1].T
+        margin = np.maximum(margin, np.ceil(np.percentile(np.abs(in_voxels), 98, axis=0)))
     halves = (int(n + 1) // 2 for n in upper - lower + 2 * margin)
     counts = np.array([2 * (next_fast_len(half) if for_fft else half) for half in halves])
     shift = np.eye(len(shape) + 1)
@@ -175,12 +168,18 @@ def _padded_content(fixed: Image, moving: Image, for_fft: bool) -> Grid:
     return Grid(tuple(counts.tolist()), grid.affine @ shift)
 
 
-def _on(image: Image, grid: Grid, extend: bool = False) -> Array:
-    """An image on the box's grid. With `extend` it continues with its edge values, not zero."""
+def _shown(scan: Scan) -> Array:
+    shown = np.logical_or.reduce([channel > _BACKGROUND for channel in scan.channels])
+    return shown if scan.known is None or not (shown & scan.known).any() else shown & scan.known
+
+
+def _on(image: Image, grid: Grid, smoothly: bool) -> Array:
+    """An image on the box's grid, continued with its edge values."""
     array = image.array.astype(np.float32, copy=False)
     ratio = grid.spacing.min() / image.grid.spacing
     if ratio.max() > 1.5:
         array = ndimage.gaussian_filter(
             array, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), mode="nearest"
         )
-    return pull_back(image.with_array(array), at_rest(grid), extend=extend).array
+    image, rest = image.with_array(array), at_rest(grid)
+    return (pull_back_smoothly(image, rest) if smoothly else pull_back(image, rest, extend=True)).array

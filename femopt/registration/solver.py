@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from femopt.imaging.files import ImageSource, read_scalar
+from femopt.checkpoint import resumes_version_1
+from femopt.imaging.files import ImageSource
+from femopt.imaging.image import Image
 from femopt.imaging.slabs import Slab
+from femopt.imaging.warps import at_rest
 from femopt.memory import release_memory, require_memory
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import summarize
-from femopt.progress import warn
-from femopt.registration.maps import Maps, quality
+from femopt.progress import log, warn
+from femopt.registration import legacy
+from femopt.registration.descent import Descent
+from femopt.registration.evidence import gather
+from femopt.registration.inputs import ImagePair, InitialSource, Inputs, read_inputs
+from femopt.registration.landmarks import PointSource
+from femopt.registration.maps import Maps, affine_images, comparable, quality
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
-from femopt.registration.search import Search
+from femopt.registration.scaling import scaled
 from femopt.registration.stages import plan
+from femopt.registration.start import Start, find_start
+from femopt.registration.terms import channel_count
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 
@@ -30,12 +43,32 @@ def register(
     solver: SolverOptions | None = None,
     *,
     exclude: ImageSource | None = None,
+    fixed_mask: ImageSource | None = None,
+    moving_mask: ImageSource | None = None,
+    initial: InitialSource | None = None,
+    channels: Sequence[ImagePair] | None = None,
+    labels: ImagePair | None = None,
+    landmarks: tuple[PointSource, PointSource] | None = None,
 ) -> Result:
     """Find a smooth, invertible map y for which moving(y(x)) resembles fixed(x).
 
-    `exclude` is a mask in the fixed image's space, such as a lesion, that must not drive the map.
+    Only what lies inside `fixed_mask` and `moving_mask`, and outside the fixed image's `exclude`,
+    drives the map. It goes on from `initial`: a transform file, an affine matrix or an earlier
+    result. Further `channels`, `labels` and `landmarks` come in pairs, fixed and moving.
     """
-    result = register_in_slabs(fixed, moving, options, solver, exclude=exclude)
+    result = register_in_slabs(
+        fixed,
+        moving,
+        options,
+        solver,
+        exclude=exclude,
+        fixed_mask=fixed_mask,
+        moving_mask=moving_mask,
+        initial=initial,
+        channels=channels,
+        labels=labels,
+        landmarks=landmarks,
+    )
     for name, slab in result.images.items():
         result.images[name] = Slab.of(slab).joined()
     return result
@@ -46,17 +79,18 @@ def register_in_slabs(
     moving: ImageSource,
     options: RegistrationOptions | None = None,
     solver: SolverOptions | None = None,
-    *,
-    exclude: ImageSource | None = None,
+    **further: Any,
 ) -> Result:
     """The same, with only a slab of each image on a rank, which is all that `save` needs."""
     options, solver = options or RegistrationOptions(), solver or SolverOptions()
-    run = Run("register", {"fixed": fixed, "moving": moving, "exclude": exclude}, options, solver)
-    fixed, moving = read_scalar(fixed), read_scalar(moving)
-    excluded = None if exclude is None else read_scalar(exclude)
-    excluded = excluded and excluded.with_array(excluded.array != 0)
-    require_backend(options.backend)
-    voxels = fixed.array.size + moving.array.size
+    if resumes_version_1():
+        options = legacy.options_then(options)
+    run = Run("register", {"fixed": fixed, "moving": moving, **further}, options, solver)
+    inputs = read_inputs(fixed, moving, options, **further)
+    sides = inputs.fixed, inputs.moving
+    if not options.affine_only:
+        require_backend(options.backend)
+    voxels = sum(channel.array.size for side in sides for channel in side.channels)
     require_memory(
         "registering these images",
         "crop or subsample them",
@@ -64,43 +98,58 @@ def register_in_slabs(
         divided=_SLAB_BYTES * voxels,
     )
     with run.clock.stage("alignment"):
-        pair = Pair.prepare(fixed, moving, excluded, options)
-    stages, maps = plan(pair, options), Maps(pair, fixed, moving, options)
+        log.info("Finding a start")
+        if resumes_version_1():
+            start = legacy.start_then(inputs, options)
+        else:
+            start = find_start(inputs, scaled(inputs, options.mass_preserving), options)
+    sections: dict[str, Any] = {"parameters": {"affine": start.alignment.tolist()}}
+    if options.affine_only:
+        images = affine_images(start.alignment, sides[0].image.grid, sides[1].image, options)
+        figures: dict[str, Any] = {}
+    else:
+        images, figures, sections = _deform(inputs, start, options, solver, run)
+    with run.clock.stage("maps"):
+        first = (side.channels[0] for side in sides)
+        shown = comparable(next(first), next(first), images, start.scans.levels, options.mass_preserving)
+        counted = start.scans.fixed.known_at(at_rest(images["warp"].grid))
+        figures = quality(images, shown, sides[1].image.grid, counted) | figures
+    with run.clock.stage("verdict"):
+        sections["evidence"] = gather(start, images["warp"])
+    return Result(run.summary(figures, **sections), dict(images), context=shown)
+
+
+def _deform(
+    inputs: Inputs, start: Start, options: RegistrationOptions, solver: SolverOptions, run: Run
+) -> tuple[dict[str, Slab], dict[str, Any], dict[str, Any]]:
+    """The result's images, its figures, and the summary's sections on the solve."""
+    fixed, moving = inputs.fixed.image, inputs.moving.image
+    with run.clock.stage("alignment"):
+        pair = Pair.prepare(start, options)
+    stages, maps = plan(pair, options), Maps(pair, fixed, moving, options, start.scans.bend)
     require_memory(
         "this registration",
         "raise --size",
         each_rank=fixed.array.nbytes + moving.array.nbytes,
-        divided=stages[-1].memory(options),
+        divided=stages[-1].memory(options, channel_count(pair)),
     )
     with run.clock.stage("solve"):
-        search = Search(pair, options, solver)
-        search.descend(stages)
-        if options.jacobian_bounds and not search.smallest_beta(maps.jacobian_range):
+        descent = Descent(pair, options, solver)
+        descent.through(stages)
+        if options.jacobian_bounds and not descent.smallest_beta(maps.jacobian_range):
             warn("no β that was tried keeps det ∇y within --jacobian-bounds")
-        objective, solutions = search.objective, search.solutions
+        objective, solutions = descent.objective, descent.solutions
         transported = np.array(objective.flow.determinant_range()) * np.linalg.det(pair.alignment)
         velocity, beta = objective.sampled_velocity(), objective.beta
     # The maps need the memory that the solver holds.
-    del search, objective
+    del descent, objective
     release_memory()
     with run.clock.stage("maps"):
         images, folds = maps.images(velocity)
-        comparable = maps.comparable(images["warped"])
-        figures = quality(images, comparable, moving.grid) | {
-            "folded_before_repair": folds,
-            "transported_jacobian_range": transported.tolist(),
-        }
-    if figures["folded_voxels"]:
-        warn(
-            f"THE MAP FOLDS in {figures['folded_voxels']} voxels and cannot be inverted "
-            "there; raise --beta"
-        )
-    if figures["relative_residual"] > 1 or figures["inverse_error_voxels"] > 1:
-        warn(
-            "the images match worse than before, or the inverse misses by more than a voxel; "
-            "check the report and the images' voxel sizes"
-        )
-
-    parameters = {"beta": beta, "affine": pair.alignment.tolist()}
-    summary = run.summary(figures, parameters=parameters, convergence=summarize(solutions))
-    return Result(summary, dict(images), context=comparable)
+    figures = {"folded_before_repair": folds, "transported_jacobian_range": transported.tolist()}
+    parameters = {
+        "beta": beta,
+        "affine": pair.alignment.tolist(),
+        "distance": ", ".join(start.distances),
+    }
+    return images, figures, {"parameters": parameters, "convergence": summarize(solutions)}

@@ -10,19 +10,14 @@ import numpy as np
 from femopt import parallel
 from femopt.errors import InputError
 from femopt.imaging.box import Box
+from femopt.imaging.flows import Velocity
 from femopt.optimize.matching import Flow, FlowSettings
-from femopt.registration.distances import (
-    Correlation,
-    Distance,
-    LocalCorrelation,
-    SquaredDistance,
-)
 from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
+from femopt.registration.terms import USUAL_BETA, stage_terms
 from femopt.registration.warped import Warped
 
-_BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07}
 _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 500_000
 _COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
@@ -45,10 +40,11 @@ class Stage:
     stall: float = _STALL
     window: float = 0.0
 
-    def memory(self, options: RegistrationOptions) -> float:
+    def memory(self, options: RegistrationOptions, channels: int) -> float:
         """About how many bytes all ranks together need for this stage."""
         per_node = _NODE_BYTES[options.scheme or options.backend] * (1 + options.incompressible)
-        per_voxel = 260 if options.precision == "double" else 130
+        per_channel = 50 if options.carried == "map" else 160
+        per_voxel = (130 + per_channel * (channels - 1)) * (1 + (options.precision == "double"))
         nodes = options.intervals * math.prod(self.grid.shape)
         return per_node * nodes + per_voxel * math.prod(self.voxels.shape)
 
@@ -80,7 +76,7 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     if smoothing is None:
         smoothing = 0.0 if options.carried == "map" else voxel / 2
     # The map's coarser mesh regularizes too.
-    usual = _BETA[options.distance] * (0.7 if options.carried == "map" else 1)
+    usual = USUAL_BETA[pair.channels[0].distance] * (0.7 if options.carried == "map" else 1)
     beta = options.beta or usual * voxel ** (2 * options.order - 2)
     changes = options.continuation
     stages = []
@@ -108,44 +104,30 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     return stages
 
 
-def build(pair: Pair, stage: Stage, options: RegistrationOptions) -> RegistrationObjective:
-    axes = stage.voxels.own_axes()
-    fixed, moving = (
-        pair.box.resample(image, axes, stage.smoothing) for image in (pair.fixed, pair.moving)
-    )
-    counted = (
-        None
-        if pair.counted is None
-        else pair.box.resample(pair.counted.astype(np.float32), axes) > 0.99
-    )
-    distance: Distance
-    if options.distance == "lcc":
-        distance = LocalCorrelation(fixed, counted, stage.voxels, stage.window)
-    else:
-        distance = (SquaredDistance if options.distance == "l2" else Correlation)(
-            fixed, counted, stage.voxels
-        )
+def build(
+    pair: Pair, stage: Stage, options: RegistrationOptions, velocity: Velocity | None = None
+) -> RegistrationObjective:
+    """The moving image's mask stays where `velocity` takes it, which keeps the problem smooth."""
+    counted = pair.counted(stage.voxels, velocity)
+    terms = stage_terms(pair, stage.voxels, stage.smoothing, stage.window, counted)
     settings = FlowSettings(
         scheme=options.scheme or "supg",
         carried=options.carried,
         steps=options.time_steps or (2 if options.carried == "map" else 4),
         intervals=options.intervals,
         order=options.order,
-        divergence=options.divergence if options.regularization == "h1-div" else 0.0,
+        divergence=options.divergence if options.regularization in ("h1-div", "sliding") else 0.0,
         incompressible=options.incompressible,
+        sliding=options.sliding_threshold if options.regularization == "sliding" else None,
     )
     flow: Flow
     if options.backend == "spectral":
         from femopt.spectral.flow import SpectralFlow
 
-        flow = SpectralFlow(settings, distance, moving)
+        flow = SpectralFlow(settings, terms, terms.moving)
     else:
         from femopt.fem.flow import MeshFlow
 
-        flow = MeshFlow(
-            stage.grid,
-            settings,
-            Warped(distance, moving) if options.carried == "map" else distance,
-            moving,
-        )
+        misfit = Warped(terms) if options.carried == "map" else terms
+        flow = MeshFlow(stage.grid, settings, misfit, terms.moving)
     return RegistrationObjective(flow, stage.beta, options.preconditioner)

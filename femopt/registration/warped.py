@@ -1,4 +1,4 @@
-"""A distance as a misfit of the displacement u: the deformed image is moving(x + u(x))."""
+"""Terms as a misfit of the displacement u: each deformed channel is moving(x + u(x))."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.imaging.splines import Spline
-from femopt.registration.distances import Distance
+from femopt.registration.terms import Terms
 
 # In planes. Fitting a spline to a cut image errs by a factor of 0.27 less with each plane inward.
 _SETTLING = {np.float32: 14, np.float64: 30}
@@ -17,29 +17,35 @@ _SLACK = 8
 
 
 class Warped:
-    """`moving` is this rank's planes. Its spline covers those that the displacement reaches."""
+    """The channels' splines cover the planes that this rank's displacement reaches."""
 
-    def __init__(self, distance: Distance, moving: Array) -> None:
-        self.distance, self.moving, self.blocks = distance, moving, distance.blocks
-        self.box, self.planes, self.dtype = distance.box, distance.planes, distance.dtype
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.blocks = terms, terms.blocks
+        self.box, self.planes, self.dtype = terms.box, terms.planes, terms.dtype
         self.reach = -1.0
 
     def value(self, predicted: Array) -> float:
         self.displacement = predicted
         self._cover(max(map(abs, parallel.extremes(predicted[0]))) / self.box.spacing[0])
-        image, self.slopes = self.spline.evaluate(predicted, self.first)
-        return self.distance.value(image)
+        images = np.empty((len(self.splines), *predicted.shape[1:]), self.dtype)
+        self.slopes = np.empty((len(self.splines), *predicted.shape), self.dtype)
+        for spline, image, slopes in zip(self.splines, images, self.slopes, strict=True):
+            spline.evaluate(predicted, self.first, (image, slopes))
+        return self.terms.value(images)
 
     def gradient(self) -> Array:
-        self.force = self.distance.gradient()
-        return self.force * self.slopes
+        self.forces = self.terms.gradient()
+        return self._along_slopes(self.forces)
 
     def hessian(self, direction: Array, exact: bool) -> Array:
-        change = np.einsum("i...,i...->...", self.slopes, direction)
-        action = self.distance.hessian(change, exact) * self.slopes
-        if exact:
-            action += self.force * self.spline.bend(self.displacement, direction, self.first)
+        change = np.einsum("ci...,i...->c...", self.slopes, direction)
+        action = self._along_slopes(self.terms.hessian(change, exact))
+        for spline, force in zip(self.splines, self.forces, strict=True) if exact else ():
+            action += force * spline.bend(self.displacement, direction, self.first)
         return action
+
+    def _along_slopes(self, forces: Array) -> Array:
+        return np.einsum("ci...,c...->i...", self.slopes, forces)
 
     def _cover(self, reach: float) -> None:
         if reach <= self.reach:
@@ -52,5 +58,5 @@ class Warped:
             held = range(max(held.start, 0), min(held.stop, count))
         elif len(held) >= count:
             held = range(count)
-        self.spline = Spline(self.box.planes(self.moving, held), self.box)
+        self.splines = [Spline(self.box.planes(c, held), self.box) for c in self.terms.moving]
         self.first = self.planes.start - held.start

@@ -68,9 +68,12 @@ def _publish(summary: dict[str, Any], page: str, scratch: Path, directory: Path)
         (scratch / name).replace(directory / name)
 
 
-def _input_names(inputs: dict[str, Any]) -> Iterator[str]:
-    for given in inputs.values():
-        yield from given if isinstance(given, list) else [given]
+def _input_names(given: Any) -> Iterator[str]:
+    if isinstance(given, str):
+        yield given
+    else:
+        for part in given.values() if isinstance(given, dict) else given:
+            yield from _input_names(part)
 
 
 def _unused(path: Path) -> Path:

@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm
 
 from femopt.arrays import Array
 from femopt.imaging.slabs import Slab
-from femopt.registration.alignment import CONTENT_LEVEL
+from femopt.registration.scans import CONTENT_LEVEL
 from femopt.report.figures import (
     Plane,
     Section,
@@ -43,7 +43,8 @@ def sections(result: Result) -> Iterator[Section]:
         "Where the fixed grid's lines land in the moving image, and how the map scales volume."
     )
     yield "The map", caption, partial(_map, slices)
-    yield convergence(result.summary)
+    if "convergence" in result.summary:
+        yield convergence(result.summary)
 
 
 def _images(slices: Slices) -> Any:

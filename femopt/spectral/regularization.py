@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from femopt.arrays import Array
 from femopt.optimize.krylov import conjugate_gradients
 from femopt.spectral.fourier import Fourier
 from femopt.spectral.planes import Resampler
-from femopt.spectral.transport import Transport
+from femopt.spectral.transport import Transport, carry_all
 
 _COARSE_TOLERANCE, _COARSE_ITERATIONS = 0.02, 50
 
@@ -51,20 +52,23 @@ class TwoLevel:
         for modes, count in zip(fine.fourier.modes, halved.shape, strict=True):
             self.long *= 2 * np.abs(modes) < count
 
-    def prepare(self, beta: float, transport: Transport, curvature: Array) -> None:
-        self.beta = beta
-        (initial,) = self._restrict(transport.states[0][None])
-        self.curvature = np.maximum(self._restrict(curvature[None])[0], 0)
-        self.transport = Transport(
-            self.coarse.fourier, self._restrict(transport.velocity), initial, transport.steps
+    def prepare(
+        self, beta: float, transports: Sequence[Transport], curvatures: Sequence[Array]
+    ) -> None:
+        """With a transport and the misfit's curvature for each channel."""
+        self.beta, first = beta, transports[0]
+        channels = np.concatenate([self._restrict(one.states[0][None]) for one in transports])
+        self.curvatures = [np.maximum(self._restrict(c[None])[0], 0) for c in curvatures]
+        self.transports = carry_all(
+            self.coarse.fourier, self._restrict(first.velocity), channels, first.steps
         )
 
     def apply(self, dual: Array) -> Array:
         def hessian(direction: Array) -> Array:
-            final = self.curvature * self.transport.tangent(direction)
-            return self.transport.second_adjoint(
-                final, exact=False
-            ) + self.beta * self.coarse.apply(direction)
+            action = self.beta * self.coarse.apply(direction)
+            for one, curvature in zip(self.transports, self.curvatures, strict=True):
+                action += one.second_adjoint(curvature * one.tangent(direction), exact=False)
+            return action
 
         solution, _ = conjugate_gradients(
             hessian,

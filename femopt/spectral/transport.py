@@ -6,6 +6,7 @@ agree with the discrete objective only up to the discretization error.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
@@ -20,14 +21,31 @@ def _dot(first: Array, second: Array) -> Array:
     return np.einsum("i...,i...->...", first, second)
 
 
+def carry_all(fourier: Fourier, velocity: Array, channels: Array, steps: int) -> list[Transport]:
+    first = Transport(fourier, velocity, channels[0], steps)
+    return [first, *map(first.carrying, channels[1:])]
+
+
 class Transport:
     """∂m/∂t + v·∇m = 0 over unit time, solved on construction. `final` is m(1)."""
 
     def __init__(self, fourier: Fourier, velocity: Array, initial: Array, steps: int) -> None:
         self.fourier, self.velocity, self.steps, self.dt = fourier, velocity, steps, 1 / steps
         self.upstream = self._departure(-1)
+        self._source: Transport | None = None
+        self._carry(initial)
+
+    def carrying(self, initial: Array) -> Transport:
+        """The same flow with another image. The two share their characteristics."""
+        other = copy.copy(self)
+        vars(other).pop("slopes", None)
+        other._source = self
+        other._carry(initial)
+        return other
+
+    def _carry(self, initial: Array) -> None:
         self.states = [initial]
-        for _ in range(steps):
+        for _ in range(self.steps):
             self.states.append(self.upstream(self.states[-1]))
         self.final = self.states[-1]
 
@@ -44,6 +62,8 @@ class Transport:
     @cached_property
     def downstream(self) -> tuple[Interpolator, Array]:
         """The adjoint's interpolation, and the factor by which its source λ ∇·v multiplies it."""
+        if self._source:
+            return self._source.downstream
         interpolate = self._departure(1)
         here = self.dt * self.fourier.divergence(self.velocity)
         there = interpolate(here)

@@ -18,7 +18,7 @@ from femopt.imaging.resampling import resample
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
 from femopt.registration.options import RegistrationOptions
-from femopt.registration.pair import Pair
+from femopt.registration.pair import Channel, Pair
 from femopt.registration.solver import register
 from femopt.registration.stages import Stage, build
 from femopt.result import Result
@@ -54,7 +54,7 @@ def _sine_problem(points: int) -> Pair:
     box = Box((points,) * 3, (2 * np.pi,) * 3, periodic=True)
     x = np.stack(np.meshgrid(*box.own_axes(), indexing="ij"), axis=-1)
     reference = np.stack([template(follow_backward(velocity, plane, steps=4)) for plane in x])
-    return Pair(reference, template(x), None, box, np.eye(4), np.eye(4))
+    return Pair([Channel(reference, template(x), "l2")], box, np.eye(4), np.eye(4))
 
 
 @study(

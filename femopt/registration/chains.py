@@ -1,0 +1,161 @@
+"""Registrations, warps and affines as maps between spaces, alone or one after another."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.files import FilePath
+from femopt.imaging.image import Grid, Image, require_one_space, transform
+from femopt.imaging.inversion import preimages
+from femopt.imaging.transforms import affine_for, read_transform
+from femopt.imaging.warps import at_rest, followed_by, move_points
+from femopt.progress import warn
+from femopt.registration.results import result_field, result_summary
+from femopt.result import Result
+
+Registration = Result | FilePath
+Registrations = Registration | Sequence[Registration]
+
+
+class Link(ABC):
+    """One map, in one direction. `grid` covers the space that it comes from, if that is known."""
+
+    name: str
+    dim: int
+    grid: Grid | None = None
+
+    @abstractmethod
+    def move(self, points: Array) -> Array: ...
+
+    def after(self, first: Image) -> Image:
+        """The displacement of a warp and then this map."""
+        start = first.grid.points()
+        landed = start + first.array if first.array.size else start
+        return first.with_array((self.move(landed) - start).astype(np.float32))
+
+    def require_space(self, image: Image) -> None:
+        if image.grid.dim != self.dim:
+            raise InputError(f"{image.name} is {image.grid.dim}D but {self.name} is {self.dim}D")
+
+    def count_outside(self, points: Array) -> int:
+        """Of the points that this map is to move."""
+        return 0
+
+
+class _Affine(Link):
+    def __init__(self, affine: Array, name: str) -> None:
+        self.affine, self.name, self.dim = affine, name, len(affine) - 1
+
+    def move(self, points: Array) -> Array:
+        return transform(self.affine, points)
+
+    def require_space(self, image: Image) -> None:
+        self.affine, self.dim = affine_for(image.grid, self.affine, self.name), image.grid.dim
+
+
+class _Field(Link):
+    def __init__(self, warp: Image, name: str) -> None:
+        self.warp, self.name, self.dim, self.grid = warp, name, warp.grid.dim, warp.grid
+
+    def move(self, points: Array) -> Array:
+        return move_points(self.warp, points)
+
+    def after(self, first: Image) -> Image:
+        unmoved = not first.array.size and first.grid.matches(self.warp.grid)
+        return Image(self.warp.array, first.grid) if unmoved else followed_by(first, self.warp)
+
+    def require_space(self, image: Image) -> None:
+        require_one_space(image, Image(self.warp.array, self.warp.grid, self.name))
+
+    def count_outside(self, points: Array) -> int:
+        indices, ends = self.warp.grid.to_index(points), np.array(self.warp.grid.shape) - 0.5
+        return int(((indices < -0.5) | (indices > ends)).any(axis=-1).sum())
+
+
+class _InvertedField(_Field):
+    after = Link.after
+
+    def __init__(self, warp: Image, name: str) -> None:
+        super().__init__(warp, name)
+        self.grid = None
+
+    def move(self, points: Array) -> Array:
+        return preimages(self.warp, points)
+
+    def count_outside(self, points: Array) -> int:
+        return super().count_outside(self.move(points))
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Maps to follow in turn. `densities` says that one of them was found for a density."""
+
+    links: Sequence[Link]
+    densities: bool
+
+    @staticmethod
+    def of(registrations: Registrations, to_fixed: bool) -> Chain:
+        """Each registration's fixed space is the next one's moving space."""
+        given = list(registrations) if isinstance(registrations, list | tuple) else [registrations]
+        if not given:
+            raise InputError("needs at least one registration")
+        links, densities = [], False
+        for source in given if to_fixed else given[::-1]:
+            if isinstance(source, Result) or not Path(source).is_file():
+                densities |= result_summary(source)["options"]["mass_preserving"]
+                warp = result_field(source, "inverse_warp" if to_fixed else "warp")
+                links.append(_Field(warp, "the registration"))
+            else:
+                links.append(_from_file(Path(source), to_fixed))
+        chain = Chain(links, densities)
+        for link in links if (grid := chain.any_grid) else ():
+            link.require_space(Image(np.empty(0), grid, "the rest of the chain"))
+        if len({link.dim for link in links}) > 1:
+            raise InputError("the chain has both 2D and 3D transforms")
+        return chain
+
+    @property
+    def dim(self) -> int:
+        return self.links[0].dim
+
+    @property
+    def any_grid(self) -> Grid | None:
+        return next((link.warp.grid for link in self.links if isinstance(link, _Field)), None)
+
+    def warp(self, grid: Grid) -> Image:
+        """The whole chain's displacement on a grid."""
+        warp = at_rest(grid)
+        for link in self.links:
+            warp = link.after(warp)
+        return warp
+
+    def move(self, points: Array) -> Array:
+        """A 2D chain also takes points in space, and moves them within its plane."""
+        if self.dim == 2 and points.shape[-1:] == (3,):
+            axes = grid.axes_in_space() if (grid := self.any_grid) else np.eye(2, 3)
+            return points + (self.move(points @ axes.T) - points @ axes.T) @ axes
+        if points.ndim < 1 or points.shape[-1] != self.dim:
+            raise InputError(f"points of shape {points.shape} do not fit a {self.dim}D registration")
+        moved = points.reshape(-1, self.dim)
+        for link in self.links:
+            if outside := link.count_outside(moved):
+                warn(
+                    f"{outside} of {len(moved)} points lie outside the image; they move as its "
+                    "nearest edge does"
+                )
+            moved = link.move(moved)
+        return moved.reshape(points.shape)
+
+
+def _from_file(path: Path, inverted: bool) -> Link:
+    found = read_transform(path)
+    if isinstance(found, Image):
+        return (_InvertedField if inverted else _Field)(found, str(path))
+    return _Affine(np.linalg.inv(found) if inverted else found, str(path))

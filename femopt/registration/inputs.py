@@ -1,0 +1,175 @@
+"""What a registration is given, read and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.files import FilePath, ImageSource, read_image, read_scalar
+from femopt.imaging.image import Image, require_one_space
+from femopt.imaging.labels import read_labels
+from femopt.imaging.resampling import resample
+from femopt.imaging.transforms import affine_for, read_transform
+from femopt.registration.landmarks import Landmarks, PointSource, read_landmarks
+from femopt.registration.options import RegistrationOptions
+from femopt.registration.results import result_field, result_summary
+from femopt.result import Result
+
+ImagePair = tuple[ImageSource, ImageSource]
+InitialSource = Result | FilePath | Array
+
+_LEAST_VOXELS, _MOST_CHANNELS = 4, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The fixed or the moving image as it was read, with all else that lies in its space.
+
+    `known` is on the image's grid, and false where a mask leaves voxels out.
+    """
+
+    image: Image
+    channels: Sequence[Image]
+    known: Array | None = None
+    labels: Image | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """`initial` is an affine or a warp, from the fixed world to the moving one."""
+
+    fixed: Side
+    moving: Side
+    landmarks: Landmarks | None = None
+    initial: Array | Image | None = None
+
+
+def read_inputs(
+    fixed: ImageSource,
+    moving: ImageSource,
+    options: RegistrationOptions,
+    *,
+    exclude: ImageSource | None = None,
+    fixed_mask: ImageSource | None = None,
+    moving_mask: ImageSource | None = None,
+    initial: InitialSource | None = None,
+    channels: Sequence[ImagePair] | None = None,
+    labels: ImagePair | None = None,
+    landmarks: tuple[PointSource, PointSource] | None = None,
+) -> Inputs:
+    images = read_image(fixed), read_image(moving)
+    pairs = _components(*images)
+    for pair in channels or ():
+        pairs += _components(*map(read_image, _two(pair, "each of channels")))
+    if len(pairs) > _MOST_CHANNELS:
+        raise InputError(
+            f"{images[0].name}: {len(pairs)} channels are more than {_MOST_CHANNELS}; register "
+            "one frame, and move the others with femopt apply"
+        )
+    label_maps = [None, None] if labels is None else [*map(read_labels, _two(labels, "labels"))]
+    everything = [image for pair in (*pairs, label_maps) for image in pair if image]
+    require_one_space(*everything)
+    for image in everything:
+        if min(image.grid.shape) < _LEAST_VOXELS:
+            raise InputError(
+                f"{image.name}: needs {_LEAST_VOXELS} voxels along each axis, has "
+                f"{image.grid.shape}"
+            )
+    if options.mass_preserving and (labels is not None or landmarks is not None):
+        raise InputError("--mass-preserving carries densities, so it takes no labels or landmarks")
+    known = _known(images[0], fixed_mask, exclude), _known(images[1], moving_mask, None)
+    sides = map(Side, images, zip(*pairs, strict=True), known, label_maps)
+    return Inputs(
+        next(sides),
+        next(sides),
+        None
+        if landmarks is None
+        else read_landmarks(_two(landmarks, "landmarks"), images, options.landmark_weight),
+        None if initial is None else _initial(initial, images[0], options),
+    )
+
+
+def _two(pair: Any, name: str) -> tuple[Any, Any]:
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise InputError(f"{name} must be a pair, the fixed one and the moving one")
+    return pair[0], pair[1]
+
+
+def _components(fixed: Image, moving: Image) -> list[tuple[Image, Image]]:
+    """Scalar pairs. A further axis holds channels, if both images have it."""
+    one, other = (image.array.reshape(*image.grid.shape, -1) for image in (fixed, moving))
+    if one.shape[-1] != other.shape[-1]:
+        more, fewer = (fixed, moving) if one.shape[-1] > other.shape[-1] else (moving, fixed)
+        raise InputError(
+            f"{more.name}: expected as many values per voxel as in {fewer.name}, found "
+            f"{more.array.shape} against {fewer.array.shape}"
+        )
+    return [
+        (fixed.with_array(one[..., n]), moving.with_array(other[..., n]))
+        for n in range(one.shape[-1])
+    ]
+
+
+def _known(image: Image, mask: ImageSource | None, exclude: ImageSource | None) -> Array | None:
+    known = None
+    if mask is not None:
+        region = read_scalar(mask)
+        # A mask that was interpolated, or a probability, counts from one half.
+        inside = region.array > region.array.max() / 2 if 0 < region.array.max() <= 1 else region.array != 0
+        if not inside.any():
+            raise InputError(f"{region.name}: the mask is empty")
+        known = _share_on(region.with_array(inside), image) > 0.5
+        if not known.any():
+            raise InputError(f"{region.name}: the mask lies outside {image.name}")
+    if exclude is not None:
+        region = read_scalar(exclude)
+        kept = _share_on(region.with_array(region.array != 0), image) < 0.25
+        known = kept if known is None else known & kept
+    if known is not None and (not known.any() or np.ptp(image.array[known].astype(float)) == 0):
+        raise InputError(f"{region.name}: the mask excludes the whole image")
+    return known
+
+
+def _share_on(mask: Image, image: Image) -> Array:
+    require_one_space(image, mask)
+    return resample(mask.with_array(mask.array.astype(np.float32)), image.grid).array
+
+
+def _initial(source: InitialSource, fixed: Image, options: RegistrationOptions) -> Array | Image:
+    name = str(source) if isinstance(source, str | PathLike) else "the initial transform"
+    found: Array | Image
+    if isinstance(source, Result) or (isinstance(source, str | PathLike) and Path(source).is_dir()):
+        summary = result_summary(source)
+        found = (
+            np.array(summary["parameters"]["affine"])
+            if summary["options"].get("affine_only")
+            else result_field(source, "warp")
+        )
+    elif isinstance(source, str | PathLike):
+        found = read_transform(source)
+    else:
+        found = source if isinstance(source, Image) else np.asarray(source, float)
+    if isinstance(found, Image):
+        if found.array.shape[found.grid.dim :] != (fixed.grid.dim,):
+            raise InputError(
+                f"{name}: is a {found.grid.dim}D warp, but the images are {fixed.grid.dim}D"
+            )
+        if options.affine_only:
+            raise InputError(f"{name}: is a warp, which --affine-only cannot go on from")
+        corners = found.grid.to_index(fixed.grid.corners())
+        if (corners.max(axis=0) < 0).any() or (corners.min(axis=0) > found.grid.shape).any():
+            raise InputError(f"{name}: the warp lies outside {fixed.name}")
+        return found
+    if found.shape not in ((3, 3), (4, 4)) or not np.isfinite(found).all():
+        raise InputError(f"{name}: must be a finite 3x3 or 4x4 matrix, not shape {found.shape}")
+    affine = affine_for(fixed.grid, found, name)
+    if np.linalg.det(affine) <= 0:
+        raise InputError(f"{name}: mirrors or flattens the image, so the map would fold everywhere")
+    return affine

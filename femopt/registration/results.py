@@ -1,0 +1,22 @@
+"""A finished registration, in memory or in its folder."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from femopt.errors import InputError
+from femopt.imaging.files import FilePath
+from femopt.imaging.image import Image
+from femopt.result import Result
+from femopt.storage import load_image, read_summary
+
+
+def result_summary(result: Result | FilePath) -> dict[str, Any]:
+    summary = result.summary if isinstance(result, Result) else read_summary(result)
+    if summary["command"] != "register":
+        raise InputError(f"needs the result of femopt register, not of femopt {summary['command']}")
+    return summary
+
+
+def result_field(result: Result | FilePath, name: str) -> Image:
+    return result.images[name] if isinstance(result, Result) else load_image(result, name)

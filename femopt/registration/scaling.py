@@ -1,0 +1,135 @@
+"""From the inputs to two scans that can be compared."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.image import Image
+from femopt.imaging.inversion import preimages
+from femopt.imaging.labels import labels_in
+from femopt.imaging.levels import Levels, levels
+from femopt.imaging.resampling import resample
+from femopt.imaging.warps import at_rest, determinant, pull_back, pull_back_smoothly
+from femopt.progress import warn
+from femopt.registration.inputs import Inputs, Side
+from femopt.registration.landmarks import Landmarks
+from femopt.registration.scans import Scan
+
+_FEWEST_CODE_CHANNELS = 8
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The scans have the `intensities` channels first, and after them one for `labels`, if any.
+
+    An initial warp, `bend`, has already moved the moving side into the fixed world. `levels`
+    are those of the first pair, and `labels` are numbered alike from 1.
+    """
+
+    fixed: Scan
+    moving: Scan
+    intensities: int
+    levels: Sequence[Levels]
+    labels: tuple[Image, Image] | None = None
+    landmarks: Landmarks | None = None
+    bend: Image | None = None
+
+
+def scaled(
+    inputs: Inputs, densities: bool, find_levels: Callable[[Array, Array | None], Levels] = levels
+) -> Scaled:
+    """`densities` have to keep their ratio."""
+    sides = inputs.fixed, inputs.moving
+    found = [
+        parallel.shared_out([partial(_levels, c, s, find_levels) for c, s in zip(pair, sides, strict=True)])
+        for pair in zip(*(side.channels for side in sides), strict=True)
+    ]
+    if densities:
+        found = [[Levels(0.0, max(one.high for one in pair), 0.0)] * 2 for pair in found]
+    labels = _common_labels(*sides)
+    fixed, moving = (
+        _scan(side, [pair[n] for pair in found], labels and labels[n])
+        for n, side in enumerate(sides)
+    )
+    result = Scaled(fixed, moving, len(found), found[0], labels, inputs.landmarks)
+    return _bent(result, inputs.initial, densities) if isinstance(inputs.initial, Image) else result
+
+
+def label_codes(count: int) -> Array:
+    """For labels 0 to `count`, rows of a few channels that differ between any two labels."""
+    width = min(count, _FEWEST_CODE_CHANNELS)
+    while math.comb(width, max(width // 2, 1)) < count:
+        width += 1
+    ones = next(n for n in range(1, width + 1) if math.comb(width, n) >= count)
+    codes = np.zeros((count + 1, width), np.float32)
+    for code, chosen in zip(codes[1:], itertools.combinations(range(width), ones), strict=False):
+        code[list(chosen)] = 1 / math.sqrt(ones)
+    return codes
+
+
+def _levels(
+    channel: Image, side: Side, find_levels: Callable[[Array, Array | None], Levels]
+) -> Levels:
+    found = find_levels(channel.array, side.known if channel.grid.matches(side.image.grid) else None)
+    if not found.high > found.low:
+        raise InputError(f"{channel.name}: the image is blank")
+    return found
+
+
+def _scan(side: Side, found: Sequence[Levels], labels: Image | None) -> Scan:
+    channels = [one.scaled(channel) for one, channel in zip(found, side.channels, strict=True)]
+    if labels:
+        # For the start, one picture in which neighboring numbers get distant shades.
+        shades = 0.2 + 0.8 * (_GOLDEN * np.arange(labels.array.max() + 1) % 1)
+        shades[0] = 0
+        channels.append(labels.with_array(shades.astype(np.float32)[labels.array]))
+    grid, arrays = side.image.grid, []
+    for channel in channels:
+        arrays.append(resample(channel, grid).array)
+        if not arrays[-1].any():
+            raise InputError(f"{channel.name}: lies outside {side.image.name}")
+    scan = Scan(arrays, grid)
+    return scan if side.known is None else scan.restricted_to(side.known)
+
+
+def _common_labels(fixed: Side, moving: Side) -> tuple[Image, Image] | None:
+    if fixed.labels is None or moving.labels is None:
+        return None
+    own, theirs = (set(labels_in(side)) - {0} for side in (fixed.labels, moving.labels))
+    common = np.array(sorted(own & theirs))
+    if not len(common):
+        raise InputError(f"{fixed.labels.name} and {moving.labels.name} have no label in common")
+    if own ^ theirs:
+        warn(f"labels {sorted(own ^ theirs)} occur in only one of the label maps and are left out")
+
+    def numbered(labels: Image) -> Image:
+        places = np.searchsorted(common, labels.array).clip(0, len(common) - 1)
+        return labels.with_array(((places + 1) * (common[places] == labels.array)).astype(np.int32))
+
+    return numbered(fixed.labels), numbered(moving.labels)
+
+
+def _bent(before: Scaled, bend: Image, densities: bool) -> Scaled:
+    moving, grid = before.moving, before.fixed.grid
+    warp = bend if bend.grid.matches(grid) else pull_back(bend, at_rest(grid), extend=True)
+    channels = [pull_back_smoothly(Image(c, moving.grid), warp).array for c in moving.channels]
+    if densities:
+        channels = [channel * determinant(warp).array for channel in channels]
+    known, labels, landmarks = moving.known_at(warp), before.labels, before.landmarks
+    return replace(
+        before,
+        moving=Scan(channels, grid, None if known.all() else known),
+        labels=labels and (labels[0], pull_back(labels[1], warp, nearest=True)),
+        landmarks=landmarks and replace(landmarks, moving=preimages(bend, landmarks.moving)),
+        bend=bend,
+    )

@@ -1,0 +1,109 @@
+"""Everything before the descent: the affine stage, missing parts, the search and the distances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.checkpoint import recalled
+from femopt.errors import InputError
+from femopt.imaging.image import Image
+from femopt.progress import log
+from femopt.registration.alignment import Aligner
+from femopt.registration.contrast import SAME_CONTRAST, likenesses
+from femopt.registration.gaps import surplus, without
+from femopt.registration.inputs import Inputs
+from femopt.registration.options import RegistrationOptions
+from femopt.registration.scaling import Scaled
+from femopt.registration.scans import Scan
+from femopt.registration.search import Motion, find_motion, search_step
+import os
+
+# A part is missing, not moved, if the other scan has this much less left over.
+_ONE_SIDED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """`alignment` takes the fixed world to the moving one, and `scans` are both in the first.
+
+    `motion` is the search's answer; it is also the verdict's second opinion, so it is there when
+    the descent is not to use it. `unmatched` is each object's share that the other lacks, and
+    `likenesses` tells for each channel how alike the contrasts are. A `legacy` start is for
+    a checkpoint of version 1, whose images were interpolated linearly and went on past their edges.
+    """
+
+    scans: Scaled
+    alignment: Array
+    motion: Motion
+    distances: Sequence[str]
+    likenesses: Sequence[float]
+    unmatched: Sequence[float] = (0.0, 0.0)
+    legacy: bool = False
+
+
+def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> Start:
+    given = None if isinstance(inputs.initial, Image) else inputs.initial
+    alignment = np.eye(scans.fixed.grid.dim + 1) if given is None else given
+    aligns = options.affine and not options.periodic and scans.bend is None
+    rigid = options.affine_kind == "rigid"
+    aligner = Aligner(scans.fixed, scans.moving, rigid, options.affine_only, scans.landmarks)
+    if aligns:
+        found = aligner.align() if given is None else aligner.refine(given)
+        alignment = np.array(recalled("alignment", found.tolist()))
+    fixed, moving = scans.fixed, scans.moving.seen_from(alignment)
+    _require_overlap(fixed, moving, inputs)
+
+    step, motion, unmatched = search_step(fixed), None, [0.0, 0.0]
+    extras = surplus(fixed, moving, step), surplus(moving, fixed, step)
+    fields: Sequence[Image | None] = None, None
+    least, most = sorted(extra.share for extra in extras)
+    if any(extra.matters for extra in extras) and (not aligns or _ONE_SIDED * least > most):
+        motion = find_motion(fixed, moving)
+        fields = motion.forward, motion.backward
+        extras = surplus(fixed, moving, step, fields[0]), surplus(moving, fixed, step, fields[1])
+    if os.environ.get("DBG"): print("surplus", least, most, [e.share for e in extras])
+    if any(extra.matters for extra in extras) and not options.mass_preserving:
+        unmatched = [extra.share * extra.matters for extra in extras]
+        if extras[0].matters:
+            fixed, moving = without(extras[0], fixed, moving, fields[1])
+        if extras[1].matters:
+            moving, fixed = without(extras[1], moving, fixed, fields[0])
+        for side, share in zip(("fixed", "moving"), unmatched, strict=True):
+            if share:
+                log.info(f"Leaving out {share:.0%} of the {side} object, which the other image lacks")
+        if aligns:
+            moving = replace(moving, grid=scans.moving.grid)
+            found = replace(aligner, fixed=fixed, moving=moving).refine(alignment, first_round=1)
+            alignment = np.array(recalled("second alignment", found.tolist()))
+            moving = moving.seen_from(alignment)
+        motion = None
+    motion = motion or find_motion(fixed, moving)
+    alike = likenesses(fixed, moving, motion.forward)[: scans.intensities]
+    distances = recalled("distances", [_distance(likeness, options) for likeness in alike])
+    return Start(replace(scans, fixed=fixed, moving=moving), alignment, motion, distances, alike, unmatched)
+
+
+def _distance(likeness: float, options: RegistrationOptions) -> str:
+    if options.distance != "auto":
+        return options.distance
+    same = likeness > SAME_CONTRAST or options.mass_preserving
+    chosen = "lcc" if same else "mind"
+    if not options.affine_only:
+        log.info(f"Distance: {chosen}, since the contrasts {'are alike' if same else 'differ'}")
+    return chosen
+
+
+def _require_overlap(fixed: Scan, moving: Scan, inputs: Inputs) -> None:
+    for one, other in ((fixed, moving), (moving, fixed)):
+        corners = one.grid.to_index(other.grid.corners())
+        before, after = corners.max(axis=0) <= -0.5, corners.min(axis=0) + 0.5 >= one.grid.shape
+        if before.any() or after.any():
+            remedy = "leave the affine stage on" if inputs.initial is None else "check --initial"
+            raise InputError(
+                f"{inputs.fixed.image.name} and {inputs.moving.image.name} do not overlap in "
+                f"world space; {remedy}"
+            )
