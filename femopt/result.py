@@ -51,8 +51,10 @@ class Run:
         self.clock = Stopwatch()
         self.warnings = warnings_from_now()
 
-    def summary(self, quality: dict[str, Any], **sections: Any) -> dict[str, Any]:
-        """Ends the run."""
+    def summary(
+        self, quality: dict[str, Any], doubts: list[str] | None = None, **sections: Any
+    ) -> dict[str, Any]:
+        """Ends the run. One that has been judged gives its `doubts`, which become warnings."""
         if self.journal:
             self.journal.release()
         convergence = sections.get("convergence")
@@ -61,9 +63,13 @@ class Run:
                 f"the optimizer stopped before its tolerance ({convergence['stop']}); the "
                 "result is kept"
             )
+        for doubt in doubts or ():
+            warn(doubt)
+        verdict = {"verdict": "doubtful" if doubts else "good", "doubts": doubts}
         return {
             "format_version": FORMAT_VERSION,
             "command": self.command,
+            **({} if doubts is None else verdict),
             "inputs": self.inputs,
             "options": self.options,
             "versions": {"femopt": femopt.__version__, **installed_versions(_PACKAGES)},

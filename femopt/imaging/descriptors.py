@@ -9,12 +9,14 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from femopt.arrays import Array
+from femopt.imaging.separable import Separable, gaussian_weights
 
 # For intensities in [0, 1]: patches that differ by less are noise, and their descriptor fades.
 _FLAT = 0.01**2
+# In voxels, of a Gaussian that is cut off after one.
+_PATCH_WIDTH = 1.5
 
 
 def self_similarity(
@@ -39,7 +41,12 @@ def self_similarity(
         across = itertools.combinations(around, 2)
         diagonal = [(neighbor(*a), neighbor(*b)) for a, b in across if a[0] != b[0]]
         pairs = diagonal if array.ndim == 3 else pairs + diagonal
-    distances = np.stack([(one - other) ** 2 for one, other in pairs])
-    distances = ndimage.uniform_filter(distances, (1, *[3] * array.ndim), mode="nearest")
-    similarity = np.exp(-distances / (distances.mean(axis=0) + array.dtype.type(flat)))
-    return similarity - similarity.mean(axis=0)
+    values = np.empty((len(pairs), *array.shape), array.dtype)
+    for value, (one, other) in zip(values, pairs, strict=True):
+        np.subtract(one, other, value)
+    patch = [gaussian_weights(n, _PATCH_WIDTH, periodic=False, radius=1) for n in array.shape]
+    values = Separable(patch)(np.square(values, values))
+    values /= -(values.mean(axis=0) + array.dtype.type(flat))
+    np.exp(values, values)
+    values -= values.mean(axis=0)
+    return values

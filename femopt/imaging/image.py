@@ -106,6 +106,13 @@ class Grid:
         step[:-1, -1] = [r.start for r in ranges]
         return Grid(tuple(len(r) for r in ranges), self.affine @ step)
 
+    def divided(self, shape: Array) -> Grid:
+        """The same box, cut into another number of voxels."""
+        ratios = self.shape / shape
+        scaling = np.diag([*ratios, 1.0])
+        scaling[:-1, -1] = (ratios - 1) / 2
+        return Grid(tuple(shape.tolist()), self.affine @ scaling)
+
     def shifted(self, steps: Array) -> Grid:
         """Moved by so many voxels along each axis."""
         affine = self.affine.copy()

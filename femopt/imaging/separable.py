@@ -90,8 +90,19 @@ def window_weights(count: int, window: Array, periodic: bool = False) -> sparse.
     )
 
 
-def gaussian_weights(count: int, sigma: float, periodic: bool) -> sparse.csr_array:
-    radius = math.ceil(3 * sigma)
+def gaussian_weights(count: int, sigma: float, periodic: bool, radius: int = 0) -> sparse.csr_array:
+    radius = radius or math.ceil(3 * sigma)
     window = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-9)) ** 2)
     matrix = window_weights(count, window, periodic)
     return sparse.diags_array(1 / matrix.sum(axis=1)) @ matrix
+
+
+def shrinking(shape: Sequence[int], fewer: Sequence[int], blur: float = 0.45) -> Separable:
+    """To other voxels that fill the same box, after a Gaussian of about `blur` of the new ones."""
+    matrices = []
+    for count, wanted in zip(shape, fewer, strict=True):
+        ratio = count / wanted
+        smooth = gaussian_weights(count, blur * math.sqrt(max(ratio**2 - 1, 0)), periodic=False)
+        centers = (np.arange(wanted) + 0.5) * ratio - 0.5
+        matrices.append(lagrange_weights(centers.clip(0, count - 1), count)[:, :count] @ smooth)
+    return Separable(matrices)

@@ -25,7 +25,7 @@ _LAST_ROUND_IF_FINAL = {2: (512**2, 1), 3: (80**3, 1)}
 _ROUGH_POSES = 4
 # Against an agreement of about 0.1 to 0.5 a voxel: the prices of squared strain and of a turn.
 _STIFFNESS, _TURN_PRICE = 0.1, 0.02
-_OUTLINE_WEIGHT = 0.1
+_OUTLINE_WEIGHT, _POOR_SCORE = 0.1, 0.05
 _MOST_STEPS = 30
 
 
@@ -45,25 +45,38 @@ class Aligner:
     def align(self) -> Array:
         """From any pose."""
         dim = self.fixed.grid.dim
-        rough = rough_poses(self.fixed, self.moving, self._step(_ROUNDS[dim][0][0]), _ROUGH_POSES)
         centered = np.eye(dim + 1)
         centered[:-1, -1] = self.moving.center() - self.fixed.center()
-        starts = [np.eye(dim + 1), centered, *rough]
-        if self.rigid:
-            starts = [pose for pose in starts if np.isclose(np.linalg.det(pose), 1)]
+        starts = [np.eye(dim + 1), centered, *self._rough(any_turn=False)]
         if self.landmarks:
             starts.append(self.landmarks.pose(self.rigid))
-        return self.refine(*starts)
+        score, pose = self._best(starts)
+        if score < _POOR_SCORE and not self.landmarks:
+            # A header may have its axes wrong.
+            other_score, other = self._best(self._rough(any_turn=True))
+            pose = other if other_score > score + _POOR_SCORE / 2 else pose
+        return pose
 
-    def refine(self, *starts: Array, first_round: int = 0) -> Array:
-        """From the given poses."""
-        dim, poses = self.fixed.grid.dim, list(starts)
+    def refine(self, start: Array, first_round: int = 0) -> Array:
+        """From a pose that is nearly right."""
+        return self._best([start], first_round)[1]
+
+    def _rough(self, any_turn: bool) -> list[Array]:
+        step = self._step(_ROUNDS[self.fixed.grid.dim][0][0])
+        poses = rough_poses(self.fixed, self.moving, step, _ROUGH_POSES, any_turn)
+        return [pose for pose in poses if not self.rigid or np.isclose(np.linalg.det(pose), 1)]
+
+    def _best(self, poses: list[Array], first_round: int = 0) -> tuple[float, Array]:
+        dim = self.fixed.grid.dim
         for voxels, kept in (*_ROUNDS[dim], *[_LAST_ROUND_IF_FINAL[dim]] * self.final)[first_round:]:
             step = self._step(voxels)
             fit = _Fit(self.fixed.sketch(step), self.moving.sketch(step), self.rigid, self.landmarks)
             found = parallel.shared_out([partial(fit.improved, pose) for pose in poses])
-            poses = _distinct([pose for _, pose in sorted(found, key=lambda f: f[0])], fit)[:kept]
-        return poses[0]
+            found.sort(key=lambda entry: -entry[0])
+            poses = _distinct([pose for _, pose in found], fit)[:kept]
+        import os
+        if os.environ.get("DBG"): print("score", found[0][0])
+        return found[0]
 
     def _step(self, voxels: int) -> float:
         finest = max(float(scan.grid.spacing.min()) for scan in (self.fixed, self.moving))
@@ -91,7 +104,7 @@ class _Fit:
         self.to_index = np.linalg.inv(moving.grid.affine)
 
     def improved(self, start: Array) -> tuple[float, Array]:
-        """The nearest optimum, after its cost."""
+        """The nearest optimum, after its score."""
         known = self.fixed_known & self.moving.seen_from(start).known_at(at_rest(self.fixed.grid))
         agreements = [Agreement(channel, known) for channel in self.fixed.channels]
         count = self.dim * (self.dim - 1) // 2 if self.rigid else self.dim**2
@@ -103,10 +116,10 @@ class _Fit:
             options={"maxfun": _MOST_STEPS, "ftol": 1e-4, "gtol": 1e-4},
         )
         pose = self._pose(found.x, start)
-        return self._rank(pose), pose
+        return self._score(pose), pose
 
-    def _rank(self, pose: Array) -> float:
-        """Lower is better. Outlines count for little, since a scalp's matches a brain's well."""
+    def _score(self, pose: Array) -> float:
+        """Outlines count for little, since a scalp's matches a brain's well."""
         moved = self.moving.seen_from(pose).on(self.fixed.grid)
         known = self.fixed_known & moved.known
         inner = pull_back(self.moving_interior, at_rest(self.fixed.grid.seen_from(linalg.inv(pose))))
@@ -116,7 +129,7 @@ class _Fit:
             for own, other in zip(self.fixed.channels, moved.channels, strict=True)
         )
         turned = self.dim - np.trace(linalg.polar(pose[:-1, :-1])[0])
-        return (_TURN_PRICE * turned * abs(score) - score) / self.size + self._misses(pose)[0]
+        return (score - _TURN_PRICE * turned * abs(score)) / self.size - self._misses(pose)[0]
 
     def _misses(self, pose: Array) -> tuple[float, Array | float]:
         """The landmarks' cost, and its derivative in the pose."""

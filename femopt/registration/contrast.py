@@ -38,7 +38,5 @@ def likenesses(fixed: Scan, moving: Scan, motion: Image) -> list[float]:
         # A group with little to say says "alike".
         doubt = 0.02 * weight.sum() + 1e-9
         votes = [((weight * np.sign(correlation))[g].sum() + doubt) / (weight[g].sum() + doubt) for g in groups]
-        import os
-        if os.environ.get("DBG"): print("votes", np.round(votes, 2), [round(float(weight[g].mean()),3) for g in groups])
         found.append(float(min(votes)))
     return found

@@ -1,4 +1,4 @@
-"""Signs of whether a map is right that its optimizer could not make disappear."""
+"""Signs of whether a map is right, which its optimizer did not itself minimize away."""
 
 from __future__ import annotations
 
@@ -10,44 +10,101 @@ from scipy import ndimage
 from femopt.arrays import Array
 from femopt.imaging.image import Image, transform
 from femopt.imaging.inversion import preimages
-from femopt.imaging.resampling import sample
 from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import at_rest, determinant, pull_back
 from femopt.registration.agreement import Agreement
+from femopt.registration.scans import Scan
 from femopt.registration.start import Start
 
 _VOXELS = {2: 96**2, 3: 56**3}
+# Two maps differ where they are this many of the search's voxels apart.
+_APART = 1.5
 
 
-def gather(start: Start, warp: Slab) -> dict[str, float]:
+@dataclass(frozen=True)
+class Evidence:
+    """All but the last three are from 0 to 1."""
+
+    agreement: float
+    """The mean squared local correlation inside the object, under the map."""
+
+    search_agreement: float
+    """The same under the global search's map."""
+
+    search_confidence: float
+    """The share of the search's blocks on which its two directions agree."""
+
+    disputed: float
+    """The share of those where the map is far from the search's."""
+
+    refuted: float
+    """The share where it is far, and the search's also matches better."""
+
+    overlap: float
+    """The share of the smaller object that the other covers."""
+
+    volume_change: float
+    """The factor, up or down, by which the flow changes the volume of a twentieth of the object."""
+
+    affine_volume_change: float
+    contrast_likeness: float
+    """1 if tissues have the same order of brightness in both images, and -1 if the opposite."""
+
+
+def gather(start: Start, warp: Slab) -> Evidence:
+    """All ranks call this."""
     scans, motion = start.scans, start.motion
     step = max(scans.fixed.step_for(_VOXELS[warp.grid.dim]), float(scans.fixed.grid.spacing.min()))
     fixed, moving = scans.fixed.sketch(step), scans.moving.sketch(step)
-    points = fixed.grid.points()
+    rest = at_rest(fixed.grid)
+    flow, searched = _flow(start, warp, fixed), pull_back(motion.forward, rest, extend=True)
+    moved = moving.pulled(flow)
+    (found, weight), (second, second_weight) = (
+        _agreement(fixed, other) for other in (moved, moving.pulled(searched))
+    )
+    trusted = pull_back(motion.forward.with_array(motion.trusted), rest, nearest=True).array
+    trusted &= fixed.content & fixed.known_at(rest)
+    apart = np.linalg.norm(flow.array - searched.array, axis=-1) > _APART * motion.step
+    better = ndimage.gaussian_filter(second * second_weight - found * weight, 2) > 0.05
+
+    inner = fixed.interior()
+    if inner.sum() < 0.1 * fixed.content.sum() or _mean(weight, inner) < 0.1:
+        # A thin or a plain object has only its outline.
+        inner = np.ones_like(inner)
+    volumes = [scan.content.sum() * scan.grid.voxel_volume for scan in (fixed, moving)]
+    common = (fixed.content & moved.content).sum() * fixed.grid.voxel_volume
+    smooth = ndimage.gaussian_filter(flow.array, 1.5, axes=range(fixed.grid.dim), mode="nearest")
+    changes = np.abs(np.log(determinant(flow.with_array(smooth)).array.clip(1e-3)))[fixed.content]
+    return Evidence(
+        agreement=_mean(found, weight * inner),
+        search_agreement=_mean(second, second_weight * inner),
+        search_confidence=motion.trusted_share,
+        disputed=_mean(apart, trusted),
+        refuted=_mean(apart & better, trusted),
+        overlap=min(float(common / max(min(volumes), 1e-9)), 1.0),
+        volume_change=float(np.exp(np.percentile(changes, 95))) if changes.size else 1.0,
+        affine_volume_change=float(np.linalg.det(start.alignment)),
+        contrast_likeness=min(start.likenesses),
+    )
+
+
+def _flow(start: Start, warp: Slab, sketch: Scan) -> Image:
+    """The map without its affine and an initial warp."""
+    points = sketch.grid.points()
     landed = points + warp.at(points)
-    if scans.bend:
-        landed = preimages(scans.bend, landed)
-    flow = Image((transform(np.linalg.inv(start.alignment), landed) - points).astype(np.float32), fixed.grid)
-    searched = pull_back(motion.forward, at_rest(fixed.grid), extend=True)
-    out = {}
-    for name, field in (("found", flow), ("searched", searched), ("affine", at_rest(fixed.grid))):
-        moved = moving.pulled(field)
-        known = fixed.known_at(at_rest(fixed.grid)) & moved.known
-        c, s = Agreement(fixed.channels[0], known).correlations(moved.channels[0])
-        inner = fixed.interior() & known
-        out[name] = float((c**2 * s)[inner].sum() / (s[inner].sum() + 1e-9))
-        if name == "found":
-            out["overlap"] = float((fixed.content & known & moved.content).sum() / fixed.content.sum())
-    t = motion.trusted
-    centers = motion.forward.grid.points()
-    gap = np.linalg.norm(sample(flow, centers, outside="nearest") - motion.forward.array, axis=-1) / motion.step
-    out["trusted"] = float(t.sum() / max(motion.informed.sum(), 1))
-    for k in (1, 1.5, 2.5):
-        out[f"gap{k}"] = float((gap[t] > k).mean()) if t.any() else 0.0
-    smooth = flow.with_array(ndimage.gaussian_filter(flow.array, 1.5, axes=range(fixed.grid.dim), mode="nearest"))
-    j = np.abs(np.log(np.maximum(determinant(smooth).array[fixed.content], 1e-3)))
-    out["j50"], out["j95"] = np.percentile(j, [50, 95]).tolist()
-    out["like"] = start.likenesses[0]
-    out["det"] = float(np.linalg.det(start.alignment))
-    out["un"] = max(start.unmatched)
-    return {k: round(v, 3) for k, v in out.items()}
+    if start.scans.bend:
+        landed = preimages(start.scans.bend, landed)
+    landed = transform(np.linalg.inv(start.alignment), landed)
+    return Image((landed - points).astype(np.float32), sketch.grid)
+
+
+def _agreement(fixed: Scan, moved: Scan) -> tuple[Array, Array]:
+    """Each window's squared correlation and its weight, from the channel that says the most."""
+    known = fixed.known_at(at_rest(fixed.grid)) & moved.known
+    pairs = zip(fixed.channels, moved.channels, strict=True)
+    correlations, weights = np.swapaxes([Agreement(a, known).correlations(b) for a, b in pairs], 0, 1)
+    return (correlations**2 * weights).sum(axis=0) / (weights.sum(axis=0) + 1e-9), weights.max(axis=0)
+
+
+def _mean(values: Array, weights: Array) -> float:
+    return float((values * weights).sum() / max(weights.sum(), 1e-9))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -42,7 +43,8 @@ class Pair:
 
     `to_world` takes box coordinates to the fixed world, and `alignment` that to the moving world.
     In box coordinates are the `landmarks`, the `partial` scans that lack data somewhere, fixed
-    and moving, and `guess`, a velocity to start from.
+    and moving, and `guess`, a velocity to start from. If that has found large motion,
+    `guess_detail` is the width in mm that a first stage has to resolve.
     """
 
     channels: Sequence[Channel]
@@ -52,6 +54,8 @@ class Pair:
     partial: tuple[Scan | None, Scan | None] = (None, None)
     landmarks: Landmarks | None = None
     guess: Image | None = None
+    guess_detail: float = math.inf
+    legacy: bool = False
 
     @staticmethod
     def prepare(start: Start, options: RegistrationOptions) -> Pair:
@@ -83,7 +87,8 @@ class Pair:
             along_box = guess.array @ np.linalg.inv(to_world)[:-1, :-1].T
             guess = Image(along_box, guess.grid.seen_from(to_world))
         channels = list(_channels(start, own, options))
-        return Pair(channels, box, to_world, start.alignment, (fixed, moving), landmarks, guess)
+        detail = 1.25 * guess.grid.spacing.mean() if guess and start.motion.is_large else math.inf
+        return Pair(channels, box, to_world, start.alignment, (fixed, moving), landmarks, guess, detail, start.legacy)
 
     @property
     def dtype(self) -> type:

@@ -13,24 +13,23 @@ from femopt import parallel
 from femopt.arrays import Array
 from femopt.imaging.descriptors import self_similarity
 from femopt.imaging.image import Grid, transform
-from femopt.registration.scans import Scan
+from femopt.registration.scans import Scan, volume_ratio
 
-# Turns lie on a lattice of this many degrees, out to the second figure.
-_TURNS = {2: (10, 60), 3: (22, 50)}
+# Turns lie on a lattice of so many degrees, out to the second figure: usual ones, and all.
+_TURNS = {2: ((10, 60), (10, 180)), 3: ((22, 50), (36, 180))}
 _SAME_SIZE = 1.12
 
 
-def rough_poses(fixed: Scan, moving: Scan, step: float, count: int) -> list[Array]:
+def rough_poses(fixed: Scan, moving: Scan, step: float, count: int, any_turn: bool) -> list[Array]:
     """The most promising affines from the fixed world to the moving one. All ranks call this."""
     dim = fixed.grid.dim
     fixed, moving = fixed.sketch(step, margin=1), moving.sketch(step / 1.5)
     # Objects of unequal volume may differ in size, or one may have a part more.
-    volumes = [scan.content.sum() * scan.grid.voxel_volume for scan in (fixed, moving)]
-    ratio = float(np.clip(volumes[1] / max(volumes[0], 1e-9), 0.5**dim, 2**dim)) ** (1 / dim)
+    ratio = float(np.clip(volume_ratio(fixed, moving) ** (1 / dim), 0.5, 2))
     sizes = [1.0] if 1 / _SAME_SIZE < ratio < _SAME_SIZE else [1.0, ratio]
     matcher, poses = _Matcher(fixed, moving), []
     for size in sizes:
-        found = parallel.shared_out([partial(matcher.shifted, size * turn) for turn in _turns(dim)])
+        found = parallel.shared_out([partial(matcher.shifted, size * turn) for turn in _turns(dim, any_turn)])
         poses += [pose for _, pose in sorted(found, key=lambda entry: -entry[0])[:count]]
     # Where the part more is a layer all around, the outlines still give the turn and the place.
     unscaled = np.diag([*[1 / ratio] * dim, 1.0])
@@ -45,8 +44,8 @@ def skew(entries: Array, dim: int) -> Array:
     return upper - upper.T
 
 
-def _turns(dim: int) -> list[Array]:
-    spacing, most = _TURNS[dim]
+def _turns(dim: int, any_turn: bool) -> list[Array]:
+    spacing, most = _TURNS[dim][any_turn]
     angles = range(-(most // spacing) * spacing, most + 1, spacing)
     lattice = itertools.product(angles, repeat=dim * (dim - 1) // 2)
     near = sorted((a for a in lattice if math.hypot(*a) <= most), key=lambda a: math.hypot(*a))

@@ -12,7 +12,7 @@ from scipy import ndimage
 from femopt.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.levels import faces
-from femopt.imaging.separable import Separable, gaussian_weights, lagrange_weights
+from femopt.imaging.separable import shrinking
 from femopt.imaging.warps import at_rest, lands_in, pull_back
 
 # Of scaled intensities: what lies above the first is the object, and below the second nothing.
@@ -124,25 +124,16 @@ class Scan:
             for part, extra in zip(self._around_content, room, strict=True)
         )
         window = self.grid.window(box)
-        grid, weights = window.canonical(), []
+        grid = window.canonical()
         shape = np.maximum(np.round(grid.spacing * grid.shape / step), 4).astype(int)
-        ratios = grid.shape / shape
-        for count, fewer, ratio in zip(grid.shape, shape, ratios, strict=True):
-            blur = gaussian_weights(count, 0.45 * max(ratio**2 - 1, 0) ** 0.5, periodic=False)
-            centers = (np.arange(fewer) + 0.5) * ratio - 0.5
-            weights.append(lagrange_weights(centers, max(count - 1, 1))[:, :count] @ blur)
-        scaling = np.diag([*ratios, 1.0])
-        scaling[:-1, -1] = (ratios - 1) / 2
+        shrink = shrinking(grid.shape, shape.tolist())
 
         def reduced(array: Array) -> Array:
             upright = Image(array[box], window).canonical().array
-            return Separable(weights)(upright.astype(np.float32, copy=False))
+            return shrink(upright.astype(np.float32, copy=False))
 
-        return Scan(
-            [reduced(channel) for channel in self.channels],
-            Grid(tuple(shape.tolist()), grid.affine @ scaling),
-            None if self.known is None else reduced(self.known) > 0.5,
-        )
+        known = None if self.known is None else reduced(self.known) > 0.5
+        return Scan([reduced(channel) for channel in self.channels], grid.divided(shape), known)
 
     @cached_property
     def _around_content(self) -> tuple[slice, ...]:
@@ -153,3 +144,9 @@ def common_step(fixed: Scan, moving: Scan, voxels: float) -> float:
     """A width for sketches that gives the smaller object about so many voxels."""
     smaller, larger = sorted(scan.step_for(voxels) for scan in (fixed, moving))
     return max(smaller, larger / 1.6)
+
+
+def volume_ratio(fixed: Scan, moving: Scan) -> float:
+    """The moving object's volume over the fixed one's."""
+    own, other = (max(np.count_nonzero(s.content), 1) * s.grid.voxel_volume for s in (fixed, moving))
+    return other / own

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from femopt.checkpoint import resumes_version_1
 from femopt.imaging.files import ImageSource
-from femopt.imaging.image import Image
 from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import at_rest
 from femopt.memory import release_memory, require_memory
@@ -28,6 +28,7 @@ from femopt.registration.scaling import scaled
 from femopt.registration.stages import plan
 from femopt.registration.start import Start, find_start
 from femopt.registration.terms import channel_count
+from femopt.registration.verdict import doubts
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 
@@ -115,8 +116,26 @@ def register_in_slabs(
         counted = start.scans.fixed.known_at(at_rest(images["warp"].grid))
         figures = quality(images, shown, sides[1].image.grid, counted) | figures
     with run.clock.stage("verdict"):
-        sections["evidence"] = gather(start, images["warp"])
-    return Result(run.summary(figures, **sections), dict(images), context=shown)
+        evidence = gather(start, images["warp"])
+        figures |= _on_the_start(inputs, start, images["warp"])
+    reasons = list(doubts(evidence, figures, start, options))
+    summary = run.summary(figures, doubts=reasons, evidence=asdict(evidence), **sections)
+    return Result(summary, dict(images), context=shown)
+
+
+def _on_the_start(inputs: Inputs, start: Start, warp: Slab) -> dict[str, Any]:
+    """Figures on the missing parts, which also get a warning, and on the landmarks."""
+    figures: dict[str, Any] = {"unmatched_shares": list(start.unmatched)}
+    for side, share in zip(("fixed", "moving"), start.unmatched, strict=True):
+        if share:
+            warn(
+                f"{share:.0%} of the {side} object has no counterpart in the other image and was "
+                f"left out, so the map only continues there; --{side}-mask would say what counts"
+            )
+    if marks := inputs.landmarks:
+        misses = marks.fixed + warp.at(marks.fixed) - marks.moving
+        figures["landmark_error_mm"] = float(np.linalg.norm(misses, axis=1).mean())
+    return figures
 
 
 def _deform(

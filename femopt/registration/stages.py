@@ -22,6 +22,7 @@ _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 500_000
 _COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
 _BETA_FACTOR = 10
+_LEAST_WINDOW = 3.0
 _STALL, _LEAST_STALL = 0.03, 0.005
 
 
@@ -64,7 +65,11 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     # Cells of more than two voxels need a wider window. What they cannot match stays in the
     # objective, so the same gain is a smaller share of it.
     excess = max(size / (2 * voxel), 1)
-    window, stall = options.window or 3 * voxel * excess, _STALL / excess**box.dim
+    radius = 3 * voxel
+    if box.dim == 3 and not pair.legacy:
+        # In a volume two voxels give enough samples, if they also reach across a structure.
+        radius = min(max(2 * voxel, _LEAST_WINDOW), radius)
+    window, stall = options.window or radius * excess, _STALL / excess**box.dim
     fast = options.quality == "fast"
     if fast and options.size is None:
         size *= 2
@@ -89,6 +94,9 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
             voxels = box.coarsened(spacing / 2)
         else:
             voxels = box
+        # With fewer than two voxels to a block, a stage would blur what the search found.
+        if level and not options.levels and 2 * voxels.spacing.min() > pair.guess_detail:
+            continue
         # A stage too coarse to give every rank some planes is left out.
         if level and min(voxels.shape[0], voxels.shape[1] // 2) < parallel.size():
             continue

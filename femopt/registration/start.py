@@ -18,12 +18,13 @@ from femopt.registration.gaps import surplus, without
 from femopt.registration.inputs import Inputs
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.scaling import Scaled
-from femopt.registration.scans import Scan
+from femopt.registration.scans import Scan, volume_ratio
 from femopt.registration.search import Motion, find_motion, search_step
-import os
+from femopt.registration.shading import evened
 
 # A part is missing, not moved, if the other scan has this much less left over.
 _ONE_SIDED = 3
+_UNEQUAL = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Start:
 
     `motion` is the search's answer; it is also the verdict's second opinion, so it is there when
     the descent is not to use it. `unmatched` is each object's share that the other lacks, and
-    `likenesses` tells for each channel how alike the contrasts are. A `legacy` start is for
+    `likenesses` tells for each channel how alike the contrasts are. `is_unequal` says that the
+    objects differ much in volume. A `legacy` start is for
     a checkpoint of version 1, whose images were interpolated linearly and went on past their edges.
     """
 
@@ -42,6 +44,8 @@ class Start:
     distances: Sequence[str]
     likenesses: Sequence[float]
     unmatched: Sequence[float] = (0.0, 0.0)
+    was_aligned: bool = False
+    is_unequal: bool = False
     legacy: bool = False
 
 
@@ -57,6 +61,8 @@ def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> S
     fixed, moving = scans.fixed, scans.moving.seen_from(alignment)
     _require_overlap(fixed, moving, inputs)
 
+    if options.distance != "l2" and not options.mass_preserving:
+        fixed, moving = evened(fixed, moving, scans.intensities)
     step, motion, unmatched = search_step(fixed), None, [0.0, 0.0]
     extras = surplus(fixed, moving, step), surplus(moving, fixed, step)
     fields: Sequence[Image | None] = None, None
@@ -65,16 +71,12 @@ def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> S
         motion = find_motion(fixed, moving)
         fields = motion.forward, motion.backward
         extras = surplus(fixed, moving, step, fields[0]), surplus(moving, fixed, step, fields[1])
-    if os.environ.get("DBG"): print("surplus", least, most, [e.share for e in extras])
     if any(extra.matters for extra in extras) and not options.mass_preserving:
         unmatched = [extra.share * extra.matters for extra in extras]
         if extras[0].matters:
             fixed, moving = without(extras[0], fixed, moving, fields[1])
         if extras[1].matters:
             moving, fixed = without(extras[1], moving, fixed, fields[0])
-        for side, share in zip(("fixed", "moving"), unmatched, strict=True):
-            if share:
-                log.info(f"Leaving out {share:.0%} of the {side} object, which the other image lacks")
         if aligns:
             moving = replace(moving, grid=scans.moving.grid)
             found = replace(aligner, fixed=fixed, moving=moving).refine(alignment, first_round=1)
@@ -84,7 +86,9 @@ def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> S
     motion = motion or find_motion(fixed, moving)
     alike = likenesses(fixed, moving, motion.forward)[: scans.intensities]
     distances = recalled("distances", [_distance(likeness, options) for likeness in alike])
-    return Start(replace(scans, fixed=fixed, moving=moving), alignment, motion, distances, alike, unmatched)
+    unequal = not 1 / _UNEQUAL < volume_ratio(scans.fixed, scans.moving) < _UNEQUAL
+    scans = replace(scans, fixed=fixed, moving=moving)
+    return Start(scans, alignment, motion, distances, alike, unmatched, aligns, unequal)
 
 
 def _distance(likeness: float, options: RegistrationOptions) -> str:

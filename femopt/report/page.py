@@ -26,7 +26,7 @@ footer { margin-top: 2rem; color: #566074 }
 """
 _NOTICE = "femopt is research software, not a medical device. Do not base clinical decisions on it."
 _LEADING = ("quality", "parameters", "errors")
-_TRAILING = ("convergence", "resolution", "seconds", "inputs", "options", "versions")
+_TRAILING = ("evidence", "convergence", "resolution", "seconds", "inputs", "options", "versions")
 
 
 def render(result: Result) -> str:
@@ -36,7 +36,10 @@ def render(result: Result) -> str:
     # Each command draws in the module that bears its first word.
     sections = import_module(f"femopt.report.{summary['command'].split()[0]}").sections
     parts = [f"<h1>{escape(title)}</h1>"]
-    parts += [f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"]]
+    if verdict := summary.get("verdict"):
+        parts.append(f"<p><strong>Verdict: {escape(verdict)}</strong></p>")
+    warnings = dict.fromkeys([*summary.get("doubts", ()), *summary["warnings"]])
+    parts += [f'<p class="warning">{escape(warning)}</p>' for warning in warnings]
     parts += [_facts(name, summary[name]) for name in _LEADING if summary.get(name)]
     if result.context:
         parts += parallel.shared_out([partial(_section, *section) for section in sections(result)])
