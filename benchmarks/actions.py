@@ -25,7 +25,7 @@ from femopt.studies.demo_register import known_displacement
 def registration(backend: str, factor: int) -> tuple[Objective, np.ndarray, int]:
     """The atlas and a deformed copy on 128x150x128 voxels, at the first Newton step's velocity."""
     from femopt.optimize.tao import minimize
-    from femopt.registration.pair import Pair
+    from femopt.registration.pair import prepared
     from femopt.registration.stages import build, plan
 
     atlas, step = read_scalar(atlas_file("t1")), 1.4 * factor
@@ -39,7 +39,7 @@ def registration(backend: str, factor: int) -> tuple[Objective, np.ndarray, int]
     options = femopt.RegistrationOptions(
         backend=backend, periodic=True, size=2 * step if backend == "fem" else None
     )
-    pair = Pair.prepare(*images, None, options)
+    pair = prepared(*images, options)
     objective = build(pair, plan(pair, options)[-1], options)
     first = Limits(max_iterations=1, max_krylov=30)
     solution = minimize(objective, np.zeros(objective.shape).ravel(), limits=first)

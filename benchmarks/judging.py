@@ -1,4 +1,4 @@
-"""Scores of a written warp, all through SimpleITK, so that none rests on femopt's own resampling."""
+"""Scores of a written warp, through SimpleITK, so that none rests on femopt's resampling."""
 
 import csv
 from pathlib import Path

@@ -108,7 +108,9 @@ def spoiled(pair: Known, how: str, side: str) -> Known:
     if how == "far":
         shift = np.array([150.0, -400, 900])
         affine = pair.moving.affine + np.outer([*shift, 0], [0, 0, 0, 1])
-        return replace(pair, moving=Image.from_array(pair.moving.array, affine), truth=pair.truth + shift)
+        return replace(
+            pair, moving=Image.from_array(pair.moving.array, affine), truth=pair.truth + shift
+        )
     kept = KEPT["zero-filled" if how == "cut-off" else how](_relative(image))
     sure = image.with_array(ndimage.binary_erosion(kept, iterations=2, border_value=1))
     scored = pair.scored & (sure.array if side == "fixed" else sample(sure, pair.truth, order=0))

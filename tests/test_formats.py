@@ -26,7 +26,7 @@ from femopt import (
 from femopt.imaging.labels import read_labels
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import read_tissue
-from femopt.registration.pair import Pair
+from femopt.registration.pair import prepared
 
 VALUES = np.random.default_rng(0).integers(0, 200, (7, 6, 5)).astype(np.int16)
 AFFINE = np.eye(4)
@@ -260,13 +260,12 @@ def test_nan_bright_voxels_and_negative_intensities_change_nothing():
     with_nan, bright = np.where(clean.array > 0, clean.array, np.nan), clean.array.copy()
     bright[40, 40] = 1e6
 
-    def prepared(array):
-        return Pair.prepare(
-            clean, read_image(clean.with_array(array)), None, RegistrationOptions(affine=False)
-        ).moving
+    def scaled(array):
+        moving = read_image(clean.with_array(array))
+        return prepared(clean, moving, RegistrationOptions(affine=False)).channels[0].moving
 
     for array in (with_nan, bright, clean.array - 1000):
-        assert prepared(array) == pytest.approx(prepared(clean.array), abs=1e-4)
+        assert scaled(array) == pytest.approx(scaled(clean.array), abs=1e-4)
 
 
 def test_labels_may_be_floats_but_not_fractions():

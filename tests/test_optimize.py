@@ -44,6 +44,34 @@ def test_every_method_finds_the_optimum(objective, optimum, method, globalizatio
     assert (solution.hessian_actions == 0) == (method == "lbfgs")
 
 
+class DoubleWell(Objective):
+    """½ Σ (xᵢ² - 1)², which curves downward where |xᵢ| < 0.58."""
+
+    def value(self, controls):
+        self.x = controls
+        return np.sum((controls**2 - 1) ** 2) / 2
+
+    def gradient(self):
+        return 2 * self.x * (self.x**2 - 1)
+
+    def hessian(self, direction, exact):
+        return (6 * self.x**2 - 2 if exact else 4 * self.x**2) * direction
+
+
+class BoundedWell(DoubleWell):
+    distributed = False
+    bounds = (np.array([-np.inf, -np.inf, 0]), np.array([np.inf, np.inf, 0.9]))
+
+
+@pytest.mark.parametrize(("objective", "optimum"), [(DoubleWell, 1), (BoundedWell, 0.9)])
+@pytest.mark.parametrize("start", [(1.3, 0.4, 0.7), (0.3, 0.4, 0.5), (1.2, 0.45, 0.45)])
+def test_newton_does_not_run_off_along_negative_curvature(objective, optimum, start):
+    solution = minimize(objective(), np.array(start), SolverOptions(method="newton"), TIGHT)
+    assert solution.converged
+    assert solution.controls == pytest.approx([1, 1, optimum], abs=1e-6)
+    assert solution.evaluations < 20
+
+
 def test_petsc_options_pass_through_and_a_limit_keeps_the_result():
     solution = minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_max_it 2"), TIGHT)
     assert (solution.stop, len(solution.history)) == ("iteration limit", 3)

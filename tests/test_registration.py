@@ -21,7 +21,7 @@ from femopt import (
 )
 from femopt.imaging.box import Box
 from femopt.imaging.resampling import resample
-from femopt.registration.pair import Pair
+from femopt.registration.pair import Channel, Pair
 from femopt.registration.stages import plan
 
 FIXED, MOVING = images(2, 64)
@@ -69,6 +69,19 @@ def test_a_known_warp_is_recovered(settings):
 )
 def test_other_optimizers_recover_it_too(solver):
     assert warp_error(register(FIXED, MOVING, solver=solver)) < 0.3
+
+
+@pytest.mark.parametrize("backend", ["fem", "spectral"])
+def test_newton_gets_past_negative_curvature(backend):
+    fixed, moving = (
+        picture(
+            lambda x, y, a=a: 1 / (1 + np.exp(np.hypot((x - a) / (1 + a / 9), y) - 11)), (48, 48)
+        )
+        for a in (0, 4.5)
+    )
+    options = RegistrationOptions(backend=backend, affine=False, search=False)
+    result = register(fixed, moving, options, SolverOptions(method="newton"))
+    assert result.summary["quality"]["relative_residual"] < 0.15
 
 
 def test_the_zero_velocity_preconditioner_saves_hessian_actions():
@@ -230,7 +243,7 @@ def test_ranks_agree(tmp_path, backend, ranks):
 
 @pytest.mark.parametrize(("count", "matched", "cells"), [(128, 128, 64), (256, 159, 79)])
 def test_only_a_large_image_is_matched_at_half_a_cell(count, matched, cells):
-    pair = Pair(None, None, None, Box((count,) * 3, (float(count),) * 3, False), None, None)
+    pair = Pair([Channel(None, None, "lcc")], Box((count,) * 3, (float(count),) * 3), None, None)
     last = plan(pair, RegistrationOptions())[-1]
     assert (last.voxels.shape, last.grid.shape) == ((matched,) * 3, (cells,) * 3)
     assert last.window == pytest.approx(1.5 * count / cells, rel=0.01)
@@ -265,7 +278,9 @@ def test_blank_and_distant_images_are_refused(tmp_path):
     }.items():
         write_image(image, tmp_path / f"{name}.nii")
     for name, cause in (("blank", "is blank"), ("overlap", "do not overlap")):
-        process = femopt("register", "fixed.nii", f"{name}.nii", "-o", "out", cwd=tmp_path)
+        process = femopt(
+            "register", "fixed.nii", f"{name}.nii", "--no-affine", "-o", "out", cwd=tmp_path
+        )
         assert process.returncode == 2
         assert cause in process.stderr
 
@@ -275,6 +290,7 @@ def test_blank_and_distant_images_are_refused(tmp_path):
     [
         ({"backend": "spectral", "scheme": "dg"}, "--scheme"),
         ({"backend": "spectral", "transport": "map"}, "--transport map"),
+        ({"backend": "spectral", "regularization": "sliding"}, "--regularization sliding"),
         ({"preconditioner": "two-level"}, "--preconditioner two-level"),
     ],
 )

@@ -3,10 +3,12 @@ import numpy as np
 import pytest
 import ufl
 from registration_cases import small_objective, smooth_field
+from scipy import integrate
 from support import assert_right_derivatives, on_ranks, rates
 
 from femopt.fem.meshes import node_points
 from femopt.fem.regularization import Sobolev
+from femopt.fem.sliding import Sliding
 from femopt.fem.tape import TapedFunctional, record
 from femopt.fem.transport import Transport
 from femopt.imaging.box import Box
@@ -24,6 +26,11 @@ CASES = [
     {"distance": "lcc", "regularization": "h3", "lesion": True},
     {"intervals": 2, "periodic": True},
     {"incompressible": True},
+    {"distance": "mi", "lesion": True},
+    {"distance": "mind", "lesion": True},
+    {"distance": "mind", "transport": "image"},
+    {"terms": True},
+    {"regularization": "sliding", "sliding_threshold": 0.3},
     {"dim": 3, "count": 12},
 ]
 
@@ -51,8 +58,16 @@ def test_taylor_rates_at_rest_and_in_motion(settings):
         assert_right_derivatives(DerivativeCheck(**check))
 
 
-def test_taylor_rates_on_two_ranks():
-    for check in on_ranks(2, checks, {"lesion": True}):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"lesion": True, "terms": True},
+        {"distance": "mi", "regularization": "sliding", "sliding_threshold": 0.3},
+    ],
+    ids=str,
+)
+def test_taylor_rates_on_two_ranks(settings):
+    for check in on_ranks(2, checks, settings):
         assert_right_derivatives(DerivativeCheck(**check))
 
 
@@ -65,6 +80,21 @@ def test_the_regularization_converges_to_its_seminorm(order, divergence):
         velocity = np.stack([np.sin(x) * np.sin(2 * y), 0 * x], axis=1)
         energy = np.vdot(velocity, Sobolev(transport, order, divergence).apply(velocity))
         errors.append(abs(energy / ((5**order + divergence) * np.pi**2 / 4) - 1))
+    assert rates(errors).min() > 1.9
+    assert errors[-1] < 0.01
+
+
+def test_the_sliding_energy_converges_to_its_integral():
+    def density(y, x):
+        shear, stretch = 2 * np.sin(x) * np.cos(2 * y), np.cos(x) * np.sin(2 * y)
+        return 0.25 * (np.sqrt(1 + (shear**2 + 2 * stretch**2) / 0.25) - 1) + 1.5 * stretch**2
+
+    exact, errors = integrate.dblquad(density, 0, np.pi, 0, np.pi)[0], []
+    for cells in (16, 32):
+        transport = Transport(Box((cells, cells), (np.pi, np.pi)), "supg", "image", 1)
+        x, y = node_points(transport.nodes.space).T
+        velocity = np.stack([np.sin(x) * np.sin(2 * y), 0 * x], axis=1)
+        errors.append(abs(Sliding(transport, 0.5, 3).penalty(velocity)[0] / exact - 1))
     assert rates(errors).min() > 1.9
     assert errors[-1] < 0.01
 

@@ -18,7 +18,7 @@ from femopt.imaging.resampling import sample
 from femopt.imaging.sharing import share
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.warps import read_vectors
-from femopt.registration.pair import Pair
+from femopt.registration.pair import prepared
 from femopt.registration.solver import register_in_slabs
 
 RANDOM = np.random.default_rng(0)
@@ -87,10 +87,13 @@ def test_a_shared_velocity_is_smoothed_and_traced_alike(periodic):
 def shares_held():
     fixed, moving = images(3, 24)
     options = RegistrationOptions(backend="spectral", affine=False, levels=1)
-    pair = Pair.prepare(fixed, moving, None, options)
+    pair = prepared(fixed, moving, options)
     result = register_in_slabs(fixed, moving, options, SolverOptions(max_iterations=1))
     slabs = [*result.images.values(), *result.context.values()]
-    return [len(pair.moving) / pair.box.shape[0], *(slab.array.shape[2] / 24 for slab in slabs)]
+    return [
+        len(pair.channels[0].moving) / pair.box.shape[0],
+        *(slab.array.shape[2] / 24 for slab in slabs),
+    ]
 
 
 def test_each_of_two_ranks_holds_half_of_a_registration():

@@ -153,7 +153,9 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
     if not parallel.is_root():
         return
     if verdict := result.summary.get("verdict"):
-        print(f"Verdict: {verdict}", *(f"  {doubt}" for doubt in result.summary["doubts"]), sep="\n")
+        print(
+            f"Verdict: {verdict}", *(f"  {doubt}" for doubt in result.summary["doubts"]), sep="\n"
+        )
     headings = {
         "quality": "Result",
         "parameters": "Parameters",

@@ -64,7 +64,9 @@ def build_parser() -> Parser:
     )
     for side in ("fixed", "moving"):
         command.add_argument(
-            f"--{side}-mask", metavar="MASK", help=f"only this part of {side.upper()} drives the map"
+            f"--{side}-mask",
+            metavar="MASK",
+            help=f"only this part of {side.upper()} drives the map",
         )
     command.add_argument(
         "--initial",

@@ -26,7 +26,9 @@ def sliding_energy(velocity: Any, threshold: Any, divergence: Any) -> Any:
 
     Below δ it is |ε|². Far above, it grows as |ε|, so a slip costs the same however thin it is.
     """
-    return threshold**2 * (thinning(velocity, threshold) - 1) + divergence * fd.div(velocity) ** 2 / 2
+    return (
+        threshold**2 * (thinning(velocity, threshold) - 1) + divergence * fd.div(velocity) ** 2 / 2
+    )
 
 
 class Sliding(Sobolev):
@@ -41,7 +43,9 @@ class Sliding(Sobolev):
         slope = fd.derivative(self.energy, self.field)
         # Gauss-Newton holds the viscosity fixed, which bounds the energy from above.
         viscous = 2 * fd.inner(strain_rate(self.direction), strain_rate(test))
-        lagged = viscous / thinning(self.field, limit) + weight * fd.div(self.direction) * fd.div(test)
+        lagged = viscous / thinning(self.field, limit) + weight * fd.div(self.direction) * fd.div(
+            test
+        )
         self.slope = VectorForm(slope, space)
         self.actions = {
             True: VectorForm(fd.derivative(slope, self.field, self.direction), space),

@@ -20,7 +20,7 @@ _PATCH_WIDTH = 1.5
 
 
 def self_similarity(
-    array: Array, steps: Sequence[int] | None = None, context: bool = False, flat: float = _FLAT
+    array: Array, steps: Sequence[int] | None = None, context: bool = False
 ) -> Array:
     """The descriptor, components first. Its components add up to zero, and vanish in flat regions.
 
@@ -46,7 +46,7 @@ def self_similarity(
         np.subtract(one, other, value)
     patch = [gaussian_weights(n, _PATCH_WIDTH, periodic=False, radius=1) for n in array.shape]
     values = Separable(patch)(np.square(values, values))
-    values /= -(values.mean(axis=0) + array.dtype.type(flat))
+    values /= -(values.mean(axis=0) + array.dtype.type(_FLAT))
     np.exp(values, values)
     values -= values.mean(axis=0)
     return values

@@ -185,7 +185,9 @@ class Image:
         grid = self.grid.canonical()
         turn = np.rint(np.linalg.solve(self.affine, grid.affine)[:-1, :-1])
         array = self.array.transpose(np.abs(turn).argmax(axis=0))
-        return Image(np.flip(array, np.flatnonzero(turn.sum(axis=0) < 0)), grid, self.name)
+        return Image(
+            np.flip(array, tuple(np.flatnonzero(turn.sum(axis=0) < 0).tolist())), grid, self.name
+        )
 
 
 def require_one_space(first: Image, *others: Image) -> None:

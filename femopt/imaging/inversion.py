@@ -21,7 +21,9 @@ def preimages(warp: Image, points: Array) -> Array:
     shifts[..., :dim] = in_voxels if dim == 3 else in_voxels[:, :, None]
     targets, found = np.zeros((2, points.size // dim, 3))
     targets[:, :dim] = grid.to_index(points).reshape(-1, dim)
-    found[:, :dim] = grid.to_index(transform(np.linalg.inv(nearest_affine(warp)), points)).reshape(-1, dim)
+    found[:, :dim] = grid.to_index(transform(np.linalg.inv(nearest_affine(warp)), points)).reshape(
+        -1, dim
+    )
     _solve(shifts, targets, found)
     return grid.to_world(found[:, :dim]).reshape(points.shape)
 
@@ -83,7 +85,11 @@ def _solve(shifts: Array, targets: Array, found: Array) -> None:
             for j in range(3):
                 volume += slopes[0, j] * cofactors[0, j]
             for j in range(3):
-                newton = cofactors[0, j] * miss[0] + cofactors[1, j] * miss[1] + cofactors[2, j] * miss[2]
+                newton = (
+                    cofactors[0, j] * miss[0]
+                    + cofactors[1, j] * miss[1]
+                    + cofactors[2, j] * miss[2]
+                )
                 step[j] = newton / volume if volume > 1e-3 else miss[j]
             # The last, short step is taken in any case, which carries x over a crease.
             for halving in range(5):

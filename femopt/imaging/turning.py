@@ -21,9 +21,11 @@ def turned(values: Array, warp: Image) -> Array:
     for first in range(0, len(values), _PLANES_AT_ONCE):
         planes, start = slice(first, first + _PLANES_AT_ONCE), max(first - 1, 0)
         read = warp.array[start : planes.stop + 1]
-        slopes = np.stack(np.gradient(read, axis=range(dim)), axis=-1)[first - start :]
-        present = values[planes].reshape(*values[planes].shape[:dim], -1).any(axis=-1)
-        jacobians = np.eye(dim) + slopes[: len(present)][present] @ np.linalg.inv(warp.affine)[:dim, :dim]
+        slopes = np.stack([np.gradient(read, axis=a) for a in range(dim)], axis=-1)[first - start :]
+        present = np.abs(values[planes]).sum(axis=tuple(range(dim, values.ndim))) > 0
+        jacobians = (
+            np.eye(dim) + slopes[: len(present)][present] @ np.linalg.inv(warp.affine)[:dim, :dim]
+        )
         # Where a foreign warp collapses, nothing can be said of directions.
         jacobians[np.abs(np.linalg.det(jacobians)) < 1e-9] = np.eye(dim)
         result[planes][present] = turn(values[planes][present], np.linalg.inv(jacobians))

@@ -92,10 +92,13 @@ def pull_back_smoothly(image: Image, warp: Image) -> Image:
         shifts += warp.array @ to_index[:dim, :dim].T.astype(np.float32)
     shifts = np.ascontiguousarray(np.moveaxis(shifts, -1, 0))
     box = []
-    for shift, index, count in zip(shifts, np.indices(shifts.shape[1:], sparse=True), image.grid.shape, strict=True):
+    indices = np.ix_(*map(np.arange, warp.grid.shape))
+    for shift, index, count in zip(shifts, indices, image.grid.shape, strict=True):
         np.clip(shift, -index, count - 1 - index, shift)
         reached = shift + index.astype(np.float32)
-        box.append(slice(max(int(reached.min()) - _SPLINE_REACH, 0), int(reached.max()) + _SPLINE_REACH))
+        box.append(
+            slice(max(int(reached.min()) - _SPLINE_REACH, 0), int(reached.max()) + _SPLINE_REACH)
+        )
         shift -= box[-1].start
     part = image.array[tuple(box)].astype(np.float32)
     spline = Spline(part, Box(part.shape, tuple(map(float, part.shape))))

@@ -115,9 +115,9 @@ class _Driver:
         tao.setGradient(self.evaluate_with_gradient)
         tao.setMonitor(self.record)
         tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
-        tao.setMaximumIterations(
-            self.limits.max_iterations - max(len(self.solution.history) - 1, 0)
-        )
+        # TAO wants at least one step, so `record` enforces the limit too.
+        taken = max(len(self.solution.history) - 1, 0)
+        tao.setMaximumIterations(max(self.limits.max_iterations - taken, 1))
         if self.objective.bounds is not None:
             tao.setVariableBounds(*(self.vector(bound) for bound in self.objective.bounds))
         else:
@@ -218,7 +218,11 @@ class _Driver:
     ) -> None:
         self.linearized = x.copy()
         self.differentiate(x)
-        self.action.offset, self.exact, self.indefinite = 0.0, self.options.method == "newton", False
+        self.action.offset, self.exact, self.indefinite = (
+            0.0,
+            self.options.method == "newton",
+            False,
+        )
         hessian.assemble()
         approximation = self.objective.prepare_preconditioner()
         if not self.objective.distributed:
@@ -258,6 +262,8 @@ class _Driver:
             value
         ):
             self.solution.stop = "objective stalled"
+        elif len(history) > self.limits.max_iterations:
+            self.solution.stop = "iteration limit"
         if self.solution.stop:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
         self.keep()

@@ -68,14 +68,16 @@ class Aligner:
 
     def _best(self, poses: list[Array], first_round: int = 0) -> tuple[float, Array]:
         dim = self.fixed.grid.dim
-        for voxels, kept in (*_ROUNDS[dim], *[_LAST_ROUND_IF_FINAL[dim]] * self.final)[first_round:]:
+        for voxels, kept in (*_ROUNDS[dim], *[_LAST_ROUND_IF_FINAL[dim]] * self.final)[
+            first_round:
+        ]:
             step = self._step(voxels)
-            fit = _Fit(self.fixed.sketch(step), self.moving.sketch(step), self.rigid, self.landmarks)
+            fit = _Fit(
+                self.fixed.sketch(step), self.moving.sketch(step), self.rigid, self.landmarks
+            )
             found = parallel.shared_out([partial(fit.improved, pose) for pose in poses])
             found.sort(key=lambda entry: -entry[0])
             poses = _distinct([pose for _, pose in found], fit)[:kept]
-        import os
-        if os.environ.get("DBG"): print("score", found[0][0])
         return found[0]
 
     def _step(self, voxels: int) -> float:
@@ -99,7 +101,10 @@ class _Fit:
         self.splines = [Spline(channel, box) for channel in moving.channels]
         indices = np.indices(fixed.grid.shape, np.float32).reshape(self.dim, -1)
         self.indices = np.vstack([indices, np.ones_like(indices[:1])])
-        self.fixed_known, self.fixed_interior = fixed.known_at(at_rest(fixed.grid)), fixed.interior()
+        self.fixed_known, self.fixed_interior = (
+            fixed.known_at(at_rest(fixed.grid)),
+            fixed.interior(),
+        )
         self.moving_interior = Image(moving.interior(), moving.grid)
         self.to_index = np.linalg.inv(moving.grid.affine)
 
@@ -122,7 +127,9 @@ class _Fit:
         """Outlines count for little, since a scalp's matches a brain's well."""
         moved = self.moving.seen_from(pose).on(self.fixed.grid)
         known = self.fixed_known & moved.known
-        inner = pull_back(self.moving_interior, at_rest(self.fixed.grid.seen_from(linalg.inv(pose))))
+        inner = pull_back(
+            self.moving_interior, at_rest(self.fixed.grid.seen_from(linalg.inv(pose)))
+        )
         weights = np.where(self.fixed_interior & (inner.array > 0.5), 1, _OUTLINE_WEIGHT)
         score = sum(
             float((weights * Agreement(own, known).terms(other)).sum())
@@ -138,9 +145,13 @@ class _Fit:
         points, dim = self.landmarks.fixed, self.dim
         misses = transform(pose, points) - self.landmarks.moving
         weight = self.landmarks.weight / (len(points) * self.radius**2)
-        return weight * np.square(misses).sum(), 2 * weight * misses.T @ np.insert(points, dim, 1, 1)
+        return weight * np.square(misses).sum(), 2 * weight * misses.T @ np.insert(
+            points, dim, 1, 1
+        )
 
-    def cost(self, unknowns: Array, start: Array, agreements: list[Agreement]) -> tuple[float, Array]:
+    def cost(
+        self, unknowns: Array, start: Array, agreements: list[Agreement]
+    ) -> tuple[float, Array]:
         pose, dim = self._pose(unknowns, start), self.dim
         offsets = (self.to_index @ pose @ self.fixed.grid.affine - np.eye(dim + 1))[:dim]
         shifts = (offsets.astype(np.float32) @ self.indices).reshape(dim, *self.fixed.grid.shape)
@@ -157,8 +168,8 @@ class _Fit:
         linear = pose[:-1, :-1]
         metric = linear.T @ linear / np.linalg.det(linear) ** (2 / dim)
         cost += _STIFFNESS * (np.trace(metric) - dim) / 2
-        by_pose[:, :-1] += _STIFFNESS * np.linalg.inv(linear).T @ (
-            metric - np.trace(metric) / dim * np.eye(dim)
+        by_pose[:, :-1] += (
+            _STIFFNESS * np.linalg.inv(linear).T @ (metric - np.trace(metric) / dim * np.eye(dim))
         )
 
         by_change = start[:-1, :-1].T @ by_pose
@@ -186,7 +197,8 @@ class _Fit:
 
 def _distinct(poses: list[Array], fit: _Fit) -> list[Array]:
     """Without those that put the object within a voxel of where an earlier one does."""
-    probes, kept = fit.center + fit.radius * np.vstack([np.eye(fit.dim), -np.eye(fit.dim)]), []
+    probes = fit.center + fit.radius * np.vstack([np.eye(fit.dim), -np.eye(fit.dim)])
+    kept: list[Array] = []
     for pose in poses:
         gaps = (np.abs(transform(pose - other, probes)).max() for other in kept)
         if all(gap > fit.fixed.grid.spacing.mean() for gap in gaps):

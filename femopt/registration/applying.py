@@ -75,7 +75,9 @@ def warp_image(
     require_memory(
         f"moving {image.name}",
         "move its frames one by one",
-        each_rank=3 * image.array.nbytes + 24 * math.prod(grid.shape) + (12 if labels else 8) * values,
+        each_rank=3 * image.array.nbytes
+        + 24 * math.prod(grid.shape)
+        + (12 if labels else 8) * values,
     )
     warp = chain.warp(grid)
     if not lands_in(image.grid, warp).any():
@@ -93,7 +95,11 @@ def warp_image(
     if directed:
         warn(f"{image.name}: if it holds vectors or tensors, add --turn to turn them too")
     moved = pull_back(image, warp, fill=background(image))
-    return moved.with_array((moved.array.T * determinant(warp).array.T).T) if chain.densities else moved
+    return (
+        moved.with_array((moved.array.T * determinant(warp).array.T).T)
+        if chain.densities
+        else moved
+    )
 
 
 def warp_points(registration: Registrations, points: Array, *, inverse: bool = False) -> Array:

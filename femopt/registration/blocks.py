@@ -100,7 +100,11 @@ def _blended(
         for side in (-1, 1):
             if not 0 <= own[axis] + side < starts.shape[axis]:
                 continue
-            other = own[0] + side * (axis == 0), own[1] + side * (axis == 1), own[2] + side * (axis == 2)
+            other = (
+                own[0] + side * (axis == 0),
+                own[1] + side * (axis == 1),
+                own[2] + side * (axis == 2),
+            )
             (x, y, z), (nx, ny, nz) = lower[own], counts[own]
             (p, q, r), (mx, my, mz) = lower[other], counts[other]
             first, depth = max(z, r), min(z + nz, r + mz) - max(z, r)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -103,10 +104,14 @@ class Chain:
     @staticmethod
     def of(registrations: Registrations, to_fixed: bool) -> Chain:
         """Each registration's fixed space is the next one's moving space."""
-        given = list(registrations) if isinstance(registrations, list | tuple) else [registrations]
+        given = (
+            [registrations]
+            if isinstance(registrations, Result | str | PathLike)
+            else list(registrations)
+        )
         if not given:
             raise InputError("needs at least one registration")
-        links, densities = [], False
+        links, densities = list[Link](), False
         for source in given if to_fixed else given[::-1]:
             if isinstance(source, Result) or not Path(source).is_file():
                 densities |= result_summary(source)["options"]["mass_preserving"]
@@ -115,8 +120,9 @@ class Chain:
             else:
                 links.append(_from_file(Path(source), to_fixed))
         chain = Chain(links, densities)
-        for link in links if (grid := chain.any_grid) else ():
-            link.require_space(Image(np.empty(0), grid, "the rest of the chain"))
+        if grid := chain.any_grid:
+            for link in links:
+                link.require_space(Image(np.empty(0), grid, "the rest of the chain"))
         if len({link.dim for link in links}) > 1:
             raise InputError("the chain has both 2D and 3D transforms")
         return chain
@@ -142,7 +148,9 @@ class Chain:
             axes = grid.axes_in_space() if (grid := self.any_grid) else np.eye(2, 3)
             return points + (self.move(points @ axes.T) - points @ axes.T) @ axes
         if points.ndim < 1 or points.shape[-1] != self.dim:
-            raise InputError(f"points of shape {points.shape} do not fit a {self.dim}D registration")
+            raise InputError(
+                f"points of shape {points.shape} do not fit a {self.dim}D registration"
+            )
         moved = points.reshape(-1, self.dim)
         for link in self.links:
             if outside := link.count_outside(moved):

@@ -33,10 +33,15 @@ def likenesses(fixed: Scan, moving: Scan, motion: Image) -> list[float]:
     for own, other in zip(fixed.channels, moving.channels, strict=True):
         correlation, structure = (a[inner] for a in Agreement(own, known).correlations(other))
         weight = structure * correlation**4
-        shade = ndimage.rank_filter(own, 0, 5)[inner] / (ndimage.maximum_filter(own, 5)[inner] + 1e-6)
+        shade = ndimage.rank_filter(own, 0, 5)[inner] / (
+            ndimage.maximum_filter(own, 5)[inner] + 1e-6
+        )
         groups = np.array_split(np.argsort(shade, kind="stable"), _CLASSES)
         # A group with little to say says "alike".
         doubt = 0.02 * weight.sum() + 1e-9
-        votes = [((weight * np.sign(correlation))[g].sum() + doubt) / (weight[g].sum() + doubt) for g in groups]
+        votes = [
+            ((weight * np.sign(correlation))[g].sum() + doubt) / (weight[g].sum() + doubt)
+            for g in groups
+        ]
         found.append(float(min(votes)))
     return found

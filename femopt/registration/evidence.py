@@ -102,8 +102,12 @@ def _agreement(fixed: Scan, moved: Scan) -> tuple[Array, Array]:
     """Each window's squared correlation and its weight, from the channel that says the most."""
     known = fixed.known_at(at_rest(fixed.grid)) & moved.known
     pairs = zip(fixed.channels, moved.channels, strict=True)
-    correlations, weights = np.swapaxes([Agreement(a, known).correlations(b) for a, b in pairs], 0, 1)
-    return (correlations**2 * weights).sum(axis=0) / (weights.sum(axis=0) + 1e-9), weights.max(axis=0)
+    correlations, weights = np.swapaxes(
+        [Agreement(a, known).correlations(b) for a, b in pairs], 0, 1
+    )
+    return (correlations**2 * weights).sum(axis=0) / (weights.sum(axis=0) + 1e-9), weights.max(
+        axis=0
+    )
 
 
 def _mean(values: Array, weights: Array) -> float:

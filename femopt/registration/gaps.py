@@ -19,7 +19,6 @@ from femopt.registration.scans import CONTENT_LEVEL, EMPTY_LEVEL, Scan
 # Outlines of different people differ by up to about this share of the object's radius.
 _DEPTH = 0.08
 _LEAST_SHARE = 0.02
-_LEAST_TEXTURE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ def surplus(own: Scan, other: Scan, step: float, motion: Image | None = None) ->
     least = max(_DEPTH * radius, 1.2)
     found = solid & (depth > least)
     # A plain shape that reaches past another is there to be deformed into it.
-    if not found.any() or _is_plain(own.channels[0], solid):
+    if not found.any() or own.is_plain():
         return Surplus(0.0, own.image.with_array(np.zeros_like(found)), depth)
     near = ndimage.distance_transform_edt(~found) < least + 3
     return Surplus(float(found.sum() / solid.sum()), own.image.with_array(near), depth)
@@ -69,9 +68,3 @@ def without(extra: Surplus, own: Scan, other: Scan, back: Image | None) -> tuple
 def _on(motion: Image | None, scan: Scan) -> Image:
     rest = at_rest(scan.grid)
     return rest if motion is None else pull_back(motion, rest, extend=True)
-
-
-def _is_plain(image: Array, solid: Array) -> bool:
-    inner = ndimage.binary_erosion(solid, iterations=3)
-    detail = np.abs(image - ndimage.uniform_filter(image, 5))
-    return bool(inner.any() and np.median(detail[inner]) < _LEAST_TEXTURE * np.median(image[inner]))

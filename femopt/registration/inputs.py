@@ -122,7 +122,11 @@ def _known(image: Image, mask: ImageSource | None, exclude: ImageSource | None) 
     if mask is not None:
         region = read_scalar(mask)
         # A mask that was interpolated, or a probability, counts from one half.
-        inside = region.array > region.array.max() / 2 if 0 < region.array.max() <= 1 else region.array != 0
+        inside = (
+            region.array > region.array.max() / 2
+            if 0 < region.array.max() <= 1
+            else region.array != 0
+        )
         if not inside.any():
             raise InputError(f"{region.name}: the mask is empty")
         known = _share_on(region.with_array(inside), image) > 0.5

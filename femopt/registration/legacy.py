@@ -43,7 +43,9 @@ def start_then(inputs: Inputs, options: RegistrationOptions) -> Start:
     alignment = np.eye(scans.fixed.grid.dim + 1)
     if options.affine and not options.periodic:
         excluded = None if known is None else scans.fixed.image.with_array(~known)
-        alignment = parallel.on_root(lambda: _align(scans.fixed.image, scans.moving.image, excluded))
+        alignment = parallel.on_root(
+            lambda: _align(scans.fixed.image, scans.moving.image, excluded)
+        )
     fixed = Scan(scans.fixed.channels, scans.fixed.grid, known)
     moving = scans.moving.seen_from(alignment)
     motion = find_motion(fixed, moving)

@@ -1,4 +1,4 @@
-"""The registration's objective: the distance plus β times the penalty, over admissible velocities."""
+"""The registration's objective: the distance plus β times the penalty."""
 
 from __future__ import annotations
 

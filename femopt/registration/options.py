@@ -42,7 +42,7 @@ class RegistrationOptions(Options):
         choices=("h1", "h2", "h3", "h1-div", "sliding"),
     )
     sliding_threshold: float = option(
-        0.1, help="the strain rate beyond which sliding makes shear cheap", above=0
+        0.05, help="the strain rate beyond which sliding makes shear cheap", above=0
     )
     beta: float | None = option(
         None, help="its weight (default: from the distance and the voxels)", above=0
@@ -114,7 +114,7 @@ class RegistrationOptions(Options):
             "spectral": {
                 "--scheme": self.scheme is not None,
                 "--transport map": self.transport == "map",
-                "--regularization sliding": self.regularization == "sliding",
+                "--regularization sliding": self.slides,
                 "--intervals": self.intervals > 1,
                 "--mass-preserving": self.mass_preserving,
             },
@@ -130,5 +130,9 @@ class RegistrationOptions(Options):
         )
 
     @property
+    def slides(self) -> bool:
+        return self.regularization == "sliding"
+
+    @property
     def order(self) -> int:
-        return 1 if self.regularization == "sliding" else int(self.regularization[1])
+        return 1 if self.slides else int(self.regularization[1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -13,15 +14,17 @@ from scipy.fft import next_fast_len
 from femopt.arrays import Array
 from femopt.checkpoint import recalled
 from femopt.imaging.box import Box
+from femopt.imaging.files import ImageSource
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, bounding_box, transform
 from femopt.imaging.sharing import share
 from femopt.imaging.warps import at_rest, plus_affine, pull_back, pull_back_smoothly
+from femopt.registration.inputs import read_inputs
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.options import RegistrationOptions
-from femopt.registration.scaling import label_codes
+from femopt.registration.scaling import label_codes, scaled
 from femopt.registration.scans import Scan
-from femopt.registration.start import Start
+from femopt.registration.start import Start, find_start
 
 _BACKGROUND = 0.02
 _MARGIN_SHARE, _LEAST_MARGIN = 0.03, 4
@@ -66,7 +69,9 @@ class Pair:
             guess = forward.with_array((backward.array - forward.array) / 2)
         grid = scans.fixed.grid.canonical()
         if not options.periodic:
-            padded = _padded_content(scans.fixed, scans.moving, guess, options.backend == "spectral")
+            padded = _padded_content(
+                scans.fixed, scans.moving, guess, options.backend == "spectral"
+            )
             shape, affine = recalled("box", [padded.shape, padded.affine.tolist()])
             grid = Grid(tuple(shape), np.array(affine))
         box = Box(grid.shape, tuple((grid.spacing * grid.shape).tolist()), options.periodic)
@@ -88,7 +93,17 @@ class Pair:
             guess = Image(along_box, guess.grid.seen_from(to_world))
         channels = list(_channels(start, own, options))
         detail = 1.25 * guess.grid.spacing.mean() if guess and start.motion.is_large else math.inf
-        return Pair(channels, box, to_world, start.alignment, (fixed, moving), landmarks, guess, detail, start.legacy)
+        return Pair(
+            channels,
+            box,
+            to_world,
+            start.alignment,
+            (fixed, moving),
+            landmarks,
+            guess,
+            detail,
+            start.legacy,
+        )
 
     @property
     def dtype(self) -> type:
@@ -187,4 +202,16 @@ def _on(image: Image, grid: Grid, smoothly: bool) -> Array:
             array, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), mode="nearest"
         )
     image, rest = image.with_array(array), at_rest(grid)
-    return (pull_back_smoothly(image, rest) if smoothly else pull_back(image, rest, extend=True)).array
+    return (
+        pull_back_smoothly(image, rest) if smoothly else pull_back(image, rest, extend=True)
+    ).array
+
+
+def prepared(
+    fixed: ImageSource, moving: ImageSource, options: RegistrationOptions, **further: Any
+) -> Pair:
+    """The pair that `register` would solve, for studies of its objective."""
+    inputs = read_inputs(fixed, moving, options, **further)
+    return Pair.prepare(
+        find_start(inputs, scaled(inputs, options.mass_preserving), options), options
+    )

@@ -29,7 +29,9 @@ def rough_poses(fixed: Scan, moving: Scan, step: float, count: int, any_turn: bo
     sizes = [1.0] if 1 / _SAME_SIZE < ratio < _SAME_SIZE else [1.0, ratio]
     matcher, poses = _Matcher(fixed, moving), []
     for size in sizes:
-        found = parallel.shared_out([partial(matcher.shifted, size * turn) for turn in _turns(dim, any_turn)])
+        found = parallel.shared_out(
+            [partial(matcher.shifted, size * turn) for turn in _turns(dim, any_turn)]
+        )
         poses += [pose for _, pose in sorted(found, key=lambda entry: -entry[0])[:count]]
     # Where the part more is a layer all around, the outlines still give the turn and the place.
     unscaled = np.diag([*[1 / ratio] * dim, 1.0])

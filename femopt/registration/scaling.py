@@ -51,7 +51,9 @@ def scaled(
     """`densities` have to keep their ratio."""
     sides = inputs.fixed, inputs.moving
     found = [
-        parallel.shared_out([partial(_levels, c, s, find_levels) for c, s in zip(pair, sides, strict=True)])
+        parallel.shared_out(
+            [partial(_levels, c, s, find_levels) for c, s in zip(pair, sides, strict=True)]
+        )
         for pair in zip(*(side.channels for side in sides), strict=True)
     ]
     if densities:
@@ -80,7 +82,9 @@ def label_codes(count: int) -> Array:
 def _levels(
     channel: Image, side: Side, find_levels: Callable[[Array, Array | None], Levels]
 ) -> Levels:
-    found = find_levels(channel.array, side.known if channel.grid.matches(side.image.grid) else None)
+    found = find_levels(
+        channel.array, side.known if channel.grid.matches(side.image.grid) else None
+    )
     if not found.high > found.low:
         raise InputError(f"{channel.name}: the image is blank")
     return found

@@ -17,7 +17,7 @@ from femopt.imaging.warps import at_rest, lands_in, pull_back
 
 # Of scaled intensities: what lies above the first is the object, and below the second nothing.
 CONTENT_LEVEL, EMPTY_LEVEL = 0.05, 0.01
-_CUT_SHARE = 0.01
+_CUT_SHARE, _LEAST_TEXTURE = 0.01, 0.005
 _FAR = 10_000
 
 
@@ -49,6 +49,15 @@ class Scan:
         """The voxels more than `depth` inside the object's outline."""
         solid = ndimage.binary_fill_holes(self.channels[0] > 2 * CONTENT_LEVEL)
         return ndimage.binary_erosion(solid, iterations=depth, border_value=1)
+
+    def is_plain(self) -> bool:
+        """Whether the object has no detail but its outline, like a drawing or a smooth blob."""
+        image, inner = self.channels[0], self.interior()
+        if not inner.any():
+            return False
+        # A median keeps slopes and edges, so only texture is left over.
+        detail = np.abs(image - ndimage.median_filter(image, 3))[inner]
+        return bool(np.percentile(detail, 75) < _LEAST_TEXTURE * np.median(image[inner]))
 
     @cached_property
     def field_of_view(self) -> Grid | None:
@@ -142,11 +151,11 @@ class Scan:
 
 def common_step(fixed: Scan, moving: Scan, voxels: float) -> float:
     """A width for sketches that gives the smaller object about so many voxels."""
-    smaller, larger = sorted(scan.step_for(voxels) for scan in (fixed, moving))
-    return max(smaller, larger / 1.6)
+    steps = [scan.step_for(voxels) for scan in (fixed, moving)]
+    return max(min(steps), max(steps) / 1.6)
 
 
 def volume_ratio(fixed: Scan, moving: Scan) -> float:
     """The moving object's volume over the fixed one's."""
-    own, other = (max(np.count_nonzero(s.content), 1) * s.grid.voxel_volume for s in (fixed, moving))
+    own, other = (max(int(s.content.sum()), 1) * s.grid.voxel_volume for s in (fixed, moving))
     return other / own

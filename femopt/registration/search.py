@@ -25,7 +25,7 @@ from femopt.registration.blocks import BLOCK, Gains
 from femopt.registration.scans import Scan
 
 # The search's voxels in the box around the object, and how many of them it reaches to each side.
-_VOXELS, _REACH = {2: 64**2, 3: 44 ** 3}, {2: 14, 3: 8}
+_VOXELS, _REACH = {2: 64**2, 3: 44**3}, {2: 14, 3: 8}
 _COUPLINGS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03)
 _BLEND, _INFORMED = 0.5, 0.2
 # Motion is large where it exceeds so many of the search's voxels, in this share of the blocks.

@@ -16,16 +16,19 @@ from femopt.registration.scans import EMPTY_LEVEL, Scan
 _VOXELS = {2: 48**2, 3: 32**3}
 # The field's smoothness in voxels of the sketch, and the spread of gains that is left alone.
 _WIDTH, _HARMLESS = 3.0, 2.0
+_STEEPEST = 0.25
 
 
-def evened(fixed: Scan, moving: Scan, count: int) -> tuple[Scan, Scan]:
+def evened(fixed: Scan, moving: Scan, motion: Image, count: int) -> tuple[Scan, Scan]:
     """Brighten the first `count` channels of each scan where the other's are relatively brighter.
 
-    The scans share world coordinates.
+    The scans share world coordinates, and `motion` brings them roughly together.
     """
     step = max(fixed.step_for(_VOXELS[fixed.grid.dim]), float(fixed.grid.spacing.min()))
     own = fixed.sketch(step)
-    other = moving.sketch(step).on(own.grid)
+    if own.is_plain():
+        return fixed, moving
+    other = moving.sketch(step).pulled(pull_back(motion, at_rest(own.grid), extend=True))
     known = own.known_at(at_rest(own.grid)) & other.known
     for number in range(count):
         ratio = _log_ratio(own.channels[number], other.channels[number], known)
@@ -38,6 +41,10 @@ def evened(fixed: Scan, moving: Scan, count: int) -> tuple[Scan, Scan]:
 def _log_ratio(fixed: Array, moving: Array, known: Array) -> Array | None:
     """Of the two brightnesses where the structures match, if it varies enough to matter."""
     both = ndimage.binary_erosion(known & (np.minimum(fixed, moving) > EMPTY_LEVEL))
+    for image in (fixed, moving):
+        # Where an object fades out, the least shift looks like a gain.
+        slopes = np.gradient(np.log(ndimage.gaussian_filter(image, 1).clip(1e-3)))
+        both &= np.linalg.norm(slopes, axis=0) < _STEEPEST
     weight = both * Agreement(fixed, known).correlations(moving)[0] ** 2
     if weight.sum() < 0.01 * weight.size:
         return None

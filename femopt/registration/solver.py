@@ -112,7 +112,9 @@ def register_in_slabs(
         images, figures, sections = _deform(inputs, start, options, solver, run)
     with run.clock.stage("maps"):
         first = (side.channels[0] for side in sides)
-        shown = comparable(next(first), next(first), images, start.scans.levels, options.mass_preserving)
+        shown = comparable(
+            next(first), next(first), images, start.scans.levels, options.mass_preserving
+        )
         counted = start.scans.fixed.known_at(at_rest(images["warp"].grid))
         figures = quality(images, shown, sides[1].image.grid, counted) | figures
     with run.clock.stage("verdict"):

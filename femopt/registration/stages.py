@@ -56,20 +56,13 @@ class Stage:
 
 def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     box, voxel = pair.box, pair.voxel
-    size, finest = options.size or voxel, voxel
-    if options.size is None and options.carried == "map":
-        # The map is smooth, so its mesh can be coarser than the voxels.
-        size = max(2 * voxel, (math.prod(box.lengths) / _MOST_CELLS) ** (1 / box.dim))
-        # For a large image, memory buys more as cells than as voxels of less than half a cell.
-        finest = size / 2
+    size, finest = _finest_widths(pair, options)
     # Cells of more than two voxels need a wider window. What they cannot match stays in the
-    # objective, so the same gain is a smaller share of it.
+    # objective, so the same gain is a smaller share of it. So does what two contrasts never share.
     excess = max(size / (2 * voxel), 1)
-    radius = 3 * voxel
-    if box.dim == 3 and not pair.legacy:
-        # In a volume two voxels give enough samples, if they also reach across a structure.
-        radius = min(max(2 * voxel, _LEAST_WINDOW), radius)
-    window, stall = options.window or radius * excess, _STALL / excess**box.dim
+    window, stall = options.window or _window(pair) * excess, _STALL / excess**box.dim
+    if pair.channels[0].distance in ("mi", "mind"):
+        stall /= 3
     fast = options.quality == "fast"
     if fast and options.size is None:
         size *= 2
@@ -80,10 +73,7 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     smoothing = options.smoothing
     if smoothing is None:
         smoothing = 0.0 if options.carried == "map" else voxel / 2
-    # The map's coarser mesh regularizes too.
-    usual = USUAL_BETA[pair.channels[0].distance] * (0.7 if options.carried == "map" else 1)
-    beta = options.beta or usual * voxel ** (2 * options.order - 2)
-    changes = options.continuation
+    beta, changes = options.beta or _usual_beta(pair, options), options.continuation
     stages = []
     for level in reversed(range(levels)):
         factor = 2**level
@@ -112,6 +102,29 @@ def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
     return stages
 
 
+def _finest_widths(pair: Pair, options: RegistrationOptions) -> tuple[float, float]:
+    """Of the last stage's cells and voxels, in mm."""
+    if options.size is not None or options.carried != "map":
+        return options.size or pair.voxel, pair.voxel
+    # The map is smooth, so its mesh can be coarser than the voxels.
+    size = max(2 * pair.voxel, (math.prod(pair.box.lengths) / _MOST_CELLS) ** (1 / pair.box.dim))
+    # For a large image, memory buys more as cells than as voxels of less than half a cell.
+    return size, size / 2
+
+
+def _window(pair: Pair) -> float:
+    if pair.box.dim == 2 or pair.legacy:
+        return 3 * pair.voxel
+    # In a volume two voxels give enough samples, if they also reach across a structure.
+    return min(max(2 * pair.voxel, _LEAST_WINDOW), 3 * pair.voxel)
+
+
+def _usual_beta(pair: Pair, options: RegistrationOptions) -> float:
+    beta = USUAL_BETA[pair.channels[0].distance] * pair.voxel ** (2 * options.order - 2)
+    # The map's coarser mesh regularizes too. Where slip is cheap, the rest can be stiffer.
+    return beta * (0.7 if options.carried == "map" else 1) * (3 if options.slides else 1)
+
+
 def build(
     pair: Pair, stage: Stage, options: RegistrationOptions, velocity: Velocity | None = None
 ) -> RegistrationObjective:
@@ -126,7 +139,7 @@ def build(
         order=options.order,
         divergence=options.divergence if options.regularization in ("h1-div", "sliding") else 0.0,
         incompressible=options.incompressible,
-        sliding=options.sliding_threshold if options.regularization == "sliding" else None,
+        sliding=options.sliding_threshold if options.slides else None,
     )
     flow: Flow
     if options.backend == "spectral":

@@ -61,34 +61,50 @@ def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> S
     fixed, moving = scans.fixed, scans.moving.seen_from(alignment)
     _require_overlap(fixed, moving, inputs)
 
-    if options.distance != "l2" and not options.mass_preserving:
-        fixed, moving = evened(fixed, moving, scans.intensities)
-    step, motion, unmatched = search_step(fixed), None, [0.0, 0.0]
-    extras = surplus(fixed, moving, step), surplus(moving, fixed, step)
-    fields: Sequence[Image | None] = None, None
-    least, most = sorted(extra.share for extra in extras)
-    if any(extra.matters for extra in extras) and (not aligns or _ONE_SIDED * least > most):
-        motion = find_motion(fixed, moving)
-        fields = motion.forward, motion.backward
-        extras = surplus(fixed, moving, step, fields[0]), surplus(moving, fixed, step, fields[1])
-    if any(extra.matters for extra in extras) and not options.mass_preserving:
-        unmatched = [extra.share * extra.matters for extra in extras]
-        if extras[0].matters:
-            fixed, moving = without(extras[0], fixed, moving, fields[1])
-        if extras[1].matters:
-            moving, fixed = without(extras[1], moving, fixed, fields[0])
-        if aligns:
-            moving = replace(moving, grid=scans.moving.grid)
-            found = replace(aligner, fixed=fixed, moving=moving).refine(alignment, first_round=1)
-            alignment = np.array(recalled("second alignment", found.tolist()))
-            moving = moving.seen_from(alignment)
-        motion = None
+    unmatched, motion = [0.0, 0.0], None
+    # A density's intensities are data, zeros and all.
+    if not options.mass_preserving:
+        fixed, moving, unmatched, motion = _common_parts(fixed, moving, aligns)
+    if aligns and any(unmatched):
+        moving = replace(moving, grid=scans.moving.grid)
+        found = replace(aligner, fixed=fixed, moving=moving).refine(alignment, first_round=1)
+        alignment = np.array(recalled("second alignment", found.tolist()))
+        moving = moving.seen_from(alignment)
     motion = motion or find_motion(fixed, moving)
+    if options.distance not in ("l2", "ncc") and not options.mass_preserving:
+        fixed, moving = evened(fixed, moving, motion.forward, scans.intensities)
     alike = likenesses(fixed, moving, motion.forward)[: scans.intensities]
-    distances = recalled("distances", [_distance(likeness, options) for likeness in alike])
-    unequal = not 1 / _UNEQUAL < volume_ratio(scans.fixed, scans.moving) < _UNEQUAL
-    scans = replace(scans, fixed=fixed, moving=moving)
-    return Start(scans, alignment, motion, distances, alike, unmatched, aligns, unequal)
+    return Start(
+        replace(scans, fixed=fixed, moving=moving),
+        alignment,
+        motion,
+        recalled("distances", [_distance(likeness, options) for likeness in alike]),
+        alike,
+        unmatched,
+        was_aligned=aligns,
+        is_unequal=not 1 / _UNEQUAL < volume_ratio(scans.fixed, scans.moving) < _UNEQUAL,
+    )
+
+
+def _common_parts(
+    fixed: Scan, moving: Scan, aligned: bool
+) -> tuple[Scan, Scan, list[float], Motion | None]:
+    """The scans without what only one has, those shares, and any search that still holds."""
+    step, motion = search_step(fixed), None
+    extras = surplus(fixed, moving, step), surplus(moving, fixed, step)
+    least, most = sorted(extra.share for extra in extras)
+    if any(extra.matters for extra in extras) and (not aligned or _ONE_SIDED * least > most):
+        motion = find_motion(fixed, moving)
+        extras = (
+            surplus(fixed, moving, step, motion.forward),
+            surplus(moving, fixed, step, motion.backward),
+        )
+    if extras[0].matters:
+        fixed, moving = without(extras[0], fixed, moving, motion.backward if motion else None)
+    if extras[1].matters:
+        moving, fixed = without(extras[1], moving, fixed, motion.forward if motion else None)
+    shares = [extra.share * extra.matters for extra in extras]
+    return fixed, moving, shares, None if any(shares) else motion
 
 
 def _distance(likeness: float, options: RegistrationOptions) -> str:

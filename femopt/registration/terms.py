@@ -20,12 +20,15 @@ from femopt.registration.distances import (
 from femopt.registration.information import MutualInformation
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.pair import Pair
-import os
-def _env(n, d): return type(d)(os.environ.get(n, d))
 
 # The regularization's weight that suits each distance, which also weighs them against each other.
-USUAL_BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07, "mi": 0.1, "mind": 0.07}
+USUAL_BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07, "mi": 0.45, "mind": 0.14}
 _LANDMARK_BETA = 2e-4
+_PLAIN: dict[str, Callable[[Array, Region], Distance]] = {
+    "l2": SquaredDistance,
+    "ncc": Correlation,
+    "mi": MutualInformation,
+}
 
 Term = tuple[Distance, Array]
 """A distance, and this rank's own planes of the channel that is deformed for it."""
@@ -70,7 +73,9 @@ def _stacked(arrays: list[Array]) -> Array:
     return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 
-def stage_terms(pair: Pair, voxels: Box, smoothing: float, window: float, counted: Array | None) -> Terms:
+def stage_terms(
+    pair: Pair, voxels: Box, smoothing: float, window: float, counted: Array | None
+) -> Terms:
     """The pair's terms on a stage's voxels, of which this rank's own `counted` ones count."""
     radii = np.maximum(np.round(window / voxels.spacing), 1).astype(int)
     windowed = any(channel.distance == "lcc" for channel in pair.channels)
@@ -88,8 +93,7 @@ def stage_terms(pair: Pair, voxels: Box, smoothing: float, window: float, counte
         elif channel.distance == "lcc":
             terms.append((LocalCorrelation(region.held(fixed), weighted, radii), moving))
         else:
-            kind = {"l2": SquaredDistance, "ncc": Correlation, "mi": MutualInformation}
-            terms.append((kind[channel.distance](region.held(fixed), weighted), moving))
+            terms.append((_PLAIN[channel.distance](region.held(fixed), weighted), moving))
     if pair.landmarks:
         stiffness = pair.landmarks.weight * beta / _LANDMARK_BETA * pair.voxel ** (voxels.dim - 2)
         terms += _landmark_terms(pair.landmarks, region, stiffness)
@@ -105,10 +109,10 @@ def channel_count(pair: Pair) -> int:
 
 def _descriptor(own: Array, box: Box) -> Array:
     """This rank's own planes of the self-similarity descriptor."""
-    steps = np.maximum(np.round(_env("MS", 1) * np.median(box.spacing) / box.spacing), 1).astype(int).tolist()
+    steps = np.maximum(np.round(np.median(box.spacing) / box.spacing), 1).astype(int).tolist()
     planes, reach = share(box.shape[0]), steps[0] + 1
     read = range(max(planes.start - reach, 0), min(planes.stop + reach, box.shape[0]))
-    descriptor = self_similarity(box.planes(own, read), steps, context=bool(_env("MX", 0)), flat=_env("MF", 0.01)**2)
+    descriptor = self_similarity(box.planes(own, read), steps)
     return descriptor[:, planes.start - read.start : planes.stop - read.start]
 
 

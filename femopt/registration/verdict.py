@@ -63,7 +63,11 @@ def _sign(
             return f"parts of the object change {evidence.volume_change:.1f}-fold in volume"
         if evidence.agreement < evidence.search_agreement - 0.05 and not options.affine_only:
             return "the map matches the images worse than the search's rough one"
-    if figures["relative_residual"] > 1.1 and evidence.agreement < _CONVINCING and "l2" in start.distances:
+    if (
+        figures["relative_residual"] > 1.1
+        and evidence.agreement < _CONVINCING
+        and "l2" in start.distances
+    ):
         return "the images match worse than before"
     return None
 
@@ -81,7 +85,9 @@ def _cause(evidence: Evidence, start: Start, options: RegistrationOptions) -> st
         evidence.search_confidence > _LEAST_CONFIDENCE and evidence.search_agreement > _CHANCE
     )
     if _mismatched_distance(start) and not options.affine_only:
-        return f"the contrasts differ, and {start.distances[0]} needs them alike; use --distance auto"
+        return (
+            f"the contrasts differ, and {start.distances[0]} needs them alike; use --distance auto"
+        )
     if matchable and options.affine_only:
         return "the object is deformed, so that no affine fits; leave out --affine-only"
     if matchable and not options.search and start.motion.is_large:

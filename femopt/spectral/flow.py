@@ -106,7 +106,8 @@ class SpectralFlow:
 
     def _held(self, channels: Sequence[Array]) -> Array:
         """From this rank's own planes to the misfit's."""
-        held = np.empty((len(channels), self.window.length, *self.box.shape[1:]), self.misfit.dtype)
+        shape = len(channels), self.window.length, *self.box.shape[1:]
+        held: Array = np.empty(shape, self.misfit.dtype)
         for channel, window in zip(channels, held, strict=True):
             self.window.apply(channel, window)
         return held
