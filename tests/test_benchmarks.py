@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 import pytest
-from registration_cases import images
-from support import ROOT, python
+from registration_cases import images, texture
+from support import ROOT, picture, python
 
 from femopt import write_image
 from femopt.imaging.masks import dice
@@ -37,6 +37,16 @@ def test_registration_beside_a_peer(tmp_path):
     for tool in ("fem-1-rank", "demons"):
         assert figures(text, f"na02 {tool}")["dice"] > unregistered
     assert figures(text, "na02 time of")["demons"] > 0
+
+
+def test_robustness_scores_a_known_map_and_counts_verdicts(tmp_path):
+    (tmp_path / "contrasts" / "07").mkdir(parents=True)
+    t1 = picture(lambda *x: np.maximum(texture(*x) - 0.2, 0), (32, 32, 32), 2.0)
+    for name in ("t1", "t2", "flair"):
+        write_image(t1, tmp_path / "contrasts" / "07" / f"{name}.nii.gz")
+    text = output("robustness.py", tmp_path, "--sets", "contrasts", "--flags=--affine-only --ranks 1")
+    assert 0.5 < figures(text, "t2 1")["error"] < 3
+    assert text.endswith("Successes called doubtful: 0 of 4\n")
 
 
 def test_tumor_growth_beside_its_baseline():
