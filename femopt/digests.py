@@ -45,7 +45,7 @@ def _flattened(source: Any) -> list[Any]:
 
 def _parts(path: Path) -> list[Path]:
     if path.is_dir():
-        return sorted(path.iterdir())
+        return sorted(path.rglob("*"))
     if not path.is_file():
         return []
     if pair := _PAIR.fullmatch(path.name):

@@ -1,17 +1,15 @@
 """The benchmarks run at a small size. Their times are not judged here."""
 
-import json
 import re
 
 import numpy as np
 import pytest
+from beating import Heart, classes, short_axis
 from registration_cases import images, texture
 from support import ROOT, picture, python
 
 from femopt import write_image
-from femopt.imaging.masks import dice
 from femopt.studies.scoring import score
-from femopt.studies.ventricle import synthetic_heart
 
 
 def output(script, *arguments, ranks=1):
@@ -44,7 +42,9 @@ def test_robustness_scores_a_known_map_and_counts_verdicts(tmp_path):
     t1 = picture(lambda *x: np.maximum(texture(*x) - 0.2, 0), (32, 32, 32), 2.0)
     for name in ("t1", "t2", "flair"):
         write_image(t1, tmp_path / "contrasts" / "07" / f"{name}.nii.gz")
-    text = output("robustness.py", tmp_path, "--sets", "contrasts", "--flags=--affine-only --ranks 1")
+    text = output(
+        "robustness.py", tmp_path, "--sets", "contrasts", "--flags=--affine-only --ranks 1"
+    )
     assert 0.5 < figures(text, "t2 1")["error"] < 3
     assert text.endswith("Successes called doubtful: 0 of 4\n")
 
@@ -69,11 +69,13 @@ def test_bandwidth():
 
 
 def test_cardiac_scores(tmp_path):
-    heart = synthetic_heart(frames=2, size=3)
-    diastole, labels = heart.cine.array[..., 0], heart.labels
-    cine = heart.cine.with_array(np.stack([np.roll(diastole, 1, 0)] * 10 + [diastole] * 10, -1))
-    shifted = labels.with_array(np.roll(labels.array, 1, 0))
-    for part, image in {"cine": cine, "seg_ed": labels, "seg_es": shifted}.items():
-        write_image(image, tmp_path / f"SCD0000101_{part}.nii.gz")
-    _, scores = output("cardiac.py", tmp_path, "--method", "register").split(maxsplit=1)
-    assert json.loads(scores)["dice"] > dice(labels.array == 2, shifted.array == 2)
+    hearts = [Heart(0), Heart(1)]
+    cine, labels = short_axis(hearts)
+    (tmp_path / "acdc" / "1").mkdir(parents=True)
+    write_image(cine, tmp_path / "acdc" / "1" / "cine.nii.gz")
+    for name, heart in zip(("ed", "es"), hearts, strict=True):
+        as_in_acdc = np.array([0, 2, 3, 1])[classes(heart.backward(labels.grid.points()))]
+        write_image(labels.with_array(as_in_acdc), tmp_path / "acdc" / "1" / f"seg_{name}.nii.gz")
+    scores = figures(output("cardiac.py", tmp_path, "--sets", "acdc_tuning"), "mean of 1, above")
+    assert scores["cavity"] > 0.9
+    assert scores["true_ef"] == pytest.approx(65, abs=3)

@@ -120,8 +120,9 @@ def displacement_error(result, heart, frame, true_frame):
     return np.linalg.norm(ours - truth, axis=1).mean() / grid.spacing[0]
 
 
-def test_the_motion_is_recovered_and_the_weak_segment_found(heart):
-    result = track_heart(heart.cine, heart.labels, OPTIONS)
+@pytest.mark.parametrize("law", ["active-strain", "linear"])
+def test_the_motion_is_recovered_and_the_weak_segment_found(heart, law):
+    result = track_heart(heart.cine, heart.labels, replace(OPTIONS, law=law))
     series, quality, strain = (
         result.series["heart"],
         result.summary["quality"],
@@ -166,15 +167,16 @@ def test_a_3d_ventricle_has_smooth_walls_and_turning_fibers():
     assert np.abs(rise - 60 * (1 - 2 * depth))[mesh.tags == 1].mean() < 5
 
 
-def test_one_and_two_ranks_agree(tmp_path, heart):
+@pytest.mark.parametrize("law", ["active-strain", "linear"])
+def test_one_and_two_ranks_agree(tmp_path, heart, law):
     write_image(heart.cine, tmp_path / "cine.nii")
     write_image(heart.labels, tmp_path / "labels.nii")
     arguments = (
         "cardiac cine.nii --segmentation labels.nii --frame 0 --myocardium 1 --cavity 2 -o out"
     )
-    succeed(*arguments.split(), ranks=2, cwd=tmp_path)
+    succeed(*arguments.split(), "--law", law, ranks=2, cwd=tmp_path)
     one, two = (
-        track_heart(tmp_path / "cine.nii", tmp_path / "labels.nii", OPTIONS),
+        track_heart(tmp_path / "cine.nii", tmp_path / "labels.nii", replace(OPTIONS, law=law)),
         load(tmp_path / "out"),
     )
     assert (
@@ -199,6 +201,10 @@ def test_a_misfit_segmentation_or_a_missing_label_is_refused(heart):
     with pytest.raises(InputError, match="swapped"):
         track_heart(heart.cine, heart.labels, CardiacOptions(0, myocardium=2, cavity=1))
     with pytest.raises(InputError, match="does not fit"):
-        track_heart(heart.cine, Image.from_array(heart.labels.array[1:]), OPTIONS)
+        track_heart(
+            heart.cine,
+            Image.from_array(heart.labels.array, heart.labels.affine + 90 * np.eye(3, k=2)),
+            OPTIONS,
+        )
     with pytest.raises(InputError, match=r"none of the labels \[7\] occurs; found \[0, 1, 2\]"):
         track_heart(heart.cine, heart.labels, replace(OPTIONS, cavity=7))

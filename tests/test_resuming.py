@@ -25,6 +25,7 @@ from femopt import (
 from femopt.digests import digest
 from femopt.optimize.tao import _Driver
 from femopt.registration.stages import plan
+from femopt.studies.ventricle import synthetic_heart
 
 FIXED, MOVING = images(2, 96)
 LONG_RUN = [
@@ -223,8 +224,9 @@ def test_a_checksum_of_the_working_folder(tmp_path, monkeypatch):
     assert digest(".") == digest(tmp_path / "slice.dcm")
 
 
-def test_a_checkpoint_of_version_1_resumes(tmp_path):
-    stored = ROOT / "tests/stored/version1/unfinished"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes(tmp_path, version):
+    stored = ROOT / f"tests/stored/version{version}/unfinished"
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     with checkpointing(tmp_path, resume=True):
         resumed = register(tmp_path / "fixed.nii.gz", tmp_path / "moving.nii.gz")
@@ -234,3 +236,28 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
         row["objective"] for row in solve["record"]["history"]
     ]
     assert warp_error(resumed) < 1
+
+
+def test_a_hearts_checkpoint_of_version_1_resumes_with_its_model(tmp_path):
+    stored = ROOT / "tests/stored/version1-heart"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    with checkpointing(tmp_path, resume=True):
+        options = api.CardiacOptions(0, myocardium=1, cavity=2, size=5)
+        resumed = api.track_heart(tmp_path / "cine.nii.gz", tmp_path / "labels.nii.gz", options)
+    (solve,) = json.loads((stored / "checkpoint/journal.json").read_text())["solves"].values()
+    first = [row["objective"] for row in solve["record"]["history"]]
+    assert [row["objective"] for row in resumed.summary["convergence"]["history"][:2]] == first
+    assert resumed.summary["options"]["law"] == "linear"
+
+
+def test_a_heart_resumes(tmp_path, monkeypatch):
+    heart = synthetic_heart(frames=3, size=3)
+    arguments = heart.cine, heart.labels, api.CardiacOptions(0, myocardium=1, cavity=2)
+    unbroken = api.track_heart(*arguments)
+    interrupt_after(monkeypatch, 6)
+    with pytest.raises(KeyboardInterrupt), checkpointing(tmp_path):
+        api.track_heart(*arguments)
+    with checkpointing(tmp_path, resume=True):
+        resumed = api.track_heart(*arguments)
+    moves = [run.series["heart"].fields["displacement"] for run in (unbroken, resumed)]
+    assert np.abs(moves[0] - moves[1]).max() < 1e-3

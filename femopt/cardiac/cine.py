@@ -7,17 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt import parallel
 from femopt.arrays import Array
 from femopt.cardiac.options import CardiacOptions
-from femopt.cardiac.ventricle import MARGIN
+from femopt.cardiac.segmentation import read_segmentation, require_ventricle, shifted, slice_shifts
+from femopt.cardiac.sources import Source, read_source
 from femopt.errors import InputError
 from femopt.imaging.box import Box
-from femopt.imaging.files import ImageSource, read_image
+from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box
-from femopt.imaging.labels import read_labels, require_any
 from femopt.imaging.resampling import resample
-from femopt.imaging.splines import Spline
+
+MARGIN = 18.0
+"""Of surrounding in the mesh, in mm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +26,21 @@ class Cine:
     """Frames (first axis), normalized, and masks, all on `grid`, whose axes are the coordinates'.
 
     `to_world` takes those coordinates to the world's, in which `series` is the file's content.
+    `right` is the right ventricle, and may be empty. The slices were moved back by `shifts` pixels.
     """
 
-    series: Image
+    source: Source
     frames: Array
     muscle: Image
     cavity: Image
+    right: Image
     to_world: Array
+    reference: int
+    shifts: Array
+
+    @property
+    def series(self) -> Image:
+        return self.source.series
 
     @property
     def grid(self) -> Grid:
@@ -41,60 +50,65 @@ class Cine:
     def box(self) -> Box:
         return Box(self.grid.shape, tuple(self.grid.spacing * self.grid.shape))
 
+    @property
+    def upward(self) -> int:
+        """1 if the base lies at the last slices, else -1."""
+        areas = np.atleast_3d(self.cavity.array).sum(axis=(0, 1))
+        areas = areas[areas > 0]
+        third = max(len(areas) // 3, 1)
+        return 1 if areas[-third:].sum() > areas[:third].sum() else -1
+
+    def as_stored(self, array: Array) -> Image:
+        """An array on `grid`, with frames last, on the series' grid and with its slices' shifts."""
+        window = Grid(self.grid.shape, self.to_world @ self.grid.affine)
+        frames = np.moveaxis(shifted(array, self.shifts), -1, 0)
+        placed = [
+            resample(Image(frame, window), self.series.grid, order=0).array for frame in frames
+        ]
+        return Image(np.stack(placed, axis=-1), self.series.grid)
+
     @staticmethod
-    def read(cine: ImageSource, segmentation: ImageSource, options: CardiacOptions) -> Cine:
-        series, labels = read_image(cine), read_labels(segmentation)
-        dim = series.grid.dim
-        if series.array.ndim != dim + 1:
-            raise InputError(
-                f"{series.name}: a cine series needs its frames along the fourth axis; it "
-                f"has shape {series.array.shape}"
-            )
+    def read(
+        cine: ImageSource, segmentation: ImageSource, options: CardiacOptions, realign: bool = True
+    ) -> Cine:
+        source = read_source(cine)
+        series, dim = source.series, source.series.grid.dim
         if options.frame >= series.array.shape[-1]:
             raise InputError(
                 f"--frame {options.frame} is out of range: {series.name} has frames 0 to "
                 f"{series.array.shape[-1] - 1}"
             )
-        own, theirs = series.grid.canonical(), labels.grid.canonical()
-        if own.shape != theirs.shape or not np.allclose(own.affine, theirs.affine, atol=0.01):
-            raise InputError(
-                f"{labels.name}: does not fit {series.name}; their grids differ in shape "
-                "or position"
-            )
-        for wanted in (options.myocardium, options.cavity):
-            require_any(labels, wanted)
+        labels, own = read_segmentation(segmentation, series, options), series.grid.canonical()
         if dim == 3:
             own = _slices_last(own, labels.with_array(np.isin(labels.array, options.cavity)))
-        heart = np.isin(resample(labels, own, order=0).array, options.myocardium + options.cavity)
-        window = own.window(bounding_box(heart, np.ceil((MARGIN + 6) / own.spacing).astype(int)))
+        classes = options.myocardium, options.cavity, options.right_ventricle
+        whole = resample(labels, own, order=0)
+        require_ventricle(*(whole.with_array(np.isin(whole.array, c)) for c in classes[:2]))
+        heart = np.isin(whole.array, sum(classes, ()))
+        box = bounding_box(heart, np.ceil((MARGIN + 6) / own.spacing).astype(int))
+        window = own.window(box)
         grid = Grid(window.shape, np.diag([*window.spacing, 1.0]))
-        cut = resample(labels, window, order=0).array
-        muscle, cavity = (
-            Image(np.isin(cut, wanted), grid, labels.name)
-            for wanted in (options.myocardium, options.cavity)
-        )
-        enclosed = np.stack(
-            [ndimage.binary_fill_holes(plane) for plane in np.atleast_3d(cavity.array).T]
-        ).T
-        if enclosed.reshape(grid.shape)[muscle.array].mean() > 0.5:
-            raise InputError(f"{labels.name}: --cavity surrounds --myocardium; are they swapped?")
+        shifts = slice_shifts(np.isin(whole.array[box], sum(classes[:2], ())), grid) * realign
+        cut = shifted(whole.array[box], -shifts)
+        muscle, cavity, right = (Image(np.isin(cut, c), grid, labels.name) for c in classes)
         frames = np.stack(
             [
-                resample(series.with_array(frame), window, order=0).array
+                shifted(resample(series.with_array(frame), window, order=0).array, -shifts)
                 for frame in np.moveaxis(series.array, -1, 0)
             ]
         )
         low, high = np.percentile(frames[options.frame][muscle.array | cavity.array], [1, 99])
         if high <= low:
             raise InputError(f"{series.name}: is blank where the heart is labeled")
-        normalized = np.clip((frames - low) / (high - low), -0.5, 1.5)
-        return Cine(series, normalized, muscle, cavity, window.affine @ np.linalg.inv(grid.affine))
+        to_world = window.affine @ np.linalg.inv(grid.affine)
+        normalized = (frames - low) / (high - low)
+        return Cine(source, normalized, muscle, cavity, right, to_world, options.frame, shifts)
 
     def smoothed(self, width: float) -> Array:
         """Within the slices; across them the voxels are thick enough already."""
         sigma = width / self.grid.spacing
         return ndimage.gaussian_filter(
-            self.frames, [0, *np.where(sigma > 0.5, sigma, 0)], mode="nearest"
+            self.frames.clip(-0.5, 1.5), [0, *np.where(sigma > 0.5, sigma, 0)], mode="nearest"
         )
 
 
@@ -108,42 +122,3 @@ def _slices_last(grid: Grid, cavity: Image) -> Grid:
     )
     order = np.roll(range(3), 2 - across).tolist()
     return Grid(tuple(grid.shape[axis] for axis in order), grid.affine[:, [*order, 3]])
-
-
-class FrameMisfit:
-    """`weight`/2 Σ (frame(x + u) - reference(x))² over this rank's `voxels`, of the state there."""
-
-    def __init__(
-        self, frame: Array, reference: Array, box: Box, voxels: Array, weight: float
-    ) -> None:
-        self.spline, self.box, self.voxels, self.weight = Spline(frame, box), box, voxels, weight
-        self.reference = reference.ravel()[voxels]
-
-    def value(self, predicted: Array) -> float:
-        self.displacement = self._on_box(predicted)
-        values, slopes = self.spline.evaluate(self.displacement)
-        self.residual, self.slopes = (
-            values.ravel()[self.voxels] - self.reference,
-            self._at_voxels(slopes),
-        )
-        return self.weight / 2 * parallel.total(float(self.residual @ self.residual))
-
-    def gradient(self) -> Array:
-        return self.weight * self.residual[:, None] * self.slopes
-
-    def hessian(self, direction: Array, exact: bool) -> Array:
-        action = (self.slopes * direction).sum(axis=1, keepdims=True) * self.slopes
-        if exact:
-            action += self.residual[:, None] * self._at_voxels(
-                self.spline.bend(self.displacement, self._on_box(direction))
-            )
-        return self.weight * action
-
-    def _on_box(self, states: Array) -> Array:
-        field = np.zeros((self.box.dim, np.prod(self.box.shape)))
-        field[:, self.voxels] = states[:, :-1].T
-        return field.reshape(-1, *self.box.shape)
-
-    def _at_voxels(self, field: Array) -> Array:
-        """With a zero for the state's last column, the pressure."""
-        return np.pad(field.reshape(self.box.dim, -1)[:, self.voxels].T, ((0, 0), (0, 1)))

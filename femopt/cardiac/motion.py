@@ -6,14 +6,26 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from femopt.arrays import Array
 from femopt.cardiac.ventricle import Ventricle
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.meshing.mesh import volume_unit
 from femopt.meshing.relaxation import mend
+from femopt.optimize.solution import Solution
 
-_DIRECTIONS = ("radial", "circumferential", "longitudinal")
+DIRECTIONS = ("radial", "circumferential", "longitudinal")
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What a model finds for each frame. One that is not driven by forces gives none."""
+
+    displacements: Array
+    solutions: list[Solution]
+    tensions: Array | None = None
+    pressures: list[float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +69,43 @@ class Motion:
             for n, cells in enumerate(self.cell_volumes)
         ]
 
+    @cached_property
+    def stretches(self) -> Array:
+        """(frames, cells of the muscle, directions): lengths over those in the segmented frame."""
+        return self._stretches_along(self.ventricle.directions)
+
     def strains(self) -> list[dict[str, float]]:
-        """The muscle's mean Green-Lagrange strains against the segmented frame."""
+        """The muscle's mean Green-Lagrange strains."""
+        mesh = self.ventricle.mesh
+        means = np.average((self.stretches**2 - 1) / 2, 1, mesh.volumes()[mesh.tags == MUSCLE])
+        return [
+            {"frame": frame, **dict(zip(DIRECTIONS, row, strict=False))}
+            for frame, row in enumerate(means.round(12).tolist())
+        ]
+
+    def tensions(self, fibers: Array, patch: float) -> Array:
+        """At the muscle's vertices, the tension T = λ⁻³ - 1 that shortens a free fiber to λ."""
         mesh = self.ventricle.mesh
         wall = mesh.tags == MUSCLE
-        cells, weights = mesh.cells[wall], mesh.volumes()[wall]
-        in_edges = self.ventricle.directions[wall] @ np.linalg.inv(
-            mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]
+        # A given field may have no direction in some cells.
+        known = np.linalg.norm(fibers[wall], axis=1) > 0.5
+        stretches = self._stretches_along(fibers[:, None])[:, known, 0]
+        centers, volumes = mesh.centroids()[wall][known], mesh.volumes()[wall][known]
+        means, vertices = np.ones(self.displacements.shape[:2]), np.unique(mesh.cells[wall])
+        for some in np.array_split(vertices, len(vertices) // 200 + 1):
+            squares = cdist(mesh.points[some], centers, "sqeuclidean")
+            weights = volumes * np.exp((squares.min(axis=1)[:, None] - squares) / (patch / 2) ** 2)
+            means[:, some] = stretches @ weights.T / weights.sum(axis=1)
+        return (means**-3 - 1).round(12)
+
+    def _stretches_along(self, directions: Array) -> Array:
+        mesh = self.ventricle.mesh
+        cells = mesh.cells[mesh.tags == MUSCLE]
+
+        def edges(points: Array) -> Array:
+            return points[cells[:, 1:]] - points[cells[:, :1]]
+
+        in_edges = directions[mesh.tags == MUSCLE] @ np.linalg.inv(edges(mesh.points))
+        return np.stack(
+            [np.linalg.norm(in_edges @ edges(mesh.points + u), axis=-1) for u in self.displacements]
         )
-        rows = []
-        for frame, displacement in enumerate(self.displacements):
-            moved = mesh.points + displacement
-            stretched = in_edges @ (moved[cells[:, 1:]] - moved[cells[:, :1]])
-            means = np.average(((stretched**2).sum(axis=-1) - 1) / 2, axis=0, weights=weights)
-            rows.append(
-                {"frame": frame, **dict(zip(_DIRECTIONS, means.round(12).tolist(), strict=False))}
-            )
-        return rows

@@ -7,15 +7,56 @@ from scipy.linalg import block_diag
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.cardiac.cine import Cine, FrameMisfit
+from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.options import CardiacOptions
 from femopt.fem.elasticity import ElasticHeart
 from femopt.fem.transfer import VoxelSampler
+from femopt.imaging.box import Box
 from femopt.imaging.masks import widened
+from femopt.imaging.splines import Spline
 from femopt.optimize.objective import Functional, Objective
 
 _INNER_MARGIN, _OUTER_MARGIN = 6.0, 1.5
+
+
+class FrameMisfit:
+    """`weight`/2 Σ (frame(x + u) - reference(x))² over this rank's `voxels`, of the state there."""
+
+    def __init__(
+        self, frame: Array, reference: Array, box: Box, voxels: Array, weight: float
+    ) -> None:
+        self.spline, self.box, self.voxels, self.weight = Spline(frame, box), box, voxels, weight
+        self.reference = reference.ravel()[voxels]
+
+    def value(self, predicted: Array) -> float:
+        self.displacement = self._on_box(predicted)
+        values, slopes = self.spline.evaluate(self.displacement)
+        self.residual, self.slopes = (
+            values.ravel()[self.voxels] - self.reference,
+            self._at_voxels(slopes),
+        )
+        return self.weight / 2 * parallel.total(float(self.residual @ self.residual))
+
+    def gradient(self) -> Array:
+        return self.weight * self.residual[:, None] * self.slopes
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        action = (self.slopes * direction).sum(axis=1, keepdims=True) * self.slopes
+        if exact:
+            action += self.residual[:, None] * self._at_voxels(
+                self.spline.bend(self.displacement, self._on_box(direction))
+            )
+        return self.weight * action
+
+    def _on_box(self, states: Array) -> Array:
+        field = np.zeros((self.box.dim, np.prod(self.box.shape)))
+        field[:, self.voxels] = states[:, :-1].T
+        return field.reshape(-1, *self.box.shape)
+
+    def _at_voxels(self, field: Array) -> Array:
+        """With a zero for the state's last column, the pressure."""
+        return np.pad(field.reshape(self.box.dim, -1)[:, self.voxels].T, ((0, 0), (0, 1)))
 
 
 class CardiacObjective(Objective):

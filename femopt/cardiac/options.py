@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 from femopt.errors import InputError
-from femopt.options import Options, option
+from femopt.options import Options, flag, option
 
 
 @dataclass(frozen=True)
@@ -15,20 +16,39 @@ class CardiacOptions(Options):
     frame: int = option(help="the segmented frame, counted from 0", metavar="N", least=0)
     myocardium: tuple[int, ...] = option(help="labels of the muscle", metavar="LABEL")
     cavity: tuple[int, ...] = option(help="labels of the blood pool", metavar="LABEL")
-    law: str = option("linear", help="the muscle's law", choices=("linear", "neo-hookean"))
-    poisson: float = option(0.499, help="the muscle's Poisson ratio", above=0, below=0.5)
+    right_ventricle: tuple[int, ...] = option(
+        (), help="labels of the right ventricle's blood pool, to track it too", metavar="LABEL"
+    )
+    law: str = option(
+        "active-strain",
+        help="the muscle's model; the other two are driven by a tension along the fibers",
+        choices=("active-strain", "linear", "neo-hookean"),
+    )
+    poisson: float = option(
+        0.499, help="the muscle's Poisson ratio, for a law with a tension", above=0, below=0.5
+    )
     helix: float = option(
         60.0, help="fiber angle at the inner wall; the outer has its negative", metavar="DEGREES"
     )
     size: float | None = option(
-        None, help="edge length (default: 5 in 3D, 2.5 in 2D)", metavar="MM", above=0
+        None,
+        help="edge length (default: 7 in 3D, or 5 with a tension; 2.5 in 2D)",
+        metavar="MM",
+        above=0,
     )
     patch: float = option(
         20.0, help="distance over which the tension varies", metavar="MM", above=0
     )
-    beta: float = option(1e-3, help="weight of the forces' smoothness in space and time", above=0)
+    beta: float = option(
+        1e-3, help="weight of the muscle's stiffness, or of a tension's smoothness", above=0
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if both := set(self.myocardium) & set(self.cavity):
-            raise InputError(f"labels {sorted(both)} are in both --myocardium and --cavity")
+        for one, other in itertools.combinations(("myocardium", "cavity", "right_ventricle"), 2):
+            if both := set(getattr(self, one)) & set(getattr(self, other)):
+                raise InputError(f"labels {sorted(both)} are in both {flag(one)} and {flag(other)}")
+
+    @property
+    def is_active(self) -> bool:
+        return self.law == "active-strain"

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from femopt import parallel
 from femopt.arrays import Array
 from femopt.cardiac.cine import Cine
-from femopt.cardiac.forces import Forces
-from femopt.cardiac.motion import Motion
+from femopt.cardiac.labeling import classes_over_time, with_base_read
+from femopt.cardiac.measures import Measures, measure
+from femopt.cardiac.motion import Motion, Solved
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.ventricle import Ventricle
+from femopt.cardiac.verdict import doubts, gather
+from femopt.cardiac.views import View, long_axis_views
+from femopt.checkpoint import resumes_version_1
 from femopt.errors import InputError
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import transform
 from femopt.imaging.resampling import sample
 from femopt.memory import require_memory
 from femopt.meshing.layers import MUSCLE
-from femopt.meshing.mesh import volume_unit
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
-from femopt.optimize.solution import Limits, summarize
-from femopt.progress import log, warn
+from femopt.optimize.solution import summarize
+from femopt.progress import log
 from femopt.result import Result, Run
 from femopt.stack.probe import require_backend
 
-_SCALES_IN_PIXELS = (3.0, 1.5, 0.75)
-_LINEAR_VOLUME_ERROR = 0.05
+# In mm: the default model needs no more surrounding than its misfit looks at.
+_ACTIVE_REACH = 8.0
 
 
 def track_heart(
@@ -39,20 +42,67 @@ def track_heart(
     solver: SolverOptions | None = None,
     *,
     fibers: ImageSource | None = None,
+    long_axis: ImageSource | Sequence[ImageSource] | None = None,
 ) -> Result:
-    """Find the forces under which an elastic ventricle follows the frames.
+    """Find how an elastic ventricle moves through the frames.
 
     `fibers` is an image of directions in world (RAS) axes, to replace the rule-based ones.
+    `long_axis` are further cines of the same cycle, each in one plane.
     """
-    solver = solver or SolverOptions()
-    run = Run(
-        "cardiac", {"cine": cine, "segmentation": segmentation, "fibers": fibers}, options, solver
+    solver, legacy = solver or SolverOptions(), resumes_version_1()
+    if legacy and options.is_active:
+        options = replace(options, law="linear")
+    inputs = {"cine": cine, "segmentation": segmentation, "fibers": fibers, "long_axis": long_axis}
+    run = Run("cardiac", inputs, options, solver)
+    if long_axis and not options.is_active:
+        raise InputError(f"--law {options.law} does not offer --long-axis")
+    series = Cine.read(cine, segmentation, options, realign=not legacy)
+    views = (
+        [View.of_stack(series), *long_axis_views(series, long_axis)] if options.is_active else []
     )
-    series = Cine.read(cine, segmentation, options)
-    dim, count = series.grid.dim, len(series.frames)
-    size = options.size or (5.0 if dim == 3 else 2.5)
-    nodes = np.prod(series.box.lengths) / size**dim
-    factors = 1 if options.law == "linear" else count
+    with run.clock.stage("meshing"):
+        ventricle = _meshed(series, options)
+    directions = (
+        ventricle.fibers(options.helix)
+        if fibers is None
+        else _given_fibers(fibers, ventricle, series)
+    )
+    mesh = ventricle.mesh
+    if options.is_active:
+        from femopt.cardiac.following import follow
+
+        solved = follow(mesh, series, views, options, solver, run.clock)
+    else:
+        from femopt.cardiac.loading import find_loads
+
+        solved = find_loads(mesh, directions, series, options, solver, run.clock)
+    with run.clock.stage("tracking"):
+        motion = Motion(ventricle, solved.displacements).untangled()
+        classes = classes_over_time(mesh, motion.displacements, series)
+        measures, evidence = measure(motion, series), gather(series, classes)
+        if solved.tensions is None:
+            solved = replace(solved, tensions=motion.tensions(directions, options.patch))
+        result = _result(motion, solved, with_base_read(classes, series), measures, series, options)
+    parameters = {
+        "long_axis_views": len(views[1:]),
+        "realigned_slices": int(series.shifts.any(axis=1).sum()),
+    }
+    result.summary = run.summary(
+        measures.quality,
+        doubts=list(doubts(evidence, measures.quality, options)),
+        parameters=parameters,
+        evidence=asdict(evidence),
+        resolution=mesh.statistics(),
+        convergence=summarize(solved.solutions),
+    )
+    return result
+
+
+def _meshed(cine: Cine, options: CardiacOptions) -> Ventricle:
+    dim = cine.grid.dim
+    size = options.size or (2.5 if dim == 2 else 7.0 if options.is_active else 5.0)
+    nodes = np.prod(cine.box.lengths) / size**dim
+    factors = len(cine.frames) if options.law == "neo-hookean" else 1
     require_memory(
         f"a mesh of {size:g} mm",
         "raise --size",
@@ -60,59 +110,12 @@ def track_heart(
         divided=4e4 * (dim - 1.9) * nodes * factors,
     )
     require_backend("fem")
-    with run.clock.stage("meshing"):
-        ventricle = parallel.on_root(
-            lambda: Ventricle.from_masks(series.muscle, series.cavity, size)
-        )
-    directions = (
-        ventricle.fibers(options.helix)
-        if fibers is None
-        else _given_fibers(fibers, ventricle, series)
+    reach = _ACTIVE_REACH if options.is_active else None
+    ventricle = parallel.on_root(
+        lambda: Ventricle.from_masks(cine.muscle, cine.cavity, size, cine.right, reach)
     )
-    mesh, forces = ventricle.mesh, Forces.on(ventricle.mesh, options.patch)
-    require_memory("the preconditioner", "raise --patch", 50 * (count * len(forces.modes)) ** 2)
-    log.info(
-        f"Mesh: {len(mesh.points)} vertices; {len(forces.modes)} unknowns in each of "
-        f"{count - 1} frames"
-    )
-
-    from femopt.cardiac.objective import CardiacObjective
-    from femopt.fem.elasticity import ElasticHeart, Material
-    from femopt.optimize.tao import minimize
-
-    with run.clock.stage("assembly"):
-        heart = ElasticHeart(mesh, directions, Material(options.law != "linear", options.poisson))
-        objective = CardiacObjective(heart, forces, series, options)
-    unknowns, solutions = np.zeros(len(objective.penalty)), []
-    with run.clock.stage("solve"):
-        for scale in np.multiply(_SCALES_IN_PIXELS, series.grid.spacing.min()):
-            log.info(f"Frames smoothed by {scale:.1f} mm")
-            objective.look(scale)
-            solutions.append(minimize(objective, unknowns, solver, Limits(1e-2, 3e-3, 25, 5)))
-            unknowns = solutions[-1].controls
-
-    states = parallel.joined(np.stack([frame.state[:, :dim] for frame in heart.frames], axis=1))
-    displacements = np.insert(
-        states[np.argsort(parallel.joined(heart.vertices))].swapaxes(0, 1), options.frame, 0, axis=0
-    )
-    unknowns = np.insert(unknowns.reshape(count - 1, -1), options.frame, 0, axis=0)
-    with run.clock.stage("tracking"):
-        motion = Motion(ventricle, displacements).untangled()
-        quality, result = (
-            _quality(motion, options),
-            _result(motion, forces, unknowns, series, options),
-        )
-    if quality["inverted_cells"]:
-        warn(f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta")
-    if options.law == "linear" and quality["myocardial_volume_change"] > _LINEAR_VOLUME_ERROR:
-        warn(
-            "the strains are too large for linear elasticity to keep the muscle's "
-            "volume; use --law neo-hookean"
-        )
-    result.summary = run.summary(
-        quality, resolution=mesh.statistics(), convergence=summarize(solutions)
-    )
-    return result
+    log.info(f"Mesh: {len(ventricle.mesh.points)} vertices")
+    return ventricle
 
 
 def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Array:
@@ -133,47 +136,32 @@ def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Arra
     return vectors / np.maximum(lengths, 1e-30)
 
 
-def _quality(motion: Motion, options: CardiacOptions) -> dict[str, Any]:
-    volumes = motion.volumes()
-    cavity, muscle = (np.array([row[name] for row in volumes]) for name in ("cavity", "myocardium"))
-    # A slice's area falls less than the ventricle's volume, so its figure has another name.
-    ejected = "ejection_fraction" if motion.ventricle.mesh.dim == 3 else "fractional_area_change"
-    return {
-        ejected: float(1 - cavity.min() / cavity.max()),
-        "end_diastole": int(cavity.argmax()),
-        "end_systole": int(cavity.argmin()),
-        "unit": volume_unit(motion.ventricle.mesh.dim)[0],
-        "cavity_range": [float(cavity.min()), float(cavity.max())],
-        "myocardial_volume_change": float(np.abs(muscle / muscle[options.frame] - 1).max()),
-        "inverted_cells": motion.inverted_cells(),
-    }
-
-
 def _result(
-    motion: Motion, forces: Forces, unknowns: Array, cine: Cine, options: CardiacOptions
+    motion: Motion,
+    solved: Solved,
+    classes: Array,
+    measures: Measures,
+    cine: Cine,
+    options: CardiacOptions,
 ) -> Result:
     """All but the summary."""
-    mesh, tension = motion.ventricle.mesh, unknowns @ forces.modes[..., 0]
-    wall = np.unique(mesh.cells[mesh.tags == MUSCLE])
+    mesh, tensions = motion.ventricle.mesh, np.asarray(solved.tensions)
+    wall = np.isin(range(len(mesh.points)), mesh.cells[mesh.tags == MUSCLE])
+    pressures = solved.pressures or [0.0] * len(tensions)
     loads = [
-        {
-            "frame": n,
-            "mean_tension": float(tension[n, wall].mean()),
-            "cavity_pressure": forces.pressure(frame),
-        }
-        for n, frame in enumerate(unknowns)
+        {"frame": n, "mean_tension": float(tension[wall].mean()), "cavity_pressure": pressure}
+        for n, (tension, pressure) in enumerate(zip(tensions, pressures, strict=True))
     ]
     in_world = replace(mesh, points=transform(cine.to_world, mesh.points))
     fields = {
         "displacement": motion.displacements @ cine.to_world[:-1, :-1].T,
-        "tension": tension * np.isin(range(len(mesh.points)), wall),
+        "tension": tensions * wall,
     }
-    moving = Series(in_world, np.arange(len(unknowns), dtype=float), fields)
-    values = np.array([0, options.myocardium[0], options.cavity[0]])
+    values = np.array([0, options.myocardium[0], options.cavity[0], *options.right_ventricle[:1]])
     return Result(
         {},
-        images={"labels": moving.tags_on(cine.series.grid, values)},
-        tables={"volumes": motion.volumes(), "strain": motion.strains(), "forces": loads},
-        series={"heart": moving},
-        context={"cine": cine, "motion": motion},
+        images={"labels": cine.as_stored(values.astype(np.int16)[classes])},
+        tables={**measures.tables, "forces": loads},
+        series={"heart": Series(in_world, np.arange(len(tensions), dtype=float), fields)},
+        context={"cine": cine, "classes": classes},
     )

@@ -8,15 +8,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
-from femopt.arrays import Array
+from femopt.arrays import Array, point_tree
+from femopt.cardiac.cine import MARGIN
 from femopt.errors import InputError
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample, smooth
-from femopt.meshing.layers import CAVITY, MUSCLE, layered_mesh
+from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING, layered_mesh
 from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
-
-MARGIN = 18.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +30,34 @@ class Ventricle:
     directions: Array
 
     @staticmethod
-    def from_masks(muscle: Image, cavity: Image, size: float) -> Ventricle:
-        """The masks are on a grid along the axes; in 3D the last axis runs across the slices."""
-        outer = _signed_distance(muscle.with_array(muscle.array | cavity.array), capped=True)
+    def from_masks(
+        muscle: Image,
+        cavity: Image,
+        size: float,
+        right: Image | None = None,
+        reach: float | None = None,
+    ) -> Ventricle:
+        """The masks are on a grid along the axes; in 3D the last axis runs across the slices.
+
+        The mesh covers `right` too. With `reach`, it keeps only the cells within so many mm of
+        the heart.
+        """
+        outer = signed_distance(muscle.with_array(muscle.array | cavity.array), capped=True)
         # Where the stack ends with the cavity still open, the inner wall runs on as a tube.
         closed = cavity.grid.dim == 3 and (
             _slices(cavity.array) != _slices(muscle.array | cavity.array)
         )
-        inner = _signed_distance(cavity, capped=closed)
-        sides = _signed_distance(muscle.with_array(muscle.array | cavity.array), capped=False)
+        inner = signed_distance(cavity, capped=closed)
+        sides = signed_distance(muscle.with_array(muscle.array | cavity.array), capped=False)
         points = outer.grid.points()
         wall = points[(outer.array > -1) & (inner.array < 1)]
-        mesh = layered_mesh([LevelSet(outer, 0), LevelSet(inner, 0)], wall, size, MARGIN)
+        beside = right.grid.to_world(np.argwhere(right.array)) if right else wall[:0]
+        mesh = layered_mesh([LevelSet(outer, 0), LevelSet(inner, 0)], wall, size, MARGIN, beside)
+        if reach:
+            gaps = point_tree(np.vstack([wall, beside])).query(
+                mesh.centroids(), distance_upper_bound=reach
+            )
+            mesh = mesh.select(np.isfinite(gaps[0]) | (mesh.tags != SURROUNDING))
         if not {MUSCLE, CAVITY} <= set(np.unique(mesh.tags)):
             raise InputError(
                 f"{muscle.name}: the ventricle is too small for cells of {size:g} mm; lower --size"
@@ -81,7 +96,7 @@ def _slices(mask: Array) -> tuple[int, int]:
     return int(used[0]), int(used[-1]) + 1
 
 
-def _signed_distance(mask: Image, capped: bool) -> Image:
+def signed_distance(mask: Image, capped: bool) -> Image:
     """Positive inside. Distances within each slice are interpolated across the slices.
 
     If `capped`, the shape ends flat, half a slice beyond its last one.

@@ -106,12 +106,15 @@ def apply(arguments: Namespace) -> None:
 
     Everything goes from MOVING's space to FIXED's, and with --inverse from FIXED's to MOVING's.
     An image lands on the grid of the space it goes to. Coordinates are world (RAS) millimeters.
+    With a tracked heart, things go from the segmented frame to --frame.
     """
     from femopt.registration.applying import warp_file
 
     check_output(arguments.output, arguments.force, folder=False)
     source, target = Path(arguments.source), Path(arguments.output)
-    flags = _pick(arguments, "inverse", "force", "labels", "reference", "turn", "dti_order")
+    flags = _pick(
+        arguments, "inverse", "frame", "force", "labels", "reference", "turn", "dti_order"
+    )
     warp_file(arguments.registration, source, target, **flags)
 
 
@@ -120,7 +123,8 @@ def cardiac(arguments: Namespace) -> None:
     options = [read_options(arguments, kind) for kind in (CardiacOptions, SolverOptions)]
     inputs = arguments.cine, arguments.segmentation
     _solve_and_save(
-        arguments, lambda: femopt.track_heart(*inputs, *options, fibers=arguments.fibers)
+        arguments,
+        lambda: femopt.track_heart(*inputs, *options, **_pick(arguments, "fibers", "long_axis")),
     )
 
 

@@ -92,7 +92,7 @@ def build_parser() -> Parser:
         "registration",
         metavar="TRANSFORM",
         nargs="+",
-        help="a result of femopt register, an ITK warp or an ITK affine; FILE passes through "
+        help="a result of femopt register or cardiac, an ITK warp or an ITK affine; FILE passes through "
         "several in this order",
     )
     command.add_argument(
@@ -103,6 +103,9 @@ def build_parser() -> Parser:
     )
     command.add_argument(
         "--inverse", action="store_true", help="move from FIXED's space to MOVING's"
+    )
+    command.add_argument(
+        "--frame", type=int, metavar="N", help="for a result of femopt cardiac, the frame to go to"
     )
     command.add_argument("--reference", metavar="IMAGE", help="the grid to land on")
     command.add_argument(
@@ -117,9 +120,14 @@ def build_parser() -> Parser:
 
     command = add_command(commands, "cardiac", jobs.cardiac)
     command.add_argument(
-        "cine", metavar="CINE", help="a 2D or 3D series, with time as the fourth axis"
+        "cine",
+        metavar="CINE",
+        help="a 2D or 3D series with time as the fourth axis, or DICOM files",
     )
     command.add_argument("--segmentation", required=True, help="the labels of one frame")
+    command.add_argument(
+        "--long-axis", nargs="+", metavar="CINE", help="cines in planes along the ventricle"
+    )
     command.add_argument("--fibers", help="fiber directions in world axes (default: rule-based)")
     add_options(command, "heart", CardiacOptions)
     _add_optimizer(command)

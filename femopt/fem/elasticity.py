@@ -14,9 +14,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
-from femopt.arrays import Array
+from femopt.arrays import Array, point_tree
 from femopt.fem.algebra import filled
 from femopt.fem.equilibrium import Equilibrium, StaticProblem
 from femopt.fem.meshes import own_cells, to_firedrake
@@ -110,8 +109,8 @@ class ElasticHeart:
     def __init__(self, mesh: Mesh, fibers: Array, material: Material) -> None:
         domain = to_firedrake(mesh)
         points, cells = own_cells(domain)
-        original = KDTree(mesh.centroids()).query(points[cells].mean(axis=1))[1]
-        self.vertices = KDTree(mesh.points).query(domain.coordinates.dat.data_ro)[1]
+        original = point_tree(mesh.centroids()).query(points[cells].mean(axis=1))[1]
+        self.vertices = point_tree(mesh.points).query(domain.coordinates.dat.data_ro)[1]
         self.scalars = fd.FunctionSpace(domain, "CG", 1)
         # Small soft cells, which lie at the walls, are stiffened so that they are not the ones
         # crushed.

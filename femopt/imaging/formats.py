@@ -17,6 +17,7 @@ import numpy as np
 
 from femopt.arrays import Array
 from femopt.errors import InputError
+from femopt.imaging.cines import read_cines
 from femopt.imaging.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
 from femopt.memory import require_memory
 from femopt.progress import warn
@@ -46,7 +47,15 @@ def decode(path: Path) -> tuple[Array, Array]:
         # ITK does not know gray with transparency.
         if (gray := first_channel(path, ("LA",))) is not None:
             return gray, _RAS_TO_LPS.copy()
-        return _decode_dicom(path) if path.is_dir() else _decode_itk(path)
+        if not path.is_dir():
+            return _decode_itk(path)
+        try:
+            return _decode_dicom(path)
+        except InputError as error:
+            refusal = error
+    if (cines := read_cines(path)) and cines[0].times is not None:
+        return cines[0].array, cines[0].affine
+    raise refusal
 
 
 @contextmanager

@@ -79,6 +79,16 @@ class Grid:
             raise InputError(f"{name} needs {self.dim} coordinates, not {len(point)}")
         return self.axes_in_space() @ point
 
+    def in_3d(self) -> Grid:
+        """A slice as a volume with one layer, where it lies in space."""
+        if self.dim == 3:
+            return self
+        if self.stored:
+            return Grid((*self.stored[0], 1)[:3], self.stored[1])
+        affine = np.eye(4)
+        affine[np.ix_([0, 1, 3], [0, 1, 3])] = self.affine
+        return Grid((*self.shape, 1), affine)
+
     def axes_in_space(self) -> Array:
         """The directions of this grid's coordinates in 3D, one a row."""
         if self.stored is None:

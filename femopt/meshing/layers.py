@@ -18,12 +18,22 @@ SURROUNDING, MUSCLE, CAVITY = range(3)
 """The tags when the layers are a heart's outer and inner walls."""
 
 
-def layered_mesh(layers: Sequence[LevelSet], region: Array, size: float, margin: float) -> Mesh:
+def layered_mesh(
+    layers: Sequence[LevelSet],
+    region: Array,
+    size: float,
+    margin: float,
+    beside: Array | None = None,
+) -> Mesh:
     """Cells of `size` around `region`'s points, and twice that out to `margin` mm from them.
 
+    The mesh also covers the points `beside`, with half that margin.
     A cell's tag is the number of layers, from the outermost on, that contain it.
     """
     lower, upper = region.min(axis=0) - margin, region.max(axis=0) + margin
+    if beside is not None and len(beside):
+        lower = np.minimum(lower, beside.min(axis=0) - margin / 2)
+        upper = np.maximum(upper, beside.max(axis=0) + margin / 2)
     points, cells = graded_lattice(lower, upper, 2 * size, 1, region)
     mesh = Mesh(points, cells, np.zeros(len(cells), np.int32))
     mesh = mesh.select(((mesh.centroids() > lower) & (mesh.centroids() < upper)).all(axis=1))

@@ -13,6 +13,8 @@ from femopt.arrays import Array
 from femopt.imaging.image import Grid, bounding_box
 
 _CANDIDATES = 6
+# Among cells of unequal size, the one that holds a point may be far down the list of centroids.
+_POINT_CANDIDATES, _AT_ONCE = 48, 20_000
 _SLANT = np.sqrt([2.0, 3.0, 5.0])
 
 
@@ -53,6 +55,15 @@ def locate(points: Array, cells: Array, grid: Grid, wanted: Array, reach: float)
     return Location(voxels, holder, _clamped(corners, cells, holder, indices.astype(float)))
 
 
+def locate_points(points: Array, cells: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """In a whole mesh: each target's cell, its coordinates there, and its distance from the mesh."""
+    holder, distance = np.zeros(len(targets), np.int32), np.zeros(len(targets))
+    for first in range(0, len(targets), _AT_ONCE):
+        some = slice(first, first + _AT_ONCE)
+        holder[some], distance[some] = _nearest(points, cells, targets[some], _POINT_CANDIDATES)
+    return holder, _clamped(points, cells, holder, targets), distance
+
+
 def _least_of_all_ranks(values: Array) -> Array:
     if parallel.size() == 1:
         return values
@@ -63,9 +74,11 @@ def _least_of_all_ranks(values: Array) -> Array:
     return least
 
 
-def _nearest(points: Array, cells: Array, targets: Array) -> tuple[Array, Array]:
+def _nearest(
+    points: Array, cells: Array, targets: Array, most: int = _CANDIDATES
+) -> tuple[Array, Array]:
     centroids = sum(points[corner] for corner in cells.T) / cells.shape[1]
-    count = min(_CANDIDATES, len(cells))
+    count = min(most, len(cells))
     tree = KDTree(centroids, balanced_tree=False, compact_nodes=False)
     candidates = tree.query(targets, range(1, count + 1))[1].astype(np.int32).ravel()
     repeated = np.repeat(targets, count, axis=0)

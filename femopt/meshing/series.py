@@ -12,10 +12,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
-from femopt import parallel
 from femopt.arrays import Array
-from femopt.imaging.image import Grid, Image
-from femopt.meshing.locating import locate
 from femopt.meshing.mesh import Mesh
 
 
@@ -26,18 +23,6 @@ class Series:
     mesh: Mesh
     times: Array
     fields: dict[str, Array]
-
-    def tags_on(self, grid: Grid, values: Array) -> Image:
-        """At each time (the last axis), `values[tag]` in the voxels that the moving mesh covers."""
-        labels = np.zeros((np.prod(grid.shape), len(self.times)), np.int16)
-        labeled = values[self.mesh.tags] != 0
-        cells, tags = self.mesh.cells[labeled], self.mesh.tags[labeled]
-        for frame, displacement in zip(labels.T, self.fields["displacement"], strict=True):
-            found = locate(
-                self.mesh.points + displacement, cells, grid, np.ones(grid.shape, bool), 0
-            )
-            frame[parallel.joined(found.voxels)] = parallel.joined(values[tags[found.cells]])
-        return Image(labels.reshape(*grid.shape, -1), grid)
 
     def write(self, path: Path) -> None:
         import h5py

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,7 @@ def warp_image(
     reference: ImageSource | None = None,
     turn: str | None = None,
     dti_order: str | None = None,
+    frame: int | None = None,
 ) -> Image:
     """An image of the moving space on the fixed grid, or on `reference`'s; with `inverse`, back.
 
@@ -66,11 +68,11 @@ def warp_image(
     if dti_order and turn != "tensors":
         raise InputError("--dti-order needs --turn tensors")
     # Images are pulled from where they go, against the way that points travel.
-    chain, source = Chain.of(registration, to_fixed=inverse), image
+    chain, source = Chain.of(registration, inverse, frame), image
     image = read_labels(image) if labels else read_image(image)
     for link in chain.links:
         link.require_space(image)
-    grid = _destination(chain, image, reference, registration, inverse)
+    grid = _destination(chain, image, reference, lambda: Chain.of(registration, not inverse, frame))
     values = math.prod(grid.shape + image.array.shape[image.grid.dim :])
     require_memory(
         f"moving {image.name}",
@@ -102,15 +104,28 @@ def warp_image(
     )
 
 
-def warp_points(registration: Registrations, points: Array, *, inverse: bool = False) -> Array:
-    """World points of the moving space in the fixed one; with `inverse`, the other way."""
-    return Chain.of(registration, to_fixed=not inverse).move(np.asarray(points, float))
+def warp_points(
+    registration: Registrations, points: Array, *, inverse: bool = False, frame: int | None = None
+) -> Array:
+    """World points of the moving space in the fixed one; with `inverse`, the other way.
+
+    A tracked heart takes them from its segmented frame to `frame`.
+    """
+    return Chain.of(registration, not inverse, frame).move(np.asarray(points, float))
 
 
-def warp_mesh(registration: Registrations, mesh: MeshSource, *, inverse: bool = False) -> Mesh:
+def warp_mesh(
+    registration: Registrations,
+    mesh: MeshSource,
+    *,
+    inverse: bool = False,
+    frame: int | None = None,
+) -> Mesh:
     """A mesh moved as `warp_points` moves its vertices."""
     mesh = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
-    return replace(mesh, points=warp_points(registration, mesh.points, inverse=inverse))
+    return replace(
+        mesh, points=warp_points(registration, mesh.points, inverse=inverse, frame=frame)
+    )
 
 
 def warp_file(
@@ -119,6 +134,7 @@ def warp_file(
     target: Path,
     *,
     inverse: bool,
+    frame: int | None,
     force: bool,
     **for_images: Any,
 ) -> None:
@@ -126,13 +142,13 @@ def warp_file(
     is_list = source.suffix.lower() in (".csv", ".tsv", ".txt")
     if not is_list and not is_mesh_file(source):
         image_format(target)
-        image = warp_image(registration, source, inverse=inverse, **for_images)
+        image = warp_image(registration, source, inverse=inverse, frame=frame, **for_images)
         intent = stated_intent(source) if for_images.get("turn") else None
         write_whole(target, lambda path: _store(image, intent, path), force)
         return
     for name in filter(for_images.get, for_images):
         raise InputError(f"--{name.replace('_', '-')} is for images, and {source} is not one")
-    chain = Chain.of(registration, to_fixed=not inverse)
+    chain = Chain.of(registration, not inverse, frame)
 
     def write(path: Path) -> None:
         if is_list:
@@ -151,8 +167,7 @@ def _destination(
     chain: Chain,
     image: Image,
     reference: ImageSource | None,
-    registration: Registrations,
-    inverse: bool,
+    opposite: Callable[[], Chain],
 ) -> Grid:
     if reference is not None:
         reference = read_image(reference)
@@ -162,7 +177,7 @@ def _destination(
         return grid
     # An affine or an inverted warp names no grid. The image's own serves, taken along if need be.
     center = image.grid.corners().mean(axis=0)
-    forward = Chain.of(registration, to_fixed=not inverse)
+    forward = opposite()
     for link in forward.links:
         link.require_space(image)
     steps = image.grid.to_index(forward.move(center)) - image.grid.to_index(center)

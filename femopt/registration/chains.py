@@ -17,9 +17,11 @@ from femopt.imaging.image import Grid, Image, require_one_space, transform
 from femopt.imaging.inversion import preimages
 from femopt.imaging.transforms import affine_for, read_transform
 from femopt.imaging.warps import at_rest, followed_by, move_points
+from femopt.meshing.locating import locate_points
 from femopt.progress import warn
 from femopt.registration.results import result_field, result_summary
 from femopt.result import Result
+from femopt.storage import load
 
 Registration = Result | FilePath
 Registrations = Registration | Sequence[Registration]
@@ -29,8 +31,11 @@ class Link(ABC):
     """One map, in one direction. `grid` covers the space that it comes from, if that is known."""
 
     name: str
+    extent = "the image"
     dim: int
     grid: Grid | None = None
+    space: Grid | None = None
+    """Any grid on either side, which tells how a slice lies in space."""
 
     @abstractmethod
     def move(self, points: Array) -> Array: ...
@@ -63,7 +68,8 @@ class _Affine(Link):
 
 class _Field(Link):
     def __init__(self, warp: Image, name: str) -> None:
-        self.warp, self.name, self.dim, self.grid = warp, name, warp.grid.dim, warp.grid
+        self.warp, self.name, self.dim = warp, name, warp.grid.dim
+        self.grid = self.space = warp.grid
 
     def move(self, points: Array) -> Array:
         return move_points(self.warp, points)
@@ -94,6 +100,33 @@ class _InvertedField(_Field):
         return super().count_outside(self.move(points))
 
 
+class _Heartbeat(Link):
+    """Between a heart's segmented frame and another. Beyond the mesh, its nearest point's move."""
+
+    extent = "the heart's mesh"
+
+    def __init__(self, source: Registration, frame: int | None, onward: bool) -> None:
+        result = source if isinstance(source, Result) else load(source)
+        series, self.name = result.series["heart"], "the tracked heart"
+        if frame is None or not 0 <= frame < len(series.times):
+            raise InputError(f"a tracked heart needs --frame, from 0 to {len(series.times) - 1}")
+        moves = series.fields["displacement"][frame]
+        self.cells, self.dim = series.mesh.cells, series.mesh.dim
+        self.points = series.mesh.points + (0 if onward else moves)
+        self.moves = moves if onward else -moves
+        self.grid = self.space = result.images["labels"].grid
+
+    def move(self, points: Array) -> Array:
+        flat = points.reshape(-1, self.dim)
+        cells, weights, _ = locate_points(self.points, self.cells, flat)
+        return points + np.einsum("nc,ncd->nd", weights, self.moves[self.cells[cells]]).reshape(
+            points.shape
+        )
+
+    def count_outside(self, points: Array) -> int:
+        return int((locate_points(self.points, self.cells, points)[2] > 1e-3).sum())
+
+
 @dataclass(frozen=True)
 class Chain:
     """Maps to follow in turn. `densities` says that one of them was found for a density."""
@@ -102,7 +135,7 @@ class Chain:
     densities: bool
 
     @staticmethod
-    def of(registrations: Registrations, to_fixed: bool) -> Chain:
+    def of(registrations: Registrations, to_fixed: bool, frame: int | None = None) -> Chain:
         """Each registration's fixed space is the next one's moving space."""
         given = (
             [registrations]
@@ -113,12 +146,16 @@ class Chain:
             raise InputError("needs at least one registration")
         links, densities = list[Link](), False
         for source in given if to_fixed else given[::-1]:
-            if isinstance(source, Result) or not Path(source).is_file():
+            if not isinstance(source, Result) and Path(source).is_file():
+                links.append(_from_file(Path(source), to_fixed))
+            elif result_summary(source, ("register", "cardiac"))["command"] == "cardiac":
+                links.append(_Heartbeat(source, frame, to_fixed))
+            else:
                 densities |= result_summary(source)["options"]["mass_preserving"]
                 warp = result_field(source, "inverse_warp" if to_fixed else "warp")
                 links.append(_Field(warp, "the registration"))
-            else:
-                links.append(_from_file(Path(source), to_fixed))
+        if frame is not None and not any(isinstance(link, _Heartbeat) for link in links):
+            raise InputError("--frame is for a result of femopt cardiac")
         chain = Chain(links, densities)
         if grid := chain.any_grid:
             for link in links:
@@ -133,7 +170,7 @@ class Chain:
 
     @property
     def any_grid(self) -> Grid | None:
-        return next((link.warp.grid for link in self.links if isinstance(link, _Field)), None)
+        return next((link.space for link in self.links if link.space), None)
 
     def warp(self, grid: Grid) -> Image:
         """The whole chain's displacement on a grid."""
@@ -155,7 +192,7 @@ class Chain:
         for link in self.links:
             if outside := link.count_outside(moved):
                 warn(
-                    f"{outside} of {len(moved)} points lie outside the image; they move as its "
+                    f"{outside} of {len(moved)} points lie outside {link.extent}; they move as its "
                     "nearest edge does"
                 )
             moved = link.move(moved)

@@ -11,10 +11,14 @@ from femopt.result import Result
 from femopt.storage import load_image, read_summary
 
 
-def result_summary(result: Result | FilePath) -> dict[str, Any]:
+def result_summary(
+    result: Result | FilePath, commands: tuple[str, ...] = ("register",)
+) -> dict[str, Any]:
     summary = result.summary if isinstance(result, Result) else read_summary(result)
-    if summary["command"] != "register":
-        raise InputError(f"needs the result of femopt register, not of femopt {summary['command']}")
+    if summary["command"] not in commands:
+        raise InputError(
+            f"needs the result of femopt {' or '.join(commands)}, not of femopt {summary['command']}"
+        )
     return summary
 
 

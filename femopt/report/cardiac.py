@@ -2,83 +2,131 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+import PIL.Image
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patches import Wedge
+from scipy import ndimage
 
-from femopt.imaging.image import Grid
-from femopt.imaging.resampling import resample
+from femopt.arrays import Array
+from femopt.cardiac.labeling import RIGHT_VENTRICLE
+from femopt.cardiac.motion import DIRECTIONS
+from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.report.figures import Section, convergence, frames, label, panels
 from femopt.result import Result
 
-_FRAMES_SHOWN = 6
+_FRAMES_SHOWN, _ZOOM = 6, 3
+_OUTLINES = {
+    (RIGHT_VENTRICLE,): (0, 200, 255),
+    (MUSCLE, CAVITY): (0, 255, 0),
+    (CAVITY,): (255, 40, 40),
+}
+_STRAIN_RANGES = {"radial": 0.8, "circumferential": 0.3, "longitudinal": 0.3}
 
 
 def sections(result: Result) -> Iterator[Section]:
-    yield (
-        "Contours",
-        "The tracked walls over the frames; in 3D, one row for each of three slices.",
-        partial(_contours, result),
+    caption = "The tracked walls over the cine; in 3D, three slices from base to apex."
+    yield "Contours", caption, partial(_movie, result)
+    yield "Frames", "The same, held still.", partial(_stills, result)
+    caption = "Engineering strains, against the segmented frame."
+    yield "Over the cycle", caption, partial(_curves, result)
+    caption = (
+        "Engineering strain in percent at end-systole, seen from the apex: the anterior wall at "
+        "the top, the septum on the left."
     )
-    yield (
-        "Over the cycle",
-        "Stresses are in units of the muscle's shear modulus.",
-        partial(_curves, result),
-    )
+    yield "Segments", caption, partial(_bulls_eyes, result)
     yield convergence(result.summary)
 
 
-def _contours(result: Result) -> Any:
-    cine, labels, options = (
-        result.context["cine"],
-        result.images["labels"],
-        result.summary["options"],
-    )
-    count, in_world = len(cine.frames), Grid(cine.grid.shape, cine.to_world @ cine.grid.affine)
-    shown = (
-        options["frame"]
-        + np.unique(np.linspace(0, count, _FRAMES_SHOWN, endpoint=False).astype(int))
-    ) % count
+def _drawn(result: Result, frame: int) -> list[Array]:
+    """Some slices as color pictures with their outlines."""
+    cine, classes = result.context["cine"], np.atleast_3d(result.context["classes"][..., frame])
     used = np.flatnonzero(np.atleast_3d(cine.cavity.array).any(axis=(0, 1)))
-    slices = np.unique(np.quantile(used, [0.15, 0.5, 0.85], method="nearest"))
-    figure, grid = frames(len(slices), len(shown), height=1.7)
-    for column, frame in zip(grid.T, shown, strict=True):
-        tracked = np.atleast_3d(
-            resample(labels.with_array(labels.array[..., frame]), in_world, order=0).array
-        )
-        label(column[0], f"frame {frame}")
-        for panel, k in zip(column, slices, strict=True):
-            panel.imshow(
-                np.atleast_3d(cine.frames[frame])[..., k].T,
-                cmap="gray",
-                vmin=-0.1,
-                vmax=1.2,
-                origin="lower",
-            )
-            for inside, color in (
-                (tracked[..., k] != 0, "lime"),
-                (tracked[..., k] == options["cavity"][0], "red"),
-            ):
-                if inside.any() and not inside.all():
-                    panel.contour(inside.T, [0.5], colors=color, linewidths=0.8)
+    pictures = []
+    for k in np.unique(np.quantile(used, [0.2, 0.5, 0.8], method="nearest"))[:: -cine.upward]:
+        gray = ndimage.zoom(np.atleast_3d(cine.frames[frame])[..., k], _ZOOM, order=1)
+        picture = np.repeat((200 * gray[..., None] + 20).clip(0, 255).astype(np.uint8), 3, axis=-1)
+        for tags, color in _OUTLINES.items():
+            inside = ndimage.zoom(np.isin(classes[..., k], tags) * 1.0, _ZOOM, order=1) > 0.5
+            picture[inside & ~ndimage.binary_erosion(inside)] = color
+        pictures.append(picture.swapaxes(0, 1)[::-1])
+    return pictures
+
+
+def _movie(result: Result) -> bytes:
+    count, stream = len(result.context["cine"].frames), io.BytesIO()
+    palette = PIL.Image.new("P", (1, 1))
+    palette.putpalette(np.append(np.repeat(range(0, 256, 4), 3), list(_OUTLINES.values())).tolist())
+    first, *others = (
+        PIL.Image.fromarray(np.hstack(_drawn(result, n))).quantize(palette=palette, dither=0)
+        for n in range(count)
+    )
+    first.save(stream, "GIF", save_all=True, append_images=others, duration=1500 // count, loop=0)
+    return stream.getvalue()
+
+
+def _stills(result: Result) -> Any:
+    count, start = len(result.context["cine"].frames), result.summary["options"]["frame"]
+    shown = (start + np.unique(np.arange(_FRAMES_SHOWN) * count // _FRAMES_SHOWN)) % count
+    columns = [_drawn(result, frame) for frame in shown]
+    figure, grid = frames(len(columns[0]), len(shown), height=1.7)
+    for panels_down, frame, pictures in zip(grid.T, shown, columns, strict=True):
+        label(panels_down[0], f"frame {frame}")
+        for panel, picture in zip(panels_down, pictures, strict=True):
+            panel.imshow(picture)
     return figure
 
 
 def _curves(result: Result) -> Any:
-    figure, (row,) = panels(1, 3)
-    titles = {
-        "volumes": f"volume, {result.summary['quality']['unit']}",
-        "strain": "strain",
-        "forces": "forces",
-    }
-    for panel, (table, title) in zip(row, titles.items(), strict=True):
-        rows = result.tables[table]
-        for name in list(rows[0])[1:]:
-            panel.plot(
-                [entry[name] for entry in rows], "o-", markersize=3, label=name.replace("_", " ")
-            )
-        panel.set(title=title, xlabel="frame")
+    volumes, strains = result.tables["volumes"], result.tables["strain"]
+    clock = "time_ms" if "time_ms" in volumes[0] else "frame"
+    plots = [
+        (
+            f"volume, {result.summary['quality']['unit']}",
+            volumes,
+            ("cavity", "myocardium", "right_ventricle"),
+        ),
+        ("strain", strains, tuple(f"{name}_engineering" for name in DIRECTIONS)),
+        ("twist", strains, ("twist_degrees",)),
+    ][: 2 + ("twist_degrees" in strains[0])]
+    figure, (row,) = panels(1, len(plots))
+    for panel, (title, rows, names) in zip(row, plots, strict=True):
+        for name in filter(rows[0].__contains__, names):
+            curve = [[entry[key] for entry in rows] for key in (clock, name)]
+            legend = name.removesuffix("_engineering").replace("_", " ")
+            panel.plot(*curve, "o-", markersize=3, label=legend)
+        panel.set(title=title, xlabel="ms" if clock == "time_ms" else "frame")
         panel.legend(fontsize=8)
+    return figure
+
+
+def _bulls_eyes(result: Result) -> Any:
+    rows = [
+        r
+        for r in result.tables["segments"]
+        if r["frame"] == result.summary["quality"]["end_systole"]
+    ]
+    names = [name for name in DIRECTIONS if f"{name}_engineering" in rows[0]]
+    figure, (row,) = frames(1, len(names), height=3.0)
+    for panel, name in zip(row, names, strict=True):
+        reach = 100 * _STRAIN_RANGES[name]
+        colors = ScalarMappable(Normalize(-reach, reach), colormaps["coolwarm"])
+        for entry in rows:
+            value, number = 100 * entry[f"{name}_engineering"], entry["segment"]
+            ring = 3 if number == 17 else (number - 1) // 6
+            span = (60, 60, 90, 360)[ring]
+            middle, radius = 90 + span * (number - 1 - 6 * ring) * (ring < 3), 4 - ring
+            wedge = Wedge((0, 0), radius, middle - span / 2, middle + span / 2, width=1)
+            panel.add_patch(wedge).set(facecolor=colors.to_rgba(value), edgecolor="white")
+            place = (radius - 0.5) * (ring < 3) * np.exp(1j * np.radians(middle))
+            panel.text(place.real, place.imag, f"{value:.0f}", ha="center", va="center", size=8)
+        panel.set(xlim=(-4.1, 4.1), ylim=(-4.1, 4.1), aspect=1)
+        label(panel, name)
     return figure

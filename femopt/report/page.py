@@ -85,7 +85,11 @@ def _table(rows: list[dict[str, Any]]) -> str:
 
 
 def _picture(figure: Any, description: str) -> str:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=100, pil_kwargs={"compress_level": 2})
-    encoded = base64.b64encode(stream.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    """A Matplotlib figure, or the bytes of an animated GIF."""
+    kind, data = "gif", figure
+    if not isinstance(figure, bytes):
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png", dpi=100, pil_kwargs={"compress_level": 2})
+        kind, data = "png", stream.getvalue()
+    encoded = base64.b64encode(data).decode()
+    return f'<img alt="{escape(description)}" src="data:image/{kind};base64,{encoded}">'

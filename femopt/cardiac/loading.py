@@ -1,0 +1,56 @@
+"""The force-driven models: the tensions under which a ventricle follows all frames at once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femopt import parallel
+from femopt.arrays import Array
+from femopt.cardiac.cine import Cine
+from femopt.cardiac.forces import Forces
+from femopt.cardiac.motion import Solved
+from femopt.cardiac.objective import CardiacObjective
+from femopt.cardiac.options import CardiacOptions
+from femopt.fem.elasticity import ElasticHeart, Material
+from femopt.memory import require_memory
+from femopt.meshing.mesh import Mesh
+from femopt.optimize.options import SolverOptions
+from femopt.optimize.solution import Limits
+from femopt.optimize.tao import minimize
+from femopt.progress import Stopwatch, log
+
+_SCALES_IN_PIXELS = (3.0, 1.5, 0.75)
+
+
+def find_loads(
+    mesh: Mesh,
+    fibers: Array,
+    cine: Cine,
+    options: CardiacOptions,
+    solver: SolverOptions,
+    clock: Stopwatch,
+) -> Solved:
+    forces, count = Forces.on(mesh, options.patch), len(cine.frames)
+    require_memory("the preconditioner", "raise --patch", 50 * (count * len(forces.modes)) ** 2)
+    log.info(f"{len(forces.modes)} unknowns in each of {count - 1} frames")
+    with clock.stage("assembly"):
+        heart = ElasticHeart(mesh, fibers, Material(options.law != "linear", options.poisson))
+        objective = CardiacObjective(heart, forces, cine, options)
+    unknowns, solutions = np.zeros(len(objective.penalty)), []
+    with clock.stage("solve"):
+        for scale in np.multiply(_SCALES_IN_PIXELS, cine.grid.spacing.min()):
+            log.info(f"Frames smoothed by {scale:.1f} mm")
+            objective.look(scale)
+            solutions.append(minimize(objective, unknowns, solver, Limits(1e-2, 3e-3, 25, 5)))
+            unknowns = solutions[-1].controls
+    states = parallel.joined(
+        np.stack([frame.state[:, : mesh.dim] for frame in heart.frames], axis=1)
+    )
+    displacements = states[np.argsort(parallel.joined(heart.vertices))].swapaxes(0, 1)
+    unknowns = np.insert(unknowns.reshape(count - 1, -1), options.frame, 0, axis=0)
+    return Solved(
+        np.insert(displacements, options.frame, 0, axis=0),
+        solutions,
+        unknowns @ forces.modes[..., 0],
+        [forces.pressure(frame) for frame in unknowns],
+    )

@@ -1,0 +1,59 @@
+"""A cine as it comes: an image file, an enhanced DICOM file, or a scanner's whole export."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from femopt.arrays import Array
+from femopt.errors import InputError
+from femopt.imaging.cines import Stack, is_dicom, read_cines
+from femopt.imaging.files import ImageSource, read_image
+from femopt.imaging.image import Grid, Image
+
+_MILLISECONDS = {"sec": 1000.0, "msec": 1.0, "usec": 1e-3}
+# A header's step is its writer's default, not a time, if the frames would span more ms than this.
+_LONGEST_BEAT = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The frames, their times in ms if the file has them, and a folder's other views."""
+
+    series: Image
+    times: Array | None = None
+    others: tuple[Image, ...] = ()
+
+
+def read_source(source: ImageSource) -> Source:
+    if isinstance(source, Image) or not is_dicom(Path(source)):
+        series = read_image(source)
+        if series.array.ndim != series.grid.dim + 1:
+            raise InputError(
+                f"{series.name}: a cine series needs its frames along the fourth axis; it "
+                f"has shape {series.array.shape}"
+            )
+        return Source(series, _header_times(source, series.array.shape[-1]))
+    stacks = read_cines(Path(source))
+    if not stacks:
+        raise InputError(f"{source}: holds no cine: no DICOM slice there has more than one phase")
+    main, *others = map(_as_image, stacks)
+    return Source(main, stacks[0].times, tuple(others))
+
+
+def _as_image(stack: Stack) -> Image:
+    grid = Grid.in_space(stack.array.shape[:3], stack.affine)
+    return Image(np.ascontiguousarray(stack.array).reshape(*grid.shape, -1), grid, stack.name)
+
+
+def _header_times(source: ImageSource, count: int) -> Array | None:
+    with suppress(TypeError, AttributeError, KeyError, nibabel.filebasedimages.ImageFileError):
+        header = nibabel.load(source).header
+        step = float(header["pixdim"][4]) * _MILLISECONDS[header.get_xyzt_units()[1]]
+        if 1 < step < 1000 and step * (count - 1) < _LONGEST_BEAT:
+            return np.round(step * np.arange(count), 3)
+    return None

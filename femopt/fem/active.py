@@ -1,0 +1,147 @@
+"""A muscle whose natural shape contracts, held in equilibrium by the images.
+
+The natural shape is that of a displacement u₀. The state minimizes a misfit plus the energy that
+the body stores on leaving that shape. Energies are in units of the muscle's stiffness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from femopt.arrays import Array, point_tree
+from femopt.fem.algebra import (
+    LinearSolver,
+    VectorForm,
+    filled,
+    from_local_rows,
+    local_rows,
+    multiply,
+)
+from femopt.fem.meshes import distributed, own_cells
+from femopt.fem.transfer import VoxelSampler, cell_function
+from femopt.meshing.layers import MUSCLE
+from femopt.meshing.mesh import Mesh
+
+_CHOLESKY = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    # Approximate minimum fill, which unlike Scotch's ordering is the same in every run.
+    "mat_mumps_icntl_7": 2,
+}
+# A stiffer volume would lock linear elements; the natural shape keeps it anyway.
+_BULK, _SOFTNESS, _SPRING_LENGTH = 3.0, 0.2, 60.0
+_CRUSH_STIFFNESS, _CRUSHED_SHARE = 30.0, 0.3
+
+
+def deformation(displacement: Any) -> Any:
+    return fd.Identity(displacement.ufl_shape[0]) + fd.grad(displacement)
+
+
+def green_strain(displacement: Any) -> Any:
+    """E = ½ (FᵀF - I), which no turn changes."""
+    gradient = deformation(displacement)
+    return (gradient.T * gradient - fd.Identity(displacement.ufl_shape[0])) / 2
+
+
+def stored_terms(
+    displacement: Any, natural: Any, muscle: Any, firmness: Any
+) -> list[tuple[Any, Any]]:
+    """Pairs (k, r) of the energy ½ Σ k |r|².
+
+    The muscle is a Saint Venant-Kirchhoff solid that keeps its volume. Blood and surrounding only
+    follow, and resist being crushed.
+    """
+    volume, away = fd.det(deformation(displacement)), displacement - natural
+    least = _CRUSHED_SHARE * fd.max_value(fd.det(deformation(natural)), 0.1)
+    crushed = fd.max_value(1 - volume / least, 0)
+    return [
+        (2 * muscle, green_strain(displacement) - green_strain(natural)),
+        (_BULK * muscle, volume - 1),
+        (2 * _SOFTNESS * (1 - muscle), fd.sym(fd.grad(away))),
+        (_SOFTNESS / _SPRING_LENGTH**2, away),
+        (_CRUSH_STIFFNESS * _SOFTNESS * firmness, crushed),
+    ]
+
+
+class ActiveHeart:
+    """The energy on a tagged mesh. `vertices` numbers this rank's nodes in that mesh."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        domain = distributed(mesh, overlap=False)
+        points, cells = own_cells(domain)
+        original = point_tree(mesh.centroids()).query(points[cells].mean(axis=1))[1]
+        self.vertices = point_tree(mesh.points).query(domain.coordinates.dat.data_ro)[1]
+        self.scalars = fd.FunctionSpace(domain, "CG", 1)
+        space, volumes = fd.VectorFunctionSpace(domain, "CG", 1), mesh.volumes()
+        self.state, self.natural, self.direction = (fd.Function(space) for _ in range(3))
+        muscle = cell_function(domain, 1.0 * (mesh.tags == MUSCLE)[original])
+        # A small cell is as hard to crush as a typical one.
+        firmness = cell_function(domain, np.clip(np.median(volumes) / volumes, 1, 50)[original])
+        terms = stored_terms(self.state, self.natural, muscle, firmness)
+        dx, trial, test = fd.dx(degree=1), fd.TrialFunction(space), fd.TestFunction(space)
+        self.stored = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
+        slope = fd.derivative(self.stored, self.state)
+        self.slope = VectorForm(slope, space)
+        self.curvature = VectorForm(fd.derivative(slope, self.state, self.direction), space)
+        linearized = [[fd.derivative(r, self.state, v) for v in (trial, test)] for _, r in terms]
+        self.gauss_newton = (
+            sum(k * fd.inner(*pair) for (k, _), pair in zip(terms, linearized, strict=True)) * dx
+        )
+        self.assembled: Any = None
+        self.stiffness: PETSc.Mat | None = None
+        self.direct: LinearSolver | None = None
+
+    def contract(self, natural: Array) -> None:
+        filled(self.natural, natural)
+
+    def energy(self, displacement: Array) -> float:
+        """This sets the point for the methods below."""
+        filled(self.state, displacement)
+        self.stiffness = None
+        return float(fd.assemble(self.stored))
+
+    def gradient(self) -> Array:
+        return self.slope()
+
+    def hessian(self, direction: Array, exact: bool) -> Array:
+        if exact:
+            filled(self.direction, direction)
+            return self.curvature()
+        return multiply(self._stiffness(), direction.ravel()).reshape(direction.shape)
+
+    def solver(self, weight: float, pulls: Sequence[tuple[VoxelSampler, Array]]) -> LinearSolver:
+        """For `weight` times Gauss-Newton's stiffness, plus Σ (g·u)² over each sampler's voxels."""
+        dim, stiffness = self.state.ufl_shape[0], self._stiffness()
+        if self.direct is None:
+            self.direct = LinearSolver(stiffness.copy(), _CHOLESKY, symmetric=True)
+        # One matrix serves every step, so that its pattern is analyzed once.
+        matrix = stiffness.copy(self.direct.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.scale(weight)
+        for sampler, slopes in pulls:
+            rows = local_rows(sampler.matrix)
+            entries = rows.data[:, None] * np.repeat(slopes, np.diff(rows.indptr), axis=0)
+            columns = dim * rows.indices[:, None] + np.arange(dim)
+            shape = rows.shape[0], dim * rows.shape[1]
+            jacobian = sparse.csr_array(
+                (entries.ravel(), columns.ravel(), dim * rows.indptr), shape
+            )
+            pulled = from_local_rows(jacobian, dim * len(self.vertices), matrix.comm)
+            product = pulled.transposeMatMult(pulled)
+            matrix.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            product.destroy()
+            pulled.destroy()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return self.direct
+
+    def _stiffness(self) -> PETSc.Mat:
+        if self.stiffness is None:
+            self.assembled = fd.assemble(self.gauss_newton, tensor=self.assembled, mat_type="aij")
+            self.stiffness = self.assembled.petscmat
+        return self.stiffness
