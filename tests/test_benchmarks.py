@@ -44,7 +44,9 @@ def test_robustness_scores_a_known_map_and_counts_verdicts(tmp_path):
     t1 = picture(lambda *x: np.maximum(texture(*x) - 0.2, 0), (32, 32, 32), 2.0)
     for name in ("t1", "t2", "flair"):
         write_image(t1, tmp_path / "contrasts" / "07" / f"{name}.nii.gz")
-    text = output("robustness.py", tmp_path, "--sets", "contrasts", "--flags=--affine-only --ranks 1")
+    text = output(
+        "robustness.py", tmp_path, "--sets", "contrasts", "--flags=--affine-only --ranks 1"
+    )
     assert 0.5 < figures(text, "t2 1")["error"] < 3
     assert text.endswith("Successes called doubtful: 0 of 4\n")
 

@@ -61,6 +61,15 @@ def test_a_changed_scan_gives_the_clean_ones_map(change, side):
 
 
 @pytest.mark.parametrize("side", [0, 1], ids=["fixed", "moving"])
+def test_a_scalp_is_left_out_without_the_affine_stage_too(side):
+    pair = list(PAIR)
+    pair[side] = pair[side].with_array(with_scalp(pair[side].array))
+    result = register(*pair, RegistrationOptions(affine=False))
+    assert map_error(result, turned_and_bent) < 0.4
+    assert result.summary["parameters"]["affine"] == np.eye(3).tolist()
+
+
+@pytest.mark.parametrize("side", [0, 1], ids=["fixed", "moving"])
 def test_a_scan_that_is_cut_off_is_matched_where_it_has_data(side):
     pair = list(PAIR)
     pair[side] = pair[side].crop([slice(38, None), slice(None)])

@@ -14,7 +14,7 @@ from femopt.imaging.image import Image
 from femopt.progress import log
 from femopt.registration.alignment import Aligner
 from femopt.registration.contrast import SAME_CONTRAST, likenesses
-from femopt.registration.gaps import surplus, without
+from femopt.registration.gaps import Surplus, surplus, without
 from femopt.registration.inputs import Inputs
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.scaling import Scaled
@@ -64,7 +64,13 @@ def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> S
     unmatched, motion = [0.0, 0.0], None
     # A density's intensities are data, zeros and all.
     if not options.mass_preserving:
-        fixed, moving, unmatched, motion = _common_parts(fixed, moving, aligns)
+        # Even where no affine is wanted, one tells a part that is missing from one that has moved.
+        frame = alignment
+        if not aligns and any(extra.matters for extra in _surpluses(fixed, moving)):
+            frame = replace(aligner, rigid=False).align()
+        fixed, moving, unmatched, motion = _common_parts(fixed, scans.moving.seen_from(frame))
+        moving = replace(moving, grid=scans.moving.grid).seen_from(alignment)
+        motion = motion if frame is alignment else None
     if aligns and any(unmatched):
         moving = replace(moving, grid=scans.moving.grid)
         found = replace(aligner, fixed=fixed, moving=moving).refine(alignment, first_round=1)
@@ -86,19 +92,19 @@ def find_start(inputs: Inputs, scans: Scaled, options: RegistrationOptions) -> S
     )
 
 
-def _common_parts(
-    fixed: Scan, moving: Scan, aligned: bool
-) -> tuple[Scan, Scan, list[float], Motion | None]:
-    """The scans without what only one has, those shares, and any search that still holds."""
-    step, motion = search_step(fixed), None
-    extras = surplus(fixed, moving, step), surplus(moving, fixed, step)
+def _surpluses(fixed: Scan, moving: Scan, motion: Motion | None = None) -> tuple[Surplus, Surplus]:
+    step = search_step(fixed)
+    forward, backward = (motion.forward, motion.backward) if motion else (None, None)
+    return surplus(fixed, moving, step, forward), surplus(moving, fixed, step, backward)
+
+
+def _common_parts(fixed: Scan, moving: Scan) -> tuple[Scan, Scan, list[float], Motion | None]:
+    """Two aligned scans without what only one has, those shares, and any search that holds."""
+    extras, motion = _surpluses(fixed, moving), None
     least, most = sorted(extra.share for extra in extras)
-    if any(extra.matters for extra in extras) and (not aligned or _ONE_SIDED * least > most):
+    if any(extra.matters for extra in extras) and _ONE_SIDED * least > most:
         motion = find_motion(fixed, moving)
-        extras = (
-            surplus(fixed, moving, step, motion.forward),
-            surplus(moving, fixed, step, motion.backward),
-        )
+        extras = _surpluses(fixed, moving, motion)
     if extras[0].matters:
         fixed, moving = without(extras[0], fixed, moving, motion.backward if motion else None)
     if extras[1].matters:
