@@ -22,7 +22,10 @@ def environment():
     return (
         clean
         | MPI_AS_ROOT
-        | {"OMPI_MCA_mpi_yield_when_idle": "1", "PYTHONPATH": str(ROOT / "tests")}
+        | {
+            "OMPI_MCA_mpi_yield_when_idle": "1",
+            "PYTHONPATH": os.pathsep.join(map(str, (ROOT, ROOT / "tests"))),
+        }
     )
 
 

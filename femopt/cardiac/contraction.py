@@ -92,7 +92,7 @@ def _areas(mask: Image, slices: Array, centers: Array) -> Array:
     """For each slice and ray, the squared radius of a disk with the mask's area in that sector."""
     spacing = mask.grid.spacing[:2]
     step = spacing.min() / 2
-    radii = np.arange(step / 2, (mask.grid.shape[:2] * spacing).max(), step)
+    radii = np.arange(step / 2, (spacing * mask.grid.shape[:2]).max(), step)
     angles = 2 * np.pi * np.arange(_ANGLES) / _ANGLES
     rays = np.stack([np.cos(angles), np.sin(angles)])[..., None] * radii
     areas = []

@@ -47,10 +47,10 @@ def find_loads(
         np.stack([frame.state[:, : mesh.dim] for frame in heart.frames], axis=1)
     )
     displacements = states[np.argsort(parallel.joined(heart.vertices))].swapaxes(0, 1)
-    unknowns = np.insert(unknowns.reshape(count - 1, -1), options.frame, 0, axis=0)
+    by_frame = np.insert(unknowns.reshape(count - 1, -1), options.frame, 0, axis=0)
     return Solved(
         np.insert(displacements, options.frame, 0, axis=0),
         solutions,
-        unknowns @ forces.modes[..., 0],
-        [forces.pressure(frame) for frame in unknowns],
+        by_frame @ forces.modes[..., 0],
+        [forces.pressure(frame) for frame in by_frame],
     )

@@ -73,9 +73,10 @@ def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions)
             "check --frame, which counts from 0"
         )
     elif abs(evidence.blood_miss) > _MOST_BLOOD_MISS:
+        side = "low" if evidence.blood_miss > 0 else "high"
         yield (
             f"the bright blood and the tracked cavity differ by {abs(evidence.blood_miss):.0%} of "
-            f"its volume, so the ejection is likely too {'low' if evidence.blood_miss > 0 else 'high'}; {remedy}"
+            f"its volume, so the ejection is likely too {side}; {remedy}"
         )
     elif evidence.contrast_kept < _LEAST_KEPT:
         yield f"in some frame the tracked walls no longer part blood from muscle; {remedy}"

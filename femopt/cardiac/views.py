@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from os import PathLike
 
 import numpy as np
 from scipy import ndimage
@@ -26,8 +27,10 @@ MARGIN = 3.0
 # Of shades, which run from 0 in the muscle to 1 in the blood.
 _SHADE_RANGE, _OUTLIER = (-0.3, 1.1), 0.2
 _DARKER_BLOOD = 0.7
+# In voxels. With less, values between thick slices are wrong enough to overstate the shortening.
+_LEAST_BLUR = 0.6
 # A long-axis plane counts for a slab of so many mm, since it alone sees the base descend. It is
-# within 30 degrees of the axis, shows so many mm² of cavity, and is cut out with so many mm of room.
+# within 30 degrees of the axis, shows so many mm² of cavity, and is cut out with some mm of room.
 _PLANE_DEPTH, _STEEPEST, _LEAST_CAVITY, _ROOM = 20.0, 0.5, 200.0, 30.0
 
 
@@ -50,17 +53,24 @@ class View:
         blood = cine.cavity.array | cine.right.array
         heart = cine.muscle.with_array(cine.muscle.array | blood)
         frames = shades(cine.frames, cine.reference, cine.muscle.array, cine.cavity.array)
-        return View(frames, cine.grid, blood, widened(heart, MARGIN).array, cine.grid.voxel_volume)
+        observed = widened(heart, MARGIN).array
+        if cine.grid.dim == 3:
+            # Seen from below alone, the blur between slices would push the base too far down.
+            above = np.array([cine.upward < 0, True, cine.upward > 0])[None, None]
+            observed = ndimage.binary_dilation(observed, above)
+        return View(frames, cine.grid, blood, observed, cine.grid.voxel_volume)
 
     def smoothed(self, frame: int, width: float) -> Array:
-        """By so many pixels within the slices; across them the voxels are thick enough."""
+        """By so many pixels within the slices, and a little across them."""
         sigma = width * self.grid.spacing[np.array(self.grid.shape) > 1].min() / self.grid.spacing
-        return ndimage.gaussian_filter(self.frames[frame], sigma * (sigma > 0.5), mode="nearest")
+        return ndimage.gaussian_filter(
+            self.frames[frame], np.maximum(sigma, _LEAST_BLUR), mode="nearest"
+        )
 
 
 def long_axis_views(cine: Cine, given: ImageSource | Sequence[ImageSource] | None) -> list[View]:
     """Those that are given, and those in the cine's own folder that cut the ventricle."""
-    sources = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    sources = [given] if isinstance(given, Image | str | PathLike) else list(given or ())
     if cine.grid.dim == 2:
         if sources:
             raise InputError(f"--long-axis needs a stack of slices, and {cine.series.name} is one")

@@ -92,8 +92,8 @@ def build_parser() -> Parser:
         "registration",
         metavar="TRANSFORM",
         nargs="+",
-        help="a result of femopt register or cardiac, an ITK warp or an ITK affine; FILE passes through "
-        "several in this order",
+        help="a result of femopt register or cardiac, an ITK warp or an ITK affine; "
+        "FILE passes through several in this order",
     )
     command.add_argument(
         "source", metavar="FILE", help="an image, a CSV file with columns x, y, z, or a mesh"

@@ -165,10 +165,12 @@ def _stack(slices: list[list[_Picture]], path: Path) -> Stack:
     if len(slices) > 1:
         gaps = round(np.ptp(heights) / np.diff(heights).min())
         step = np.ptp(heights) / gaps
-        places = np.interp(np.linspace(*heights[[0, -1]], gaps + 1), heights, range(len(slices)))
+        places = np.interp(
+            np.linspace(heights[0], heights[-1], gaps + 1), heights, range(len(slices))
+        )
         if np.abs(places - np.rint(places)).max() > 0.05:
             warn(f"{path}: the cine's slices are unevenly spaced, so some are interpolated")
-            share = (places % 1).astype(np.float32)[:, None, None, None]
+            share = np.asarray(places % 1, np.float32).reshape(-1, 1, 1, 1)
             array = (1 - share) * array[places.astype(int)] + share * array[
                 np.ceil(places).astype(int)
             ]

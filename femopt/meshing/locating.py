@@ -56,7 +56,7 @@ def locate(points: Array, cells: Array, grid: Grid, wanted: Array, reach: float)
 
 
 def locate_points(points: Array, cells: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """In a whole mesh: each target's cell, its coordinates there, and its distance from the mesh."""
+    """In a whole mesh: each target's cell, its coordinates there, and its distance from it."""
     holder, distance = np.zeros(len(targets), np.int32), np.zeros(len(targets))
     for first in range(0, len(targets), _AT_ONCE):
         some = slice(first, first + _AT_ONCE)

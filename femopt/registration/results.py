@@ -17,7 +17,8 @@ def result_summary(
     summary = result.summary if isinstance(result, Result) else read_summary(result)
     if summary["command"] not in commands:
         raise InputError(
-            f"needs the result of femopt {' or '.join(commands)}, not of femopt {summary['command']}"
+            f"needs the result of femopt {' or '.join(commands)}, "
+            f"not of femopt {summary['command']}"
         )
     return summary
 
