@@ -16,6 +16,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -65,7 +66,9 @@ def recalled(name: str, choice: T) -> T:
     """What the run that is being resumed chose here, or else `choice`, of JSON's types."""
     if (journal := active_journal.get()) is None:
         return choice
-    return journal.state.setdefault("choices", {}).setdefault(f"{journal.runs}/{name}", choice)
+    journal.recalled[name] += 1
+    key = f"{journal.runs}/{name}/{journal.recalled[name]}"
+    return journal.state.setdefault("choices", {}).setdefault(key, choice)
 
 
 def resumes_version_1() -> bool:
@@ -79,6 +82,7 @@ class Journal:
         self.folder, self.index = folder, folder / "journal.json"
         self.state: dict[str, Any] = {"format_version": FORMAT_VERSION, "runs": [], "solves": {}}
         self.runs, self.depth, self.begun = 0, 0, Counter[int]()
+        self.recalled = Counter[str]()
 
     def read(self) -> bytes | None:
         try:
@@ -108,7 +112,11 @@ class Journal:
         self.depth += 1
         if self.depth > 1:
             return
-        given = parallel.on_root(lambda: {name: digest(source) for name, source in inputs.items()})
+        # Version 1 did not look into subfolders, and the result's own folder is no input.
+        checksum = partial(
+            digest, deep=self.state["format_version"] > 1, without=self.folder.parent
+        )
+        given = parallel.on_root(lambda: {name: checksum(one) for name, one in inputs.items()})
         current = json.loads(json.dumps({"inputs": given, "options": options}))
         if self.runs == len(self.state["runs"]):
             self.state["runs"].append(current)
@@ -126,6 +134,7 @@ class Journal:
         self.depth -= 1
         if not self.depth:
             self.begun.clear()
+            self.recalled.clear()
 
     def begin(self, labels: Array, unknowns: int) -> tuple[str, dict[str, Any] | None]:
         """The next optimizer run's key and, if it had begun, its record with `controls`."""
@@ -156,9 +165,9 @@ class Journal:
             np.savez(self.folder / names[parallel.rank()], labels=labels, values=controls)
 
         def commit() -> None:
-            partial = self.index.with_suffix(".part")
-            partial.write_text(json.dumps(self.state))
-            partial.replace(self.index)
+            aside = self.index.with_suffix(".part")
+            aside.write_text(json.dumps(self.state))
+            aside.replace(self.index)
             self._sweep(_files(self.state))
 
         parallel.together(write_part)

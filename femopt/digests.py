@@ -18,12 +18,17 @@ _DATA_NAMES = {".nhdr": _LINE, ".mhd": _LINE, ".xdmf": re.compile(r">\s*([^<>:]+
 _NUMBERED = re.compile(r"(\S*)%\d*d(\S*) .*")
 
 
-def digest(source: Any) -> str:
-    """Of a file with its data files, a folder, an image, a mesh, an array, or a list of those."""
+def digest(source: Any, deep: bool = True, without: Path | None = None) -> str:
+    """Of a file with its data files, a folder, an image, a mesh, an array, or a list of those.
+
+    If `deep`, a folder includes its subfolders, but for what lies in `without`.
+    """
     checksum = hashlib.sha256()
     for item in _flattened(source):
         if isinstance(item, str | PathLike):
-            for file in _parts(Path(item)):
+            for file in (
+                _inside(Path(item), deep, without) if Path(item).is_dir() else _parts(Path(item))
+            ):
                 # The reader will say what is wrong with a file that does not open.
                 with suppress(OSError, ValueError):
                     checksum.update(file.read_bytes())
@@ -43,9 +48,14 @@ def _flattened(source: Any) -> list[Any]:
     return [item for part in source for item in _flattened(part)]
 
 
+def _inside(folder: Path, deep: bool, without: Path | None) -> list[Path]:
+    nested = sorted(folder.glob("*/**/*")) if deep else []
+    if without:
+        nested = [file for file in nested if not file.resolve().is_relative_to(without.resolve())]
+    return [*sorted(folder.iterdir()), *nested]
+
+
 def _parts(path: Path) -> list[Path]:
-    if path.is_dir():
-        return sorted(path.rglob("*"))
     if not path.is_file():
         return []
     if pair := _PAIR.fullmatch(path.name):

@@ -105,10 +105,20 @@ def test_slices_of_other_breath_holds_change_nothing(result):
 
     shifted = track_heart(breathed(CINE), breathed(LABELS), OPTIONS)
     assert shifted.summary["parameters"]["realigned_slices"] == 2
+    # These begin in the first shifted slice and end in the one below it.
+    marks, shift = np.array([[26.0, 0, 36], [0, -26, 36]]), np.array([6, -4.5, 0])
+    expected = warp_points(result, marks, frame=1)
+    assert warp_points(shifted, marks + shift, frame=1) == pytest.approx(expected, abs=0.2)
     assert strains(shifted) == pytest.approx(strains(result), abs=0.005)
     assert (
         np.mean(shifted.images["labels"].array == breathed(result.images["labels"]).array) > 0.998
     )
+
+
+def test_a_right_ventricle_on_one_slice_is_kept():
+    labels = LABELS.with_array(LABELS.array * ((LABELS.array != 3) | (np.arange(13) == 7)))
+    tracked = track_heart(CINE, labels, OPTIONS).images["labels"].array
+    assert dice(tracked[..., 0] == 3, labels.array == 3) > 0.9
 
 
 def test_end_systole_may_be_the_segmented_frame():

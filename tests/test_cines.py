@@ -8,7 +8,7 @@ from beating import Heart, long_axis, short_axis
 from pydicom.dataset import Dataset
 from support import femopt
 
-from femopt import CardiacOptions, InputError, read_image, track_heart, write_image
+from femopt import CardiacOptions, Image, InputError, read_image, track_heart, write_image
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.sources import read_source
 from femopt.imaging.cines import read_cines
@@ -52,6 +52,7 @@ def export(folder, image, series, layers=None):
                 folder / f"Se{series(k)}" / f"{(7 * k + 5 * t) % 11}-{k}-{t}",
                 array[:, :, k, t].T,
                 SeriesNumber=series(k),
+                SliceThickness=8,
                 SeriesInstanceUID=f"2.25.{series(k)}",
                 TriggerTime=TIMES[t],
                 **placement(image, k),
@@ -78,6 +79,9 @@ def test_other_views_are_told_apart_and_used(tmp_path):
     export(tmp_path, view.with_array(1000 * view.array.clip(0)), lambda k: 2)
     export(tmp_path, CINE, lambda k: 10 + k)
     store(tmp_path / "scout", CINE.array[..., 0, 0], SeriesNumber=99, **placement(CINE, 20))
+    for number in range(3):
+        later = {"SeriesNumber": 98, "TriggerTime": 700, "InstanceNumber": number}
+        store(tmp_path / f"map{number}", CINE.array[..., 0, 0].T, **later, **placement(CINE, 4))
     assert_is_the_cine(read_source(tmp_path))
     result = track_heart(tmp_path, LABELS, OPTIONS)
     assert result.summary["parameters"]["long_axis_views"] == 1
@@ -90,6 +94,26 @@ def test_a_missing_slice_is_interpolated(tmp_path):
     (stack,) = read_cines(tmp_path)
     assert stack.array[:, :, 2] == pytest.approx(CINE.array[:, :, [4, 6]].mean(axis=2))
     assert stack.affine[2, 2:] == pytest.approx([8, 20])
+
+
+def test_a_slice_taken_again_nearly_in_its_place_replaces_it(tmp_path):
+    export(tmp_path, CINE, lambda k: 1)
+    again = Image.from_array(
+        LABELS.array, CINE.affine + 0.35 * np.eye(4, k=1) * [[0], [0], [1], [0]]
+    )
+    export(tmp_path, again.with_array(CINE.array), lambda k: 2, layers=[6])
+    assert_is_the_cine(read_source(tmp_path))
+
+
+def test_an_mgz_cine_has_no_times(tmp_path):
+    write_image(CINE, tmp_path / "cine.mgz")
+    assert read_source(tmp_path / "cine.mgz").times is None
+
+
+def test_a_slice_without_its_cavity_gets_it_from_its_neighbors():
+    holed = LABELS.array * ((LABELS.array != 2) | (np.arange(13) != 7))
+    plain, found = (Cine.read(CINE, LABELS.with_array(a), OPTIONS) for a in (LABELS.array, holed))
+    assert np.mean(found.cavity.array[plain.cavity.array]) > 0.99
 
 
 def test_an_enhanced_file_is_read_frame_by_frame(tmp_path):

@@ -218,6 +218,25 @@ def test_a_checksum_covers_a_headers_data_and_nothing_else(tmp_path, header, tex
     assert digest(tmp_path / header) != before
 
 
+def test_a_checksum_covers_subfolders_but_not_the_result(tmp_path):
+    for name in ("series/1", "out/checkpoint"):
+        (tmp_path / name).mkdir(parents=True)
+    before = digest(tmp_path, without=tmp_path / "out")
+    (tmp_path / "out/checkpoint/journal.json").write_text("{}")
+    assert digest(tmp_path, without=tmp_path / "out") == before
+    (tmp_path / "series/1/slice").write_text("data")
+    assert digest(tmp_path, without=tmp_path / "out") != before
+
+
+def test_a_refused_pair_leaves_the_next_ones_their_own_affine(tmp_path):
+    fixed, moving = images(2, 24)
+    with checkpointing(tmp_path):
+        with pytest.raises(InputError, match="blank"):
+            register(fixed, moving.with_array(0 * moving.array))
+        there, back = register(fixed, moving), register(moving, fixed)
+    assert there.summary["parameters"]["affine"] != back.summary["parameters"]["affine"]
+
+
 def test_a_checksum_of_the_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "slice.dcm").write_text("data")

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from femopt.arrays import Array
 from femopt.cardiac.options import CardiacOptions
-from femopt.cardiac.segmentation import read_segmentation, require_ventricle, shifted, slice_shifts
+from femopt.cardiac.segmentation import (
+    read_segmentation,
+    require_ventricle,
+    shifted,
+    slice_shifts,
+    with_gaps_closed,
+)
 from femopt.cardiac.sources import Source, read_source
 from femopt.errors import InputError
 from femopt.imaging.box import Box
@@ -58,6 +65,13 @@ class Cine:
         third = max(len(areas) // 3, 1)
         return 1 if areas[-third:].sum() > areas[:third].sum() else -1
 
+    def placement(self) -> dict[str, Any]:
+        """The fields of the slices' `SliceShifts` in the world."""
+        affine = self.to_world @ self.grid.affine
+        to_slice = np.linalg.inv(affine)[2] * (self.grid.dim == 3)
+        shifts = self.shifts @ affine[:-1, :2].T
+        return {"to_slice": to_slice.tolist(), "shifts": shifts.tolist()}
+
     def as_stored(self, array: Array) -> Image:
         """An array on `grid`, with frames last, on the series' grid and with its slices' shifts."""
         window = Grid(self.grid.shape, self.to_world @ self.grid.affine)
@@ -69,8 +83,9 @@ class Cine:
 
     @staticmethod
     def read(
-        cine: ImageSource, segmentation: ImageSource, options: CardiacOptions, realign: bool = True
+        cine: ImageSource, segmentation: ImageSource, options: CardiacOptions, mend: bool = True
     ) -> Cine:
+        """With `mend`, shifted slices are moved back and gaps in the cavity closed."""
         source = read_source(cine)
         series, dim = source.series, source.series.grid.dim
         if options.frame >= series.array.shape[-1]:
@@ -88,9 +103,11 @@ class Cine:
         box = bounding_box(heart, np.ceil((MARGIN + 6) / own.spacing).astype(int))
         window = own.window(box)
         grid = Grid(window.shape, np.diag([*window.spacing, 1.0]))
-        shifts = slice_shifts(np.isin(whole.array[box], sum(classes[:2], ())), grid) * realign
+        shifts = slice_shifts(np.isin(whole.array[box], sum(classes[:2], ())), grid) * mend
         cut = shifted(whole.array[box], -shifts)
         muscle, cavity, right = (Image(np.isin(cut, c), grid, labels.name) for c in classes)
+        if mend:
+            cavity = cavity.with_array(with_gaps_closed(cavity.array, muscle.array))
         frames = np.stack(
             [
                 shifted(resample(series.with_array(frame), window, order=0).array, -shifts)

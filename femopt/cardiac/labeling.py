@@ -19,7 +19,7 @@ RIGHT_VENTRICLE = 3
 
 # A slice lies wholly in the mesh if it has this share of the next one's area.
 _WHOLE = 0.75
-_SECTORS, _DARK, _LEAST_WALLED = 24, 0.4, 0.6
+_SECTORS, _DARK, _LEAST_WALLED, _PLAINLY = 24, 0.4, 0.6, 0.15
 
 
 def classes_over_time(mesh: Mesh, displacements: Array, cine: Cine) -> Array:
@@ -51,14 +51,21 @@ def with_base_read(classes: Array, cine: Cine) -> Array:
     if cine.grid.dim == 2:
         return classes
     from_base = np.flatnonzero(cine.cavity.array.any(axis=(0, 1)))[:: -cine.upward]
+    base = cine.frames[cine.reference][..., from_base[0]]
+    at_rest = _walled_share(base, base, *[classes[:, :, from_base[0], cine.reference]] * 2)
     for frame in set(range(len(cine.frames))) - {cine.reference}:
         tags, image = classes[..., frame], cine.frames[frame]
         left = np.isin(tags, (MUSCLE, CAVITY))
         areas = left.sum(axis=(0, 1))[from_base]
         whole = int(np.argmax(areas[:-1] > _WHOLE * areas[1:])) if len(areas) > 1 else 0
+        # The mesh may also lag a slice behind a base that is plainly gone.
+        if whole + 2 < len(from_base):
+            k, below = from_base[whole : whole + 2]
+            share = _walled_share(image[..., k], image[..., below], tags[..., k], tags[..., below])
+            whole += share < min(_LEAST_WALLED, at_rest - _PLAINLY)
         model, walled = from_base[whole], True
         for k in from_base[:whole][::-1]:
-            share = _walled_share(image[..., k], image[..., model], tags[..., model])
+            share = _walled_share(image[..., k], image[..., model], *[tags[..., model]] * 2)
             walled = walled and share > _LEAST_WALLED
             tags[..., k][left[..., k]] = SURROUNDING
             if walled:
@@ -66,12 +73,15 @@ def with_base_read(classes: Array, cine: Cine) -> Array:
     return classes
 
 
-def _walled_share(image: Array, model: Array, tags: Array) -> float:
-    """Of the directions around the cavity, those in which `image` has muscle where `model` does."""
+def _walled_share(image: Array, model: Array, tags: Array, model_tags: Array) -> float:
+    """Of the directions around the cavity, those in which `image` has muscle where `tags` do.
+
+    The slice `model` tells how dark muscle and how bright blood is.
+    """
     muscle, cavity = tags == MUSCLE, tags == CAVITY
-    if not (muscle.any() and cavity.any()):
+    if not all((either == tag).any() for either in (tags, model_tags) for tag in (MUSCLE, CAVITY)):
         return 0.0
-    dark, bright = np.median(model[muscle]), np.median(model[cavity])
+    dark, bright = (np.median(model[model_tags == tag]) for tag in (MUSCLE, CAVITY))
     shade = (image - dark) / ((bright - dark) or 1.0)
     if np.median(shade[cavity]) < _DARK:
         return 0.0

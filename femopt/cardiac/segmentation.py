@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from scipy import ndimage
 
@@ -107,3 +109,18 @@ def shifted(array: Array, shifts: Array) -> Array:
         )
         result[:, :, k] = array[:, :, k][np.ix_(rows, columns)]
     return result
+
+
+def with_gaps_closed(cavity: Array, muscle: Array) -> Array:
+    """A slice that lacks the cavity, between two that have it, gets the shape halfway between."""
+    closed, used = cavity.copy(), np.flatnonzero(np.atleast_3d(cavity).any(axis=(0, 1)))
+    for ends in itertools.pairwise(used):
+        if len(gap := range(ends[0] + 1, ends[1])):
+            below, above = (
+                ndimage.distance_transform_edt(plane) - ndimage.distance_transform_edt(~plane)
+                for plane in (cavity[..., k] for k in ends)
+            )
+        for k in gap:
+            between = (ends[1] - k) * below + (k - ends[0]) * above
+            closed[..., k] = (between > 0) & ~muscle[..., k] & muscle[..., k].any()
+    return closed

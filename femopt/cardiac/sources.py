@@ -11,13 +11,11 @@ import numpy as np
 
 from femopt.arrays import Array
 from femopt.errors import InputError
-from femopt.imaging.cines import Stack, is_dicom, read_cines
+from femopt.imaging.cines import LONGEST_BEAT, Stack, is_dicom, read_cines
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import Grid, Image
 
 _MILLISECONDS = {"sec": 1000.0, "msec": 1.0, "usec": 1e-3}
-# A header's step is its writer's default, not a time, if the frames would span more ms than this.
-_LONGEST_BEAT = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +49,12 @@ def _as_image(stack: Stack) -> Image:
 
 
 def _header_times(source: ImageSource, count: int) -> Array | None:
-    with suppress(TypeError, AttributeError, KeyError, nibabel.filebasedimages.ImageFileError):
+    with suppress(
+        TypeError, AttributeError, KeyError, ValueError, nibabel.filebasedimages.ImageFileError
+    ):
         header = nibabel.load(source).header
         step = float(header["pixdim"][4]) * _MILLISECONDS[header.get_xyzt_units()[1]]
-        if 1 < step < 1000 and step * (count - 1) < _LONGEST_BEAT:
+        # A step of 1, or one too long for a beat, is its writer's default and not a time.
+        if 1 < step < 1000 and step * (count - 1) < LONGEST_BEAT:
             return np.round(step * np.arange(count), 3)
     return None

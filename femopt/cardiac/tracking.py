@@ -22,6 +22,7 @@ from femopt.errors import InputError
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import transform
 from femopt.imaging.resampling import sample
+from femopt.imaging.shifts import SliceShifts
 from femopt.memory import require_memory
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.series import Series
@@ -56,7 +57,7 @@ def track_heart(
     run = Run("cardiac", inputs, options, solver)
     if long_axis and not options.is_active:
         raise InputError(f"--law {options.law} does not offer --long-axis")
-    series = Cine.read(cine, segmentation, options, realign=not legacy)
+    series = Cine.read(cine, segmentation, options, mend=not legacy)
     views = (
         [View.of_stack(series), *long_axis_views(series, long_axis)] if options.is_active else []
     )
@@ -93,6 +94,7 @@ def track_heart(
         parameters=parameters,
         evidence=asdict(evidence),
         resolution=mesh.statistics(),
+        slices=series.placement(),
         convergence=summarize(solved.solutions),
     )
     return result
@@ -126,8 +128,9 @@ def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Arra
             f"shape {field.array.shape}"
         )
     # The nearest voxel, because a direction and its opposite would cancel in an average.
+    centers = transform(cine.to_world, ventricle.mesh.centroids())
     vectors = (
-        sample(field, transform(cine.to_world, ventricle.mesh.centroids()), order=0)
+        sample(field, centers + SliceShifts(**cine.placement()).at(centers), order=0)
         @ cine.to_world[:-1, :-1]
     )
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -42,6 +42,11 @@ class Ventricle:
         The mesh covers `right` too. With `reach`, it keeps only the cells within so many mm of
         the heart.
         """
+        if cavity.grid.dim == 3 and cavity.array.any(axis=(0, 1)).sum() < 2:
+            raise InputError(
+                f"{cavity.name}: a 3D series needs two labeled slices or more; give one slice "
+                "as a 2D series"
+            )
         outer = signed_distance(muscle.with_array(muscle.array | cavity.array), capped=True)
         # Where the stack ends with the cavity still open, the inner wall runs on as a tube.
         closed = cavity.grid.dim == 3 and (
@@ -116,18 +121,14 @@ def signed_distance(mask: Image, capped: bool) -> Image:
     if mask.grid.dim == 2:
         return mask.with_array(within(mask.array))
     used = np.flatnonzero(mask.array.any(axis=(0, 1)))
-    if len(used) < 2:
-        raise InputError(
-            f"{mask.name}: a 3D series needs two labeled slices or more; give one slice "
-            "as a 2D series"
-        )
     step = min(spacing[:2].mean() / spacing[2], 1)
     beyond = MARGIN / spacing[2] + 1
     heights = np.arange(-beyond, mask.grid.shape[2] - 1 + beyond, step)
-    curves = PchipInterpolator(
-        used, np.stack([within(mask.array[..., k]) for k in used], axis=-1), axis=2
-    )
-    distance = curves(heights.clip(used[0], used[-1]))
+    planes = np.stack([within(mask.array[..., k]) for k in used], axis=-1)
+    if len(used) == 1:
+        distance = planes.repeat(len(heights), axis=2)
+    else:
+        distance = PchipInterpolator(used, planes, axis=2)(heights.clip(used[0], used[-1]))
     if capped:
         distance = np.minimum(
             distance, (np.minimum(heights - used[0], used[-1] - heights) + 0.5) * spacing[2]

@@ -19,6 +19,8 @@ from femopt.progress import warn
 _LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 # Slices are parallel within 2 degrees, and in one place within so many mm.
 _PARALLEL, _SAME_PLACE = np.cos(np.radians(2)), 0.3
+LONGEST_BEAT = 3000
+"""In ms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +68,32 @@ def read_cines(path: Path) -> list[Stack]:
             (key for key, (other, *_) in places.items() if _same_place(picture, other)), None
         )
         places[len(places) if key is None else key].append(picture)
+    cycles = [sorted(p, key=lambda one: one.order) for p in places.values() if len(p) > 1]
     directions: list[list[list[_Picture]]] = []
-    for phases in (sorted(p, key=lambda one: one.order) for p in places.values() if len(p) > 1):
+    for phases in _heartbeats(cycles, path):
         parallel = (d for d in directions if abs(d[0][0].normal @ phases[0].normal) > _PARALLEL)
         if (slices := next(parallel, None)) is None:
             directions.append(slices := [])
         slices.append(phases)
     stacks = [_stack(slices, path) for slices in directions]
     return sorted(stacks, key=lambda stack: -stack.array.shape[2])
+
+
+def _heartbeats(cycles: list[list[_Picture]], path: Path) -> list[list[_Picture]]:
+    """Without maps and perfusion series, whose pictures do not follow each other through a beat."""
+
+    def is_timed(phases: list[_Picture]) -> bool:
+        times = np.array([picture.time for picture in phases], float)
+        return bool((np.diff(times) > 0).all() and times[-1] < LONGEST_BEAT)
+
+    kept = list(filter(is_timed, cycles)) or cycles
+    if kept:
+        # The count that most pictures belong to.
+        usual = Counter(len(phases) for phases in kept for _ in phases).most_common(1)[0][0]
+        kept = [phases for phases in kept if usual / 2 <= len(phases) <= 2 * usual]
+    if others := {p[0].series[0] for p in cycles} - {p[0].series[0] for p in kept}:
+        warn(f"{path}: series {sorted(others)} do not look like the cine and are left out")
+    return kept
 
 
 def _same_place(one: _Picture, other: _Picture) -> bool:
@@ -155,7 +175,9 @@ def _stack(slices: list[list[_Picture]], path: Path) -> Stack:
     # A slice that was taken again replaces the earlier one.
     for phases in sorted(slices, key=lambda phases: phases[0].series):
         height = float(normal @ phases[0].origin)
-        latest[next((h for h in latest if abs(h - height) < _SAME_PLACE), height)] = phases
+        latest[next((h for h in latest if abs(h - height) < phases[0].thickness / 2), height)] = (
+            phases
+        )
     heights = np.array(sorted(latest))
     slices = [latest[height] for height in heights]
     model, count = slices[0][0], Counter(map(len, slices)).most_common(1)[0][0]
@@ -163,7 +185,7 @@ def _stack(slices: list[list[_Picture]], path: Path) -> Stack:
     array = np.array([[_on_pixels_of(model, picture) for picture in phases] for phases in slices])
     step = model.thickness
     if len(slices) > 1:
-        gaps = round(np.ptp(heights) / np.diff(heights).min())
+        gaps = round(np.ptp(heights) / np.quantile(np.diff(heights), 0.25, method="lower"))
         step = np.ptp(heights) / gaps
         places = np.interp(
             np.linspace(heights[0], heights[-1], gaps + 1), heights, range(len(slices))

@@ -15,6 +15,7 @@ from femopt.errors import InputError
 from femopt.imaging.files import FilePath
 from femopt.imaging.image import Grid, Image, require_one_space, transform
 from femopt.imaging.inversion import preimages
+from femopt.imaging.shifts import SliceShifts
 from femopt.imaging.transforms import affine_for, read_transform
 from femopt.imaging.warps import at_rest, followed_by, move_points
 from femopt.meshing.locating import locate_points
@@ -113,15 +114,16 @@ class _Heartbeat(Link):
         moves = series.fields["displacement"][frame]
         self.cells, self.dim = series.mesh.cells, series.mesh.dim
         self.points = series.mesh.points + (0 if onward else moves)
+        in_place = {"to_slice": [0] * (self.dim + 1), "shifts": [[0] * self.dim]}
+        self.slices = SliceShifts(**result.summary.get("slices", in_place))
         self.moves = moves if onward else -moves
         self.grid = self.space = result.images["labels"].grid
 
     def move(self, points: Array) -> Array:
-        flat = points.reshape(-1, self.dim)
+        flat = (points - self.slices.at(points)).reshape(-1, self.dim)
         cells, weights, _ = locate_points(self.points, self.cells, flat)
-        return points + np.einsum("nc,ncd->nd", weights, self.moves[self.cells[cells]]).reshape(
-            points.shape
-        )
+        moved = flat + np.einsum("nc,ncd->nd", weights, self.moves[self.cells[cells]])
+        return (moved + self.slices.at(moved)).reshape(points.shape)
 
     def count_outside(self, points: Array) -> int:
         return int((locate_points(self.points, self.cells, points)[2] > 1e-3).sum())

@@ -69,9 +69,8 @@ class Pair:
             guess = forward.with_array((backward.array - forward.array) / 2)
         grid = scans.fixed.grid.canonical()
         if not options.periodic:
-            padded = _padded_content(
-                scans.fixed, scans.moving, guess, options.backend == "spectral"
-            )
+            whole = replace(scans.fixed, known=None) if start.legacy else scans.fixed
+            padded = _padded_content(whole, scans.moving, guess, options.backend == "spectral")
             shape, affine = recalled("box", [padded.shape, padded.affine.tolist()])
             grid = Grid(tuple(shape), np.array(affine))
         box = Box(grid.shape, tuple((grid.spacing * grid.shape).tolist()), options.periodic)
