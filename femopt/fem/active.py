@@ -16,6 +16,7 @@ from scipy import sparse
 
 from femopt.arrays import Array, point_tree
 from femopt.fem.algebra import (
+    MUMPS,
     LinearSolver,
     VectorForm,
     filled,
@@ -29,9 +30,8 @@ from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
 
 _CHOLESKY = {
-    "ksp_type": "preonly",
+    **MUMPS,
     "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
     # Approximate minimum fill, which unlike Scotch's ordering is the same in every run.
     "mat_mumps_icntl_7": 2,
 }

@@ -17,6 +17,9 @@ from ufl.algorithms import expand_derivatives
 from femopt.arrays import Array
 from femopt.errors import SolverFailure
 
+# In parallel MUMPS shares out work as it goes, and now and then outgrows its usual 20% of room.
+MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
 _solver_numbers = itertools.count()
 
 

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from femopt.arrays import Array
 from femopt.errors import SolverFailure
 from femopt.fem.algebra import (
+    MUMPS,
     LinearSolver,
     VectorForm,
     assemble_matrix,
@@ -21,7 +22,7 @@ from femopt.fem.algebra import (
     multiply,
 )
 
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_DIRECT = {**MUMPS, "pc_type": "lu"}
 
 
 class StaticProblem:
