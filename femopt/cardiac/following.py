@@ -13,7 +13,7 @@ from femopt.cardiac.contraction import Shapes
 from femopt.cardiac.guessing import guess_contractions
 from femopt.cardiac.motion import Solved
 from femopt.cardiac.options import CardiacOptions
-from femopt.cardiac.views import View, ViewMisfit
+from femopt.cardiac.views import ACROSS, View, ViewMisfit
 from femopt.fem.active import ActiveHeart
 from femopt.fem.transfer import VoxelSampler
 from femopt.meshing.mesh import Mesh
@@ -39,7 +39,7 @@ class FrameObjective(Objective):
     def look(self, frame: int, reference: int, width: float) -> None:
         """Compare these frames, smoothed by so many pixels, from now on."""
         self.terms = [
-            (sampler, ViewMisfit(view, sampler.voxels, frame, reference, width))
+            (sampler, ViewMisfit(view, sampler.voxels, frame, reference, width, ACROSS))
             for view, sampler in zip(self.views, self.samplers, strict=True)
         ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -22,11 +22,11 @@ from femopt.cardiac.contraction import (
     SHORTENING,
     Shapes,
 )
-from femopt.cardiac.views import View, ViewMisfit
+from femopt.cardiac.views import ACROSS, View, ViewMisfit
 
 _WIDTHS = np.log([0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.15, 1.35, 1.6])
 _DRIFTS = (-0.5, 0.0, 0.5)
-_VOXELS = 5000
+_VOXELS, _CORRECTION = 5000, 0.02
 # Where the images leave it open, a ventricle shortens by this share of its narrowing, and the
 # right one follows by the next two.
 _USUAL_SHORTENING = 0.3
@@ -59,11 +59,9 @@ def guess_contractions(cine: Cine, views: Sequence[View]) -> Array:
         samples.append((voxels[::stride], stride, Shapes.at(cine, view.grid.to_world(indices))))
     volume = sum(view.volume * view.observed.sum() for view in views)
 
-    def guess(frame: int) -> Array:
-        if frame == cine.reference:
-            return np.zeros(COUNT)
+    def cost_of(frame: int, across: float) -> Callable[[Array], float]:
         misfits = [
-            ViewMisfit(view, voxels, frame, cine.reference, _SMOOTHING)
+            ViewMisfit(view, voxels, frame, cine.reference, _SMOOTHING, across)
             for view, (voxels, *_) in zip(views, samples, strict=True)
         ]
 
@@ -74,18 +72,30 @@ def guess_contractions(cine: Cine, views: Sequence[View]) -> Array:
             )
             return total / volume / _BELIEF + np.square(surprise(contraction)).sum() / 2
 
-        start = min(_lattice(), key=cost)
-        # A tenth in each number moves the wall by a few millimeters.
-        found = optimize.minimize(
-            lambda steps: cost(start + steps / 10),
-            np.zeros(COUNT),
-            method="L-BFGS-B",
-            options={"eps": 1e-3, "maxiter": 15, "ftol": 1e-4},
-        )
-        return start + found.x / 10
+        return cost
+
+    def guess(frame: int) -> Array:
+        if frame == cine.reference:
+            return np.zeros(COUNT)
+        # Only sharp slices show where the base has gone. Blurred ones may then correct the bias
+        # of interpolating between them, which is a fraction of a slice.
+        sharp, blurred = cost_of(frame, 0.0), cost_of(frame, ACROSS)
+        return _refined(blurred, _refined(sharp, min(_lattice(), key=sharp)), _CORRECTION)
 
     frames = range(len(cine.frames))
     return np.array(parallel.shared_out([partial(guess, frame) for frame in frames]))
+
+
+def _refined(cost: Callable[[Array], float], start: Array, reach: float = np.inf) -> Array:
+    # A tenth in each number moves the wall by a few millimeters.
+    found = optimize.minimize(
+        lambda steps: cost(start + steps / 10),
+        np.zeros(COUNT),
+        method="L-BFGS-B",
+        bounds=[(-10 * reach, 10 * reach)] * COUNT,
+        options={"eps": 1e-3, "maxiter": 15, "ftol": 1e-4},
+    )
+    return start + found.x / 10
 
 
 def _lattice() -> list[Array]:

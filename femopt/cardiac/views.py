@@ -24,11 +24,12 @@ from femopt.imaging.splines import Spline
 MARGIN = 3.0
 """How far beyond the labels the frames are compared, in mm."""
 
+ACROSS = 0.6
+"""Blur in slices, without which values between thick ones overstate the shortening."""
+
 # Of shades, which run from 0 in the muscle to 1 in the blood.
 _SHADE_RANGE, _OUTLIER = (-0.3, 1.1), 0.2
 _DARKER_BLOOD = 0.7
-# In voxels. With less, values between thick slices are wrong enough to overstate the shortening.
-_LEAST_BLUR = 0.6
 # A long-axis plane counts for a slab of so many mm, since it alone sees the base descend. It is
 # within 30 degrees of the axis, shows so many mm² of cavity, and is cut out with some mm of room.
 _PLANE_DEPTH, _STEEPEST, _LEAST_CAVITY, _ROOM = 20.0, 0.5, 200.0, 30.0
@@ -60,11 +61,11 @@ class View:
             observed = ndimage.binary_dilation(observed, above)
         return View(frames, cine.grid, blood, observed, cine.grid.voxel_volume)
 
-    def smoothed(self, frame: int, width: float) -> Array:
-        """By so many pixels within the slices, and a little across them."""
+    def smoothed(self, frame: int, width: float, across: float) -> Array:
+        """By so many pixels within the slices, and at least by `across` slices across them."""
         sigma = width * self.grid.spacing[np.array(self.grid.shape) > 1].min() / self.grid.spacing
         return ndimage.gaussian_filter(
-            self.frames[frame], np.maximum(sigma, _LEAST_BLUR), mode="nearest"
+            self.frames[frame], np.maximum(sigma, across), mode="nearest"
         )
 
 
@@ -143,15 +144,23 @@ class ViewMisfit:
     around them, so there a frame may be darker than the reference at less cost.
     """
 
-    def __init__(self, view: View, voxels: Array, frame: int, reference: int, width: float) -> None:
+    def __init__(
+        self,
+        view: View,
+        voxels: Array,
+        frame: int,
+        reference: int,
+        width: float,
+        across: float = 0.0,
+    ) -> None:
         self.axes = [axis for axis, count in enumerate(view.grid.shape) if count > 1]
-        image = view.smoothed(frame, width).squeeze()
+        image = view.smoothed(frame, width, across).squeeze()
         self.spline = Spline(image, Box(image.shape, tuple(map(float, image.shape))))
         self.to_voxels = np.linalg.inv(view.grid.affine)[self.axes, :-1]
         # The spline is asked at the points (0, 0, n) plus a shift.
         self.offsets = np.array(np.unravel_index(voxels, image.shape), float)
         self.offsets[-1] -= np.arange(len(voxels))
-        self.reference = view.smoothed(reference, width).ravel()[voxels]
+        self.reference = view.smoothed(reference, width, across).ravel()[voxels]
         self.volume, self.blood = view.volume, view.blood.ravel()[voxels]
 
     def value(self, displacement: Array) -> float:
