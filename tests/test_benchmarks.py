@@ -78,4 +78,5 @@ def test_cardiac_scores(tmp_path):
         write_image(labels.with_array(as_in_acdc), tmp_path / "acdc" / "1" / f"seg_{name}.nii.gz")
     scores = figures(output("cardiac.py", tmp_path, "--sets", "acdc_tuning"), "mean of 1, above")
     assert scores["cavity"] > 0.9
-    assert scores["true_ef"] == pytest.approx(65, abs=3)
+    counted = 100 * (1 - (as_in_acdc == 3).sum() / (labels.array == 2).sum())
+    assert scores["true_ef"] == pytest.approx(counted, abs=0.01)

@@ -16,7 +16,7 @@ from femopt import InputError, Inversion, RegistrationOptions, Simulation, Tumor
         ({"intervals": None}, "--intervals must be an integer"),
         ({"jacobian_bounds": [0.5, "2"]}, "--jacobian-bounds must be a number"),
         ({"beta": np.nan}, "--beta must be a finite number"),
-        ({"distance": "mi"}, "--distance must be one of"),
+        ({"distance": "mse"}, "--distance must be one of"),
     ],
 )
 def test_a_wrong_value_is_named(given, message):

@@ -264,7 +264,7 @@ def test_folds_are_announced():
 def test_a_few_folds_are_repaired():
     noise = MOVING.with_array(np.random.default_rng(0).random((64, 64)))
     quality = register(
-        FIXED, noise, RegistrationOptions(affine=False, distance="l2", beta=1e-4)
+        FIXED, noise, RegistrationOptions(affine=False, search=False, distance="l2", beta=1e-4)
     ).summary["quality"]
     assert quality["folded_before_repair"] > quality["folded_voxels"] == 0
 
