@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt.arrays import Array, point_tree
+from femopt.arrays import Array
 from femopt.fem.algebra import (
     MUMPS,
     LinearSolver,
@@ -24,7 +24,7 @@ from femopt.fem.algebra import (
     local_rows,
     multiply,
 )
-from femopt.fem.meshes import distributed, own_cells
+from femopt.fem.meshes import distributed, original_numbers
 from femopt.fem.transfer import VoxelSampler, cell_function
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
@@ -75,9 +75,7 @@ class ActiveHeart:
 
     def __init__(self, mesh: Mesh) -> None:
         domain = distributed(mesh, overlap=False)
-        points, cells = own_cells(domain)
-        original = point_tree(mesh.centroids()).query(points[cells].mean(axis=1))[1]
-        self.vertices = point_tree(mesh.points).query(domain.coordinates.dat.data_ro)[1]
+        original, self.vertices = original_numbers(domain, mesh)
         self.scalars = fd.FunctionSpace(domain, "CG", 1)
         space, volumes = fd.VectorFunctionSpace(domain, "CG", 1), mesh.volumes()
         self.state, self.natural, self.direction = (fd.Function(space) for _ in range(3))

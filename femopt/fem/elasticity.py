@@ -15,10 +15,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from femopt.arrays import Array, point_tree
+from femopt.arrays import Array
 from femopt.fem.algebra import filled
 from femopt.fem.equilibrium import Equilibrium, StaticProblem
-from femopt.fem.meshes import own_cells, to_firedrake
+from femopt.fem.meshes import original_numbers, to_firedrake
 from femopt.fem.tape import TapedFunctional, record
 from femopt.fem.transfer import cell_function
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING
@@ -108,9 +108,7 @@ class ElasticHeart:
 
     def __init__(self, mesh: Mesh, fibers: Array, material: Material) -> None:
         domain = to_firedrake(mesh)
-        points, cells = own_cells(domain)
-        original = point_tree(mesh.centroids()).query(points[cells].mean(axis=1))[1]
-        self.vertices = point_tree(mesh.points).query(domain.coordinates.dat.data_ro)[1]
+        original, self.vertices = original_numbers(domain, mesh)
         self.scalars = fd.FunctionSpace(domain, "CG", 1)
         # Small soft cells, which lie at the walls, are stiffened so that they are not the ones
         # crushed.

@@ -12,7 +12,7 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from femopt import parallel
-from femopt.arrays import Array
+from femopt.arrays import Array, point_tree
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh
 
@@ -39,6 +39,15 @@ def own_cells(domain: Any) -> tuple[Array, Array]:
     """The vertices that this rank sees, and the cells that it owns."""
     coordinates = domain.coordinates
     return coordinates.dat.data_ro_with_halos.copy(), coordinates.cell_node_map().values.copy()
+
+
+def original_numbers(domain: Any, mesh: Mesh) -> tuple[Array, Array]:
+    """Where this rank's cells and vertices stand in the mesh that `domain` was made from."""
+    points, cells = own_cells(domain)
+    return (
+        point_tree(mesh.centroids()).query(points[cells].mean(axis=1))[1],
+        point_tree(mesh.points).query(domain.coordinates.dat.data_ro)[1],
+    )
 
 
 def node_points(space: Any) -> Array:

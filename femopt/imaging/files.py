@@ -93,7 +93,7 @@ def store_image(image: Image, path: FilePath) -> None:
 
 def as_stored(image: Image) -> nibabel.Nifti1Image:
     """In the shape and place that its grid was read from, and in a type that every tool reads."""
-    shape, affine = image.grid.stored or (image.grid.shape, affine_in_space(image.grid))
+    shape, affine = image.grid.stored or (image.grid.shape, image.grid.in_3d().affine)
     components = image.array.shape[image.grid.dim :]
     array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
     narrower = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
@@ -107,14 +107,6 @@ def nifti(array: Array, affine: Array) -> nibabel.Nifti1Image:
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
     return image
-
-
-def affine_in_space(grid: Grid) -> Array:
-    """The 4x4 affine of a grid; a 2D grid lies in the plane z = 0."""
-    affine = np.eye(4)
-    kept = [*range(grid.dim), 3]
-    affine[np.ix_(kept, kept)] = grid.affine
-    return affine
 
 
 def existing_file(source: FilePath) -> Path:

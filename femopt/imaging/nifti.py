@@ -15,7 +15,7 @@ from isal import isal_zlib
 
 from femopt import parallel
 from femopt.arrays import Array
-from femopt.imaging.files import affine_in_space, as_stored, nifti
+from femopt.imaging.files import as_stored, nifti
 from femopt.imaging.image import Image
 from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import RAS_TO_LPS
@@ -43,7 +43,7 @@ def write_values(image: Image, path: Path) -> None:
 def write_vectors(field: Image, path: Path) -> None:
     """Write ITK's kind of displacement field: five axes, vector intent, LPS components."""
     slab = Slab.of(field)
-    shape, affine = slab.whole.stored or (slab.whole.shape, affine_in_space(slab.whole))
+    shape, affine = slab.whole.stored or (slab.whole.shape, slab.whole.in_3d().affine)
     shape, axes = (*shape, 1)[:3], slab.whole.axes_in_space()
     if slab.whole.dim == 2 and not slab.whole.is_planar:
         slab = replace(slab, array=slab.array @ axes)

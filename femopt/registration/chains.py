@@ -150,10 +150,12 @@ class Chain:
         for source in given if to_fixed else given[::-1]:
             if not isinstance(source, Result) and Path(source).is_file():
                 links.append(_from_file(Path(source), to_fixed))
-            elif result_summary(source, ("register", "cardiac"))["command"] == "cardiac":
+                continue
+            summary = result_summary(source, ("register", "cardiac"))
+            if summary["command"] == "cardiac":
                 links.append(_Heartbeat(source, frame, to_fixed))
             else:
-                densities |= result_summary(source)["options"]["mass_preserving"]
+                densities |= summary["options"]["mass_preserving"]
                 warp = result_field(source, "inverse_warp" if to_fixed else "warp")
                 links.append(_Field(warp, "the registration"))
         if frame is not None and not any(isinstance(link, _Heartbeat) for link in links):

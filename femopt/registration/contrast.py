@@ -21,7 +21,7 @@ def likenesses(fixed: Scan, moving: Scan, motion: Image) -> list[float]:
     Windows are grouped by their brightness and the worst group counts, because two contrasts
     may agree on the edges of fluid and differ between tissues.
     """
-    step = max(fixed.step_for(_VOXELS[fixed.grid.dim]), float(fixed.grid.spacing.min()))
+    step = fixed.sketch_step(_VOXELS[fixed.grid.dim])
     fixed = fixed.sketch(step)
     moving = moving.sketch(step).pulled(pull_back(motion, at_rest(fixed.grid), extend=True))
     known = fixed.known_at(at_rest(fixed.grid)) & moving.known

@@ -54,7 +54,7 @@ class Evidence:
 def gather(start: Start, warp: Slab) -> Evidence:
     """All ranks call this."""
     scans, motion = start.scans, start.motion
-    step = max(scans.fixed.step_for(_VOXELS[warp.grid.dim]), float(scans.fixed.grid.spacing.min()))
+    step = scans.fixed.sketch_step(_VOXELS[warp.grid.dim])
     fixed, moving = scans.fixed.sketch(step), scans.moving.sketch(step)
     rest = at_rest(fixed.grid)
     flow, searched = _flow(start, warp, fixed), pull_back(motion.forward, rest, extend=True)

@@ -125,6 +125,10 @@ class Scan:
         extent = self.grid.spacing * [part.stop - part.start for part in self._around_content]
         return float((extent.prod() / voxels) ** (1 / self.grid.dim))
 
+    def sketch_step(self, voxels: float) -> float:
+        """The same, but never finer than the scan's own voxels."""
+        return max(self.step_for(voxels), float(self.grid.spacing.min()))
+
     def sketch(self, step: float, margin: int = 3) -> Scan:
         """The object on voxels of about `step` mm, the same whatever the order of storage."""
         room = np.ceil(margin * step / self.grid.spacing).astype(int)

@@ -55,12 +55,12 @@ class Motion:
 
 def search_step(fixed: Scan) -> float:
     """The search's voxel, in mm. It is never finer than the image's."""
-    return max(fixed.step_for(_VOXELS[fixed.grid.dim]), float(fixed.grid.spacing.min()))
+    return fixed.sketch_step(_VOXELS[fixed.grid.dim])
 
 
-def find_motion(fixed: Scan, moving: Scan, step: float | None = None) -> Motion:
+def find_motion(fixed: Scan, moving: Scan) -> Motion:
     """Search two scans that share world coordinates. All ranks call this."""
-    step, dim = step or search_step(fixed), fixed.grid.dim
+    step, dim = search_step(fixed), fixed.grid.dim
     # Descriptors come from voxels of half the width, so that they see small vessels and folds.
     fine = max(step / 2, float(fixed.grid.spacing.min()))
     fixed = fixed.sketch(fine, margin=round(_REACH[dim] / 2 * step / fine))

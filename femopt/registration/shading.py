@@ -24,7 +24,7 @@ def evened(fixed: Scan, moving: Scan, motion: Image, count: int) -> tuple[Scan, 
 
     The scans share world coordinates, and `motion` brings them roughly together.
     """
-    step = max(fixed.step_for(_VOXELS[fixed.grid.dim]), float(fixed.grid.spacing.min()))
+    step = fixed.sketch_step(_VOXELS[fixed.grid.dim])
     own = fixed.sketch(step)
     if own.is_plain():
         return fixed, moving
