@@ -12,7 +12,7 @@ import numpy as np
 from measuring import show
 
 import femopt
-from femopt import parallel
+from femopt.runtime import parallel
 from femopt.imaging.files import read_scalar
 from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import atlas_file, read_tissue

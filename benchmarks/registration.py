@@ -16,7 +16,7 @@ from measuring import FEMOPT, cold_caches, measure, show
 from peers import TOOLS
 
 from femopt.imaging.labels import read_labels
-from femopt.storage import load_image
+from femopt.results.storage import load_image
 from femopt.studies.scoring import score
 
 OURS = {

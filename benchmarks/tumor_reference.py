@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import bounding_box
 from femopt.imaging.tissue import Tissue, read_tissue
 from femopt.tumor.options import Simulation, TumorModel

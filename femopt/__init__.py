@@ -10,7 +10,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _PUBLIC = {
-    "errors": ("FemoptError", "InputError"),
+    "runtime.errors": ("FemoptError", "InputError"),
     "imaging.image": ("Image",),
     "imaging.files": ("read_image", "write_image"),
     "meshing.mesh": ("Mesh",),
@@ -26,13 +26,13 @@ _PUBLIC = {
     "registration.options": ("RegistrationOptions",),
     "registration.solver": ("register",),
     "registration.applying": ("warp_image", "warp_mesh", "warp_points"),
-    "checkpoint": ("checkpointing",),
+    "results.checkpoint": ("checkpointing",),
     "cardiac.options": ("CardiacOptions",),
     "cardiac.tracking": ("track_heart",),
-    "storage": ("load",),
+    "results.storage": ("load",),
     "fem.extending": ("grow", "integrate"),
     "fem.leray": ("leray_project",),
-    "result": ("Result",),
+    "results.result": ("Result",),
     "report.folder": ("save",),
 }
 _MODULES = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import inspect
 import json
 import os
 import subprocess
@@ -58,7 +59,8 @@ def on_ranks(ranks, function, *arguments):
     # Through a file: mpiexec forwards output in pieces, with other ranks' in between.
     with tempfile.NamedTemporaryFile("r") as answer:
         code = (
-            f"import json, pathlib, femopt.parallel as p, {function.__module__} as m\n"
+            f"import sys; sys.path.insert(0, {str(Path(inspect.getfile(function)).parent)!r})\n"
+            f"import json, pathlib, femopt.runtime.parallel as p, {function.__module__} as m\n"
             f"value = m.{function.__name__}(*{arguments!r})\n"
             f"if p.is_root(): pathlib.Path({answer.name!r}).write_text(json.dumps(value))"
         )

@@ -14,16 +14,15 @@ LAYERS = [
     {"cli"},
     {"studies"},
     {"report"},
-    {"tumor", "cardiac"},
+    {"tumor", "cardiac", "custom"},
     {"registration"},
-    {"storage"},
-    {"result"},
+    {"results"},
     {"fem", "spectral"},
-    {"optimize", "meshing"},
+    {"forms"},
+    {"optimize", "stepping", "meshing"},
     {"imaging"},
-    {"checkpoint", "files", "memory", "options", "stack"},
-    {"digests", "parallel"},
-    {"__init__", "arrays", "cache", "errors", "progress"},
+    {"stack"},
+    {"runtime", "__init__"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -45,10 +44,18 @@ def test_a_part_imports_only_from_below():
     } == set()
 
 
-def test_only_fem_imports_firedrake():
-    assert {part for part, name in imports() if name[0] in ("firedrake", "ufl", "pyadjoint")} == {
-        "fem"
-    }
+def test_only_finite_elements_import_firedrake():
+    users = {part for part, name in imports() if name[0] in ("firedrake", "ufl", "pyadjoint")}
+    assert users <= {"forms", "fem", "custom"}
+
+
+def test_the_forms_are_pure_ufl():
+    used = {name[0] for part, name in imports() if part == "forms"}
+    assert used - sys.stdlib_module_names == {"ufl", "femopt"}
+
+
+def test_no_module_lies_loose():
+    assert {path.name for path in (ROOT / "femopt").glob("*.py")} == {"__init__.py", "__main__.py"}
 
 
 def test_the_installer_imports_only_the_standard_library():

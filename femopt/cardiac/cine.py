@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.segmentation import (
     read_segmentation,
@@ -18,7 +18,7 @@ from femopt.cardiac.segmentation import (
     with_gaps_closed,
 )
 from femopt.cardiac.sources import Source, read_source
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.contraction import Shapes
 from femopt.cardiac.guessing import guess_contractions
@@ -21,7 +21,7 @@ from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
 from femopt.optimize.tao import minimize
-from femopt.progress import Stopwatch, log
+from femopt.runtime.progress import Stopwatch, log
 
 _STIFFNESS_PER_BETA = 100
 _WIDTHS_IN_PIXELS = (1.5, 0.7)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
 

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.contraction import (
     APEX,

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.motion import Solved
 from femopt.cardiac.objective import CardiacObjective
 from femopt.cardiac.options import CardiacOptions
 from femopt.fem.elasticity import ElasticHeart, Material
-from femopt.memory import require_memory
+from femopt.runtime.memory import require_memory
 from femopt.meshing.mesh import Mesh
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
 from femopt.optimize.tao import minimize
-from femopt.progress import Stopwatch, log
+from femopt.runtime.progress import Stopwatch, log
 
 _SCALES_IN_PIXELS = (3.0, 1.5, 0.75)
 

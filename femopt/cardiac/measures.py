@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.contraction import Shapes
 from femopt.cardiac.motion import DIRECTIONS, Motion

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.cardiac.ventricle import Ventricle
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.meshing.mesh import volume_unit

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.options import CardiacOptions

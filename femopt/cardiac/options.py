@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 
-from femopt.errors import InputError
-from femopt.options import Options, flag, option
+from femopt.runtime.errors import InputError
+from femopt.runtime.options import Options, flag, option
 
 
 @dataclass(frozen=True)

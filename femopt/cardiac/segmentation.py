@@ -7,9 +7,9 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.cardiac.options import CardiacOptions
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.labels import read_labels, require_any

@@ -9,9 +9,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
-from femopt.imaging.cines import LONGEST_BEAT, Stack, is_dicom, read_cines
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.imaging.formats.dicom import LONGEST_BEAT, Stack, is_dicom, read_cines
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import Grid, Image
 

@@ -7,8 +7,8 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.labeling import classes_over_time, with_base_read
 from femopt.cardiac.measures import Measures, measure
@@ -17,19 +17,20 @@ from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.ventricle import Ventricle
 from femopt.cardiac.verdict import doubts, gather
 from femopt.cardiac.views import View, long_axis_views
-from femopt.checkpoint import resumes_version_1
-from femopt.errors import InputError
+from femopt.results.checkpoint import resumes_version_1
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import transform
 from femopt.imaging.resampling import sample
 from femopt.imaging.shifts import SliceShifts
-from femopt.memory import require_memory
+from femopt.runtime.memory import require_memory
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import summarize
-from femopt.progress import log
-from femopt.result import Result, Run
+from femopt.runtime.progress import log
+from femopt.results.result import Result
+from femopt.results.run import Run
 from femopt.stack.probe import require_backend
 
 # In mm: the default model needs no more surrounding than its misfit looks at.
@@ -54,10 +55,21 @@ def track_heart(
     if legacy and options.is_active:
         options = replace(options, law="linear")
     inputs = {"cine": cine, "segmentation": segmentation, "fibers": fibers, "long_axis": long_axis}
-    run = Run("cardiac", inputs, options, solver)
-    if long_axis and not options.is_active:
-        raise InputError(f"--law {options.law} does not offer --long-axis")
-    series = Cine.read(cine, segmentation, options, mend=not legacy)
+    with Run("cardiac", inputs, options, solver) as run:
+        if long_axis and not options.is_active:
+            raise InputError(f"--law {options.law} does not offer --long-axis")
+        series = Cine.read(cine, segmentation, options, mend=not legacy)
+        return _track(series, fibers, long_axis, options, solver, run)
+
+
+def _track(
+    series: Cine,
+    fibers: ImageSource | None,
+    long_axis: ImageSource | Sequence[ImageSource] | None,
+    options: CardiacOptions,
+    solver: SolverOptions,
+    run: Run,
+) -> Result:
     views = (
         [View.of_stack(series), *long_axis_views(series, long_axis)] if options.is_active else []
     )
@@ -88,14 +100,15 @@ def track_heart(
         "long_axis_views": len(views[1:]),
         "realigned_slices": int(series.shifts.any(axis=1).sum()),
     }
+    convergence = run.convergence(solved.solutions)
+    run.judge(list(doubts(evidence, measures.quality, options)))
     result.summary = run.summary(
         measures.quality,
-        doubts=list(doubts(evidence, measures.quality, options)),
         parameters=parameters,
         evidence=asdict(evidence),
         resolution=mesh.statistics(),
         slices=series.placement(),
-        convergence=summarize(solved.solutions),
+        convergence=convergence,
     )
     return result
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
-from femopt.arrays import Array, point_tree
+from femopt.runtime.arrays import Array, point_tree
 from femopt.cardiac.cine import MARGIN
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample, smooth
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING, layered_mesh

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.views import shades

@@ -9,12 +9,12 @@ from os import PathLike
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.sources import read_source
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
-from femopt.imaging.cines import nearest_phases
+from femopt.imaging.formats.dicom import nearest_phases
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.masks import widened

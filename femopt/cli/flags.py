@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any, NoReturn, TypeVar
 
-from femopt.errors import InputError
-from femopt.options import Options, flag
+from femopt.runtime.errors import InputError
+from femopt.runtime.options import Options, flag
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 

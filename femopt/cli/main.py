@@ -9,10 +9,10 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from femopt import parallel
+from femopt.runtime import parallel
 from femopt.cli.parser import build_parser
-from femopt.errors import FemoptError, InputError
-from femopt.progress import log
+from femopt.runtime.errors import FemoptError, InputError
+from femopt.runtime.progress import log
 from femopt.stack.probe import MPI_AS_ROOT
 
 # A foreign mpiexec starts each rank alone, and each would launch ranks again without end.
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _launch_ranks(arguments.ranks, argv)
         _show_progress(quiet=getattr(arguments, "quiet", False))
         if trust := getattr(arguments, "trust", None):
-            from femopt.imaging.formats import trusted_geometry
+            from femopt.imaging.formats.neuroimaging import trusted_geometry
 
             trusted_geometry.set(trust)
         return arguments.run(arguments) or 0

@@ -4,7 +4,7 @@ import os
 import warnings
 from importlib import import_module
 
-from femopt.memory import lasting_imports
+from femopt.runtime.memory import lasting_imports
 from femopt.stack.probe import require_backend
 
 require_backend("fem")

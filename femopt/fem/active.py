@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import (
     MUMPS,
     LinearSolver,

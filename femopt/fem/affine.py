@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import (
     LinearSolver,
     assemble_matrix,
@@ -21,7 +21,7 @@ from femopt.fem.algebra import (
     multiply,
 )
 from femopt.fem.parameters import Coefficient
-from femopt.optimize.evolution import Parameter
+from femopt.stepping.evolution import Parameter
 
 
 class AffineMatrices:

@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from femopt.arrays import Array
-from femopt.errors import SolverFailure
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import SolverFailure
 
 # In parallel MUMPS shares out work as it goes, and now and then outgrows its usual 20% of room.
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}

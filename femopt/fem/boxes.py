@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.meshes import node_points
 from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, lagrange_weights

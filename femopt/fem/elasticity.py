@@ -15,7 +15,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import filled
 from femopt.fem.equilibrium import Equilibrium, StaticProblem
 from femopt.fem.meshes import original_numbers, to_firedrake
@@ -23,8 +23,8 @@ from femopt.fem.tape import TapedFunctional, record
 from femopt.fem.transfer import cell_function
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING
 from femopt.meshing.mesh import Mesh
-from femopt.optimize.objective import Misfit
-from femopt.optimize.sampled import SampledMisfit, Sampler
+from femopt.imaging.misfits import Misfit
+from femopt.imaging.sampled import SampledMisfit, Sampler
 
 _SPRING_LENGTH = 20.0
 

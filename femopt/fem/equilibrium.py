@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from femopt.arrays import Array
-from femopt.errors import SolverFailure
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import SolverFailure
 from femopt.fem.algebra import (
     MUMPS,
     LinearSolver,

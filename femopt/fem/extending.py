@@ -10,12 +10,12 @@ import numpy as np
 import pyadjoint
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.fem.growth import Growth
 from femopt.fem.implicit import ImplicitStep
 from femopt.fem.parameters import Coefficient
 from femopt.fem.tape import record
-from femopt.optimize.evolution import Evolution
+from femopt.stepping.evolution import Evolution
 
 
 def integrate(

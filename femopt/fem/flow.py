@@ -11,8 +11,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import filled
 from femopt.fem.boxes import GridSampler
 from femopt.fem.leray import Leray
@@ -21,8 +21,9 @@ from femopt.fem.sliding import Sliding
 from femopt.fem.tape import TapedFunctional, record
 from femopt.fem.transport import Transport
 from femopt.imaging.box import Box
-from femopt.optimize.matching import FlowSettings, ImageMisfit, Sampled
-from femopt.optimize.sampled import SampledMisfit
+from femopt.imaging.misfits import ImageMisfit
+from femopt.stepping.flow import FlowSettings, Sampled
+from femopt.imaging.sampled import SampledMisfit
 
 
 class _Components:

@@ -9,8 +9,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.fem.affine import AffineMatrices
 from femopt.fem.algebra import filled
 from femopt.fem.meshes import distributed, gather, node_points
@@ -21,10 +21,10 @@ from femopt.fem.transfer import VoxelSampler, cell_function, cell_means
 from femopt.imaging.image import Image
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.series import Series
-from femopt.optimize.evolution import Evolution, Step, legs_until
-from femopt.optimize.midpoint import MidpointStep
-from femopt.optimize.objective import Misfit
-from femopt.optimize.sampled import SampledMisfit
+from femopt.stepping.evolution import Evolution, Step, legs_until
+from femopt.stepping.midpoint import MidpointStep
+from femopt.imaging.misfits import Misfit
+from femopt.imaging.sampled import SampledMisfit
 
 _UNDERSHOOT_SCALE = 0.05
 

@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import LinearSolver, VectorForm, compressed, filled, multiply
 from femopt.fem.parameters import Coefficient
-from femopt.optimize.evolution import Passage
+from femopt.stepping.evolution import Passage
 
 # One or two iterations do, so the preconditioning that the flexible variant saves counts.
 _SOLVER = {"ksp_type": "fgmres", "pc_type": "bjacobi", "ksp_max_it": 300}

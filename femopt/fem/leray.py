@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.fem.algebra import LinearSolver, assemble_matrix, compressed, filled, multiply
 
 

@@ -11,8 +11,8 @@ from firedrake.cython.dmcommon import CELL_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
-from femopt import parallel
-from femopt.arrays import Array, point_tree
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array, point_tree
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh
 

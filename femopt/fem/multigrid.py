@@ -10,8 +10,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import LinearSolver, from_local_rows, local_rows, multiply
 from femopt.fem.boxes import Lattice
 from femopt.imaging.sharing import share

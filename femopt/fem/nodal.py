@@ -16,9 +16,9 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.parameters import Coefficient
-from femopt.optimize.evolution import Passage
+from femopt.stepping.evolution import Passage
 
 
 def _power(base: Any, exponent: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import filled
-from femopt.optimize.evolution import Parameter
+from femopt.stepping.evolution import Parameter
 
 
 class Coefficient(Parameter):

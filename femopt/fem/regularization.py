@@ -5,8 +5,8 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import VectorForm, assemble_matrix, compressed, filled, multiply
 from femopt.fem.multigrid import Multigrid
 from femopt.fem.transport import Transport

@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake as fd
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import VectorForm, filled
 from femopt.fem.regularization import Sobolev
 from femopt.fem.transport import Transport

@@ -12,8 +12,8 @@ import pyadjoint
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 from firedrake.petsc import PETSc
 
-from femopt.arrays import Array
-from femopt.errors import SolverFailure
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import SolverFailure
 from femopt.fem.algebra import filled
 
 

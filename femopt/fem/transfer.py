@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import filled, from_local_rows, multiply
 from femopt.fem.meshes import node_points, own_cells
 from femopt.imaging.files import ImageSource, read_image

@@ -12,13 +12,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.fem.algebra import VectorForm
 from femopt.fem.boxes import Lattice, box_mesh, interior_facets, nodal_measure
 from femopt.fem.implicit import ImplicitStep
 from femopt.fem.parameters import Coefficient
 from femopt.imaging.box import Box
-from femopt.optimize.evolution import Evolution
+from femopt.stepping.evolution import Evolution
 
 _FLUX_ROUNDING = 0.05
 

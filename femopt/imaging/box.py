@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.separable import gaussian_weights, lagrange_weights
 from femopt.imaging.sharing import apply_across_ranks, fetch, share
 

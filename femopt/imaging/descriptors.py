@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.separable import Separable, gaussian_weights
 
 # For intensities in [0, 1]: patches that differ by less are noise, and their descriptor fades.

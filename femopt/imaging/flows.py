@@ -10,8 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.image import Grid
 from femopt.imaging.separable import Separable, gaussian_weights

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 
 def transform(affine: Array, points: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, transform
 
 _MOST_STEPS = 40

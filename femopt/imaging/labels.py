@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image
-from femopt.imaging.pictures import first_channel
-from femopt.progress import warn
+from femopt.imaging.formats.pictures import first_channel
+from femopt.runtime.progress import warn
 
 
 def read_labels(source: ImageSource) -> Image:

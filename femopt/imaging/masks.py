@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample
 

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 
 class Separable:

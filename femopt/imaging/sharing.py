@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.separable import Separable
 
 
@@ -20,6 +21,43 @@ def share(count: int, rank: int | None = None) -> range:
     return range(rank * whole + min(rank, extra), (rank + 1) * whole + min(rank + 1, extra))
 
 
+class Planes:
+    """A plan to fetch planes from the ranks that own them, made once for many arrays.
+
+    Each rank names the planes that it wants, in any order and number; they wrap around at
+    `count`. It may also want only some entries `within` them, along each of the last axes.
+    """
+
+    def __init__(self, count: int, wanted: Array | range, within: Sequence[Array] = ()) -> None:
+        self.own, self.within, self.length = share(count), within, len(wanted)
+        wanted = np.asarray(wanted, int) % count
+        starts = [share(count, rank).start for rank in range(parallel.size())]
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        self.places = [np.flatnonzero(owners == rank) for rank in range(parallel.size())]
+        requests = [(wanted[at] - s, within) for at, s in zip(self.places, starts, strict=True)]
+        self.asked = parallel.world().alltoall(requests) if parallel.size() > 1 else requests
+
+    def apply(self, field: Array, window: Array | None = None) -> Array:
+        """The wanted planes of an array whose planes come first, in `window` if one is given."""
+        if window is None:
+            shape = self.length, *_taken(field[:0], self.within).shape[1:]
+            window = np.empty(shape, field.dtype)
+        parts = [_taken(_taken_planes(field, planes), within) for planes, within in self.asked]
+        for places, part in zip(self.places, _exchanged(parts, self.places, window), strict=True):
+            window[_as_slice(places)] = part
+        return window
+
+    def transpose(self, window: Array) -> Array:
+        """Adds whole planes back to their owners."""
+        field = np.zeros((len(self.own), *window.shape[1:]), window.dtype)
+        parts = [_taken_planes(window, places) for places in self.places]
+        asked = [planes for planes, _ in self.asked]
+        for places, part in zip(asked, _exchanged(parts, asked, field), strict=True):
+            for place, plane in zip(places, part, strict=True):
+                field[place] += plane
+        return field
+
+
 def fetch(own: Array, count: int, wanted: Sequence[Array]) -> Array:
     """The entries at the indices that each rank wants along each axis of space, which come last.
 
@@ -27,27 +65,43 @@ def fetch(own: Array, count: int, wanted: Sequence[Array]) -> Array:
     """
     if parallel.size() == 1:
         return _taken(own, wanted)
-    comm, first = parallel.world(), own.ndim - len(wanted)
-    shares = [share(count, rank) for rank in range(comm.size)]
-    places = [np.flatnonzero((wanted[0] >= s.start) & (wanted[0] < s.stop)) for s in shares]
-    requests = comm.alltoall(
-        [[wanted[0][at] - s.start, *wanted[1:]] for at, s in zip(places, shares, strict=True)]
-    )
-    parts = [_taken(own, request) for request in requests]
-    kept, parts[comm.rank] = parts[comm.rank], np.empty(0)
-    parts = comm.alltoall(parts)
-    parts[comm.rank] = kept
+    first = own.ndim - len(wanted)
     window = np.empty((*own.shape[:first], *map(len, wanted)), own.dtype)
-    for at, part in zip(places, parts, strict=True):
-        np.moveaxis(window, first, 0)[at] = np.moveaxis(part, first, 0)
+    planes = Planes(count, wanted[0], wanted[1:])
+    planes.apply(np.moveaxis(own, first, 0), np.moveaxis(window, first, 0))
     return window
+
+
+def _exchanged(parts: list[Array], expected: Sequence[Array], like: Array) -> list[Array]:
+    """Each rank's part for this one: as many planes as `expected`, shaped as those of `like`."""
+    if parallel.size() == 1:
+        return parts
+    rank, plane = parallel.rank(), like.shape[1:]
+    outgoing = [np.ravel(part[:0] if n == rank else part) for n, part in enumerate(parts)]
+    counts = [0 if n == rank else len(planes) for n, planes in enumerate(expected)]
+    incoming = np.empty((sum(counts), *plane), parts[rank].dtype)
+    parallel.world().Alltoallv(
+        (np.concatenate(outgoing), [len(part) for part in outgoing]),
+        (incoming, [count * math.prod(plane) for count in counts]),
+    )
+    received = np.split(incoming, np.cumsum(counts)[:-1])
+    received[rank] = parts[rank]
+    return received
+
+
+def _as_slice(indices: Array) -> Array | slice:
+    """A slice where one serves, because it takes no copy."""
+    in_a_row = len(indices) and (np.diff(indices) == 1).all()
+    return slice(indices[0], indices[-1] + 1) if in_a_row else indices
+
+
+def _taken_planes(array: Array, indices: Array) -> Array:
+    return array[_as_slice(indices)]
 
 
 def _taken(array: Array, indices: Sequence[Array]) -> Array:
     for axis, chosen in enumerate(indices, array.ndim - len(indices)):
-        in_a_row = len(chosen) and (np.diff(chosen) == 1).all()
-        cut = slice(chosen[0], chosen[-1] + 1) if in_a_row else chosen
-        array = array[(*[slice(None)] * axis, cut)]
+        array = array[(*[slice(None)] * axis, _as_slice(chosen))]
     return array
 
 

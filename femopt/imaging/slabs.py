@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import sample
 from femopt.imaging.sharing import share

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 
 _BORDER = 3

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_image, stated_intent
 from femopt.imaging.image import Grid, Image
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import FemoptError, InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError, InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.resampling import resample
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 
 BRAIN_LEVEL = 0.5
 # For each scale, where a map's peak lies, with room for the overshoot of resampling.

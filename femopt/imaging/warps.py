@@ -5,8 +5,8 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.image import Grid, Image, transform

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array, distinct
+from femopt.runtime.arrays import Array, distinct
 
 
 def graded_lattice(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import FemoptError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError
 from femopt.meshing.lattice import graded_lattice
 from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh

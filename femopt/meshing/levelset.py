@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
 
 _SAMPLES_PER_VOXEL = 3

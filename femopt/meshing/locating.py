@@ -8,8 +8,8 @@ import numba
 import numpy as np
 from scipy.spatial import KDTree
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, bounding_box
 
 _CANDIDATES = 6

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.meshing.quality import angle_range
 
 

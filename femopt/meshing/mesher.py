@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.labels import read_labels, require_any

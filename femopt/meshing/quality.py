@@ -8,7 +8,7 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 
 @numba.njit(cache=True, fastmath=True)

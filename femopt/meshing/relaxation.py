@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.quality import boundary_normals, qualities, try_moves

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 # The facets of each shape, in meshio's numbering of the corners.
 _FACETS: dict[str, list[tuple[int, ...]]] = {

@@ -11,7 +11,7 @@ import itertools
 import numba
 import numpy as np
 
-from femopt.arrays import Array, distinct
+from femopt.runtime.arrays import Array, distinct
 from femopt.meshing.levelset import LevelSet
 
 # How near to a vertex, as a share of the edge, a cut moves the vertex instead. These are the

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.meshing.mesh import Mesh
 
 

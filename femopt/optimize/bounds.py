@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 
 def updated(matrix: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.optimize.objective import Objective
 
 

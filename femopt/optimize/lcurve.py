@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 _STEEPNESS = 5
 

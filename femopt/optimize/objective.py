@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 
 class Objective(ABC):
@@ -70,11 +70,3 @@ class Functional(Protocol):
     def hessian(self, directions: Sequence[Array], exact: bool) -> list[Array]: ...
 
 
-class Misfit(Protocol):
-    """The distance of predicted values from data. `value` sums over ranks and sets the point."""
-
-    def value(self, predicted: Array) -> float: ...
-
-    def gradient(self) -> Array: ...
-
-    def hessian(self, direction: Array, exact: bool) -> Array: ...

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 _OVERSAMPLING = 5
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, Protocol
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 
@@ -46,6 +47,17 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.stop in ("gradient tolerance", "objective stalled")
+
+
+class Keeper(Protocol):
+    """Stores the progress of optimizer runs, so that they can be resumed."""
+
+    def begin(self, labels: Array, unknowns: int) -> tuple[str, dict[str, Any] | None]: ...
+
+    def store(self, key: str, record: dict[str, Any], labels: Array, controls: Array) -> None: ...
+
+
+active_keeper: ContextVar[Keeper | None] = ContextVar("active_keeper", default=None)
 
 
 def summarize(solutions: list[Solution]) -> dict[str, Any]:

@@ -8,16 +8,15 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.checkpoint import Journal, active_journal
-from femopt.errors import FemoptError, InputError
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError, InputError
 from femopt.optimize.bounds import damping, updated
 from femopt.optimize.krylov import Action, NewtonSystem
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
-from femopt.optimize.solution import Limits, Solution
-from femopt.progress import log
+from femopt.optimize.solution import Keeper, Limits, Solution, active_keeper
+from femopt.runtime.progress import log
 
 _solver_numbers = itertools.count()
 
@@ -43,7 +42,8 @@ class _Driver:
         self.objective, self.options, self.limits = objective, options, limits
         self.comm = parallel.world() if objective.distributed else PETSc.COMM_SELF
         self.solution = Solution(np.array(start, dtype=float))
-        self.journal, labels = active_journal.get(), objective.labels()
+        self.keeper = active_keeper.get()
+        labels = objective.labels() if self.keeper else None
         self.labels = np.arange(len(start)) if labels is None else labels
         self.resumed = self.exact = self.indefinite = False
         self.x = self.vector(self.solution.controls)
@@ -55,8 +55,8 @@ class _Driver:
         self.tao = PETSc.TAO().create(self.comm)
         self.tao.setOptionsPrefix(f"femopt{next(_solver_numbers)}_")
 
-    def resume(self, journal: Journal) -> None:
-        self.key, record = journal.begin(self.labels, self.x.size)
+    def resume(self, keeper: Keeper) -> None:
+        self.key, record = keeper.begin(self.labels, self.x.size)
         if not record:
             return
         stored = Solution(**record)
@@ -70,8 +70,8 @@ class _Driver:
             log.info("  starting from the checkpoint's unknowns")
 
     def solve(self) -> Solution:
-        if self.journal:
-            self.resume(self.journal)
+        if self.keeper:
+            self.resume(self.keeper)
         if not self.solution.stop:
             self.iterate()
         if not math.isfinite(self.evaluate(self.x)):
@@ -101,11 +101,11 @@ class _Driver:
 
     def keep(self) -> None:
         self.solution.controls = self.x.array_r.copy()
-        if self.journal:
+        if self.keeper:
             record = {
                 name: value for name, value in vars(self.solution).items() if name != "controls"
             }
-            self.journal.store(self.key, record, self.labels, self.solution.controls)
+            self.keeper.store(self.key, record, self.labels, self.solution.controls)
 
     def configure(self, database: PETSc.Options) -> None:
         tao, options, bounded = self.tao, self.options, self.objective.bounds is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.separable import Separable, window_weights
 
 _RADIUS = 2

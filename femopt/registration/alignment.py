@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import linalg, optimize
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.image import Image, transform
 from femopt.imaging.splines import Spline

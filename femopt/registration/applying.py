@@ -11,9 +11,9 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
-from femopt.files import write_whole
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.files import write_whole
 from femopt.imaging.files import (
     ImageSource,
     as_stored,
@@ -25,11 +25,11 @@ from femopt.imaging.files import (
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.labels import read_labels
 from femopt.imaging.levels import background, background_label
-from femopt.imaging.points import read_points
+from femopt.imaging.formats.point_lists import read_points
 from femopt.imaging.tensors import as_components, as_matrices, tensor_order
 from femopt.imaging.turning import turned
 from femopt.imaging.warps import RAS_TO_LPS, determinant, lands_in, pull_back
-from femopt.memory import require_memory
+from femopt.runtime.memory import require_memory
 from femopt.meshing.files import (
     MeshSource,
     is_flat,
@@ -39,7 +39,7 @@ from femopt.meshing.files import (
     write_stored_mesh,
 )
 from femopt.meshing.mesh import Mesh
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 from femopt.registration.chains import Chain, Registrations
 
 TURNS = ("vectors", "tensors")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 BLOCK = 3
 """The blocks' width in voxels."""

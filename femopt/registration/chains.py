@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import FilePath
 from femopt.imaging.image import Grid, Image, require_one_space, transform
 from femopt.imaging.inversion import preimages
 from femopt.imaging.shifts import SliceShifts
-from femopt.imaging.transforms import affine_for, read_transform
+from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.imaging.warps import at_rest, followed_by, move_points
 from femopt.meshing.locating import locate_points
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 from femopt.registration.results import result_field, result_summary
-from femopt.result import Result
-from femopt.storage import load
+from femopt.results.result import Result
+from femopt.results.storage import load
 
 Registration = Result | FilePath
 Registrations = Registration | Sequence[Registration]

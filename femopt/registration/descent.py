@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.flows import Velocity
 from femopt.imaging.resampling import sample
-from femopt.memory import release_memory
-from femopt.optimize.matching import Sampled
+from femopt.runtime.memory import release_memory
+from femopt.stepping.flow import Sampled
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution, settle_on
-from femopt.progress import log
+from femopt.runtime.progress import log
 from femopt.registration.objective import RegistrationObjective, traceable
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair

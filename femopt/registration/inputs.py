@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import FilePath, ImageSource, read_image, read_scalar
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
 from femopt.imaging.resampling import resample
-from femopt.imaging.transforms import affine_for, read_transform
+from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.registration.landmarks import Landmarks, PointSource, read_landmarks
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.results import result_field, result_summary
-from femopt.result import Result
+from femopt.results.result import Result
 
 ImagePair = tuple[ImageSource, ImageSource]
 InitialSource = Result | FilePath | Array

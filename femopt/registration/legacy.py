@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import FemoptError, reason
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError, reason
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.levels import Levels
 from femopt.imaging.resampling import resample

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
 from femopt.imaging.sharing import share
-from femopt.optimize.matching import Flow, Sampled
+from femopt.stepping.flow import Flow, Sampled
 from femopt.optimize.objective import Objective
 
 

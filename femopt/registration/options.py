@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from femopt.errors import InputError
-from femopt.options import Options, option, refuse_lacking
+from femopt.runtime.errors import InputError
+from femopt.runtime.options import Options, option, refuse_lacking
 
 
 @dataclass(frozen=True)

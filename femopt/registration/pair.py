@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from femopt.arrays import Array
-from femopt.checkpoint import recalled
+from femopt.runtime.arrays import Array
+from femopt.results.checkpoint import recalled
 from femopt.imaging.box import Box
 from femopt.imaging.files import ImageSource
 from femopt.imaging.flows import Velocity

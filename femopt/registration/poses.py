@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from scipy import fft, linalg
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.descriptors import self_similarity
 from femopt.imaging.image import Grid, transform
 from femopt.registration.scans import Scan, volume_ratio

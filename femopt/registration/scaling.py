@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.image import Image
 from femopt.imaging.inversion import preimages
 from femopt.imaging.labels import labels_in
 from femopt.imaging.levels import Levels, levels
 from femopt.imaging.resampling import resample
 from femopt.imaging.warps import at_rest, determinant, pull_back, pull_back_smoothly
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 from femopt.registration.inputs import Inputs, Side
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.scans import Scan

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.levels import faces
 from femopt.imaging.separable import shrinking

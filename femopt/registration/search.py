@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.descriptors import self_similarity
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.warps import at_rest, pull_back
 from femopt.registration.agreement import Agreement

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from femopt.checkpoint import resumes_version_1
+from femopt.results.checkpoint import resumes_version_1
 from femopt.imaging.files import ImageSource
 from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import at_rest
-from femopt.memory import release_memory, require_memory
+from femopt.runtime.memory import release_memory, require_memory
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import summarize
-from femopt.progress import log, warn
+from femopt.runtime.progress import log, warn
 from femopt.registration import legacy
 from femopt.registration.descent import Descent
 from femopt.registration.evidence import gather
@@ -29,7 +29,8 @@ from femopt.registration.stages import plan
 from femopt.registration.start import Start, find_start
 from femopt.registration.terms import channel_count
 from femopt.registration.verdict import doubts
-from femopt.result import Result, Run
+from femopt.results.result import Result
+from femopt.results.run import Run
 from femopt.stack.probe import require_backend
 
 # For each voxel of the two images: on every rank while they are read or when the results are
@@ -86,8 +87,13 @@ def register_in_slabs(
     options, solver = options or RegistrationOptions(), solver or SolverOptions()
     if resumes_version_1():
         options = legacy.options_then(options)
-    run = Run("register", {"fixed": fixed, "moving": moving, **further}, options, solver)
-    inputs = read_inputs(fixed, moving, options, **further)
+    with Run("register", {"fixed": fixed, "moving": moving, **further}, options, solver) as run:
+        return _register(read_inputs(fixed, moving, options, **further), options, solver, run)
+
+
+def _register(
+    inputs: Inputs, options: RegistrationOptions, solver: SolverOptions, run: Run
+) -> Result:
     sides = inputs.fixed, inputs.moving
     if not options.affine_only:
         require_backend(options.backend)
@@ -120,8 +126,8 @@ def register_in_slabs(
     with run.clock.stage("verdict"):
         evidence = gather(start, images["warp"])
         figures |= _on_the_start(inputs, start, images["warp"])
-    reasons = list(doubts(evidence, figures, start, options))
-    summary = run.summary(figures, doubts=reasons, evidence=asdict(evidence), **sections)
+    run.judge(list(doubts(evidence, figures, start, options)))
+    summary = run.summary(figures, evidence=asdict(evidence), **sections)
     return Result(summary, dict(images), context=shown)
 
 
@@ -173,4 +179,4 @@ def _deform(
         "affine": pair.alignment.tolist(),
         "distance": ", ".join(start.distances),
     }
-    return images, figures, {"parameters": parameters, "convergence": summarize(solutions)}
+    return images, figures, {"parameters": parameters, "convergence": run.convergence(solutions)}

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt import parallel
-from femopt.errors import InputError
+from femopt.runtime import parallel
+from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
-from femopt.optimize.matching import Flow, FlowSettings
+from femopt.stepping.flow import Flow, FlowSettings
 from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
@@ -55,51 +55,78 @@ class Stage:
 
 
 def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
-    box, voxel = pair.box, pair.voxel
-    size, finest = _finest_widths(pair, options)
-    # Cells of more than two voxels need a wider window. What they cannot match stays in the
-    # objective, so the same gain is a smaller share of it. So does what two contrasts never share.
-    excess = max(size / (2 * voxel), 1)
-    window, stall = options.window or _window(pair) * excess, _STALL / excess**box.dim
-    if pair.channels[0].distance in ("mi", "mind"):
-        stall /= 3
-    fast = options.quality == "fast"
-    if fast and options.size is None:
-        size *= 2
-    coarsest = _COARSEST_CELLS_IF_LARGE if finest > voxel else _COARSEST_CELLS
-    levels = options.levels or max(
-        1, 1 + math.floor(math.log2(np.median(box.lengths) / size / coarsest))
-    )
-    smoothing = options.smoothing
-    if smoothing is None:
-        smoothing = 0.0 if options.carried == "map" else voxel / 2
-    beta, changes = options.beta or _usual_beta(pair, options), options.continuation
-    stages = []
-    for level in reversed(range(levels)):
-        factor = 2**level
-        spacing = size * (factor if "grid" in changes else 1)
-        if options.carried != "map":
-            voxels = box.coarsened(spacing)
-        elif fast or spacing > size or finest > voxel:
-            voxels = box.coarsened(spacing / 2)
-        else:
-            voxels = box
-        # With fewer than two voxels to a block, a stage would blur what the search found.
-        if level and not options.levels and 2 * voxels.spacing.min() > pair.guess_detail:
-            continue
-        # A stage too coarse to give every rank some planes is left out.
-        if level and min(voxels.shape[0], voxels.shape[1] // 2) < parallel.size():
-            continue
-        if voxels.shape[0] < parallel.size():
-            raise InputError(f"images of {voxels.shape} are too small for {parallel.size()} ranks")
-        blur = max(smoothing, voxel / 2) * factor if level and "scale" in changes else smoothing
-        blur = max(blur, 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0)))
-        weight = beta * (_BETA_FACTOR**level if "beta" in changes else 1)
-        # Steps on a coarser grid cost an eighth, so they may gain less.
-        gain = max(stall / 3 if level else stall, _LEAST_STALL)
-        radius = window * max(voxels.spacing.min() / finest, 1)
-        stages.append(Stage(voxels, box.coarsened(spacing), blur, weight, gain, radius))
-    return stages
+    """From coarse to fine."""
+    ladder = _Ladder(pair, options)
+    stages = [ladder.stage(level) for level in reversed(range(ladder.levels))]
+    *coarse, finest = stages
+    if finest.voxels.shape[0] < parallel.size():
+        shape = finest.voxels.shape
+        raise InputError(f"images of {shape} are too small for {parallel.size()} ranks")
+    return [*(stage for stage in coarse if _is_useful(stage.voxels, pair, options)), finest]
+
+
+def _is_useful(voxels: Box, pair: Pair, options: RegistrationOptions) -> bool:
+    # With fewer than two voxels to a block, a stage would blur what the search found.
+    blurs = not options.levels and 2 * voxels.spacing.min() > pair.guess_detail
+    has_planes_for_all = min(voxels.shape[0], voxels.shape[1] // 2) >= parallel.size()
+    return has_planes_for_all and not blurs
+
+
+class _Ladder:
+    """The settings of the finest stage, level 0, and how they change from level to level."""
+
+    def __init__(self, pair: Pair, options: RegistrationOptions) -> None:
+        self.pair, self.options = pair, options
+        self.size, self.finest_voxel = _finest_widths(pair, options)
+        # Cells of more than two voxels need a wider window. What they cannot match stays in the
+        # objective, so the same gain is a smaller share of it. So does what two contrasts never
+        # share.
+        excess = max(self.size / (2 * pair.voxel), 1)
+        self.window = options.window or _window(pair) * excess
+        self.stall = _STALL / excess**pair.box.dim
+        if pair.channels[0].distance in ("mi", "mind"):
+            self.stall /= 3
+        if options.quality == "fast" and options.size is None:
+            self.size *= 2
+        self.is_large = self.finest_voxel > pair.voxel
+        self.beta = options.beta or _usual_beta(pair, options)
+
+    @property
+    def levels(self) -> int:
+        coarsest = _COARSEST_CELLS_IF_LARGE if self.is_large else _COARSEST_CELLS
+        halvings = math.log2(np.median(self.pair.box.lengths) / self.size / coarsest)
+        return self.options.levels or max(1, 1 + math.floor(halvings))
+
+    def stage(self, level: int) -> Stage:
+        changes = self.options.continuation
+        spacing = self.size * (2**level if "grid" in changes else 1)
+        voxels = self._voxels(spacing)
+        return Stage(
+            voxels,
+            grid=self.pair.box.coarsened(spacing),
+            smoothing=self._smoothing(level, voxels),
+            beta=self.beta * (_BETA_FACTOR**level if "beta" in changes else 1),
+            # Steps on a coarser grid cost an eighth, so they may gain less.
+            stall=max(self.stall / 3 if level else self.stall, _LEAST_STALL),
+            window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
+        )
+
+    def _voxels(self, spacing: float) -> Box:
+        box = self.pair.box
+        if self.options.carried != "map":
+            return box.coarsened(spacing)
+        if self.options.quality == "fast" or spacing > self.size or self.is_large:
+            return box.coarsened(spacing / 2)
+        return box
+
+    def _smoothing(self, level: int, voxels: Box) -> float:
+        voxel, width = self.pair.voxel, self.options.smoothing
+        if width is None:
+            width = 0.0 if self.options.carried == "map" else voxel / 2
+        if level and "scale" in self.options.continuation:
+            width = max(width, voxel / 2) * 2**level
+        against_aliasing = 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0))
+        return max(width, against_aliasing)
 
 
 def _finest_widths(pair: Pair, options: RegistrationOptions) -> tuple[float, float]:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.checkpoint import recalled
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.results.checkpoint import recalled
+from femopt.runtime.errors import InputError
 from femopt.imaging.image import Image
-from femopt.progress import log
+from femopt.runtime.progress import log
 from femopt.registration.alignment import Aligner
 from femopt.registration.contrast import SAME_CONTRAST, likenesses
 from femopt.registration.gaps import Surplus, surplus, without

@@ -6,18 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.descriptors import self_similarity
 from femopt.imaging.sharing import share
-from femopt.registration.distances import (
+from femopt.imaging.distances import (
     Correlation,
     Distance,
     LocalCorrelation,
     Region,
     SquaredDistance,
 )
-from femopt.registration.information import MutualInformation
+from femopt.imaging.information import MutualInformation
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.pair import Pair
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.splines import Spline
 from femopt.registration.terms import Terms
 

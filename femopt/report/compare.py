@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from femopt.report.figures import Section, panels
-from femopt.result import Result
+from femopt.results.result import Result
 
 
 def sections(result: Result) -> Iterator[Section]:

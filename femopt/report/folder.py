@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from femopt import parallel
-from femopt.errors import FemoptError, InputError
-from femopt.files import REPORT, SUMMARY, check_output, scratch_in
+from femopt.runtime import parallel
+from femopt.runtime.errors import FemoptError, InputError
+from femopt.runtime.files import REPORT, SUMMARY, check_output, scratch_in
 from femopt.imaging.files import FilePath
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 from femopt.report.page import render
-from femopt.result import Result
-from femopt.storage import read_summary, write_data
+from femopt.results.result import Result
+from femopt.results.storage import read_summary, write_data
 
 
 def save(result: Result, directory: FilePath, *, force: bool = False) -> None:

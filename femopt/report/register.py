@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.slabs import Slab
 from femopt.registration.scans import CONTENT_LEVEL
 from femopt.report.figures import (
@@ -22,7 +22,7 @@ from femopt.report.figures import (
     label,
     planes_through,
 )
-from femopt.result import Result
+from femopt.results.result import Result
 
 _GRID_SPACING = 6
 _IMAGES = ("fixed", "moving", "warped")

@@ -18,7 +18,7 @@ from femopt.report.figures import (
     panels,
     planes_through,
 )
-from femopt.result import Result
+from femopt.results.result import Result
 from femopt.tumor.observation import SegmentationScan
 
 Outline = tuple[Image, float, str]

@@ -10,11 +10,12 @@ from operator import iadd
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.optimize.matching import FlowSettings, IntensityMisfit, Sampled
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.imaging.misfits import IntensityMisfit
+from femopt.stepping.flow import FlowSettings, Sampled
 from femopt.spectral.fourier import Fourier
-from femopt.spectral.planes import Planes
+from femopt.imaging.sharing import Planes
 from femopt.spectral.regularization import Sobolev, TwoLevel
 from femopt.spectral.transport import carry_all
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py_fft import PFFT
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.sharing import share
 

@@ -7,17 +7,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import SolverFailure
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import SolverFailure
 from femopt.imaging.box import Box
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
-from femopt.optimize.evolution import Evolution, Parameter, Step, legs_until
+from femopt.stepping.evolution import Evolution, Parameter, Step, legs_until
 from femopt.optimize.krylov import conjugate_gradients
-from femopt.optimize.midpoint import MidpointStep
-from femopt.optimize.objective import Misfit
-from femopt.optimize.sampled import SampledMisfit
+from femopt.stepping.midpoint import MidpointStep
+from femopt.imaging.misfits import Misfit
+from femopt.imaging.sampled import SampledMisfit
 from femopt.spectral.fourier import Fourier
 from femopt.spectral.logistic import LogisticStep
 from femopt.spectral.sampling import VoxelSampler

@@ -9,10 +9,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.sharing import share
-from femopt.spectral.planes import Planes
+from femopt.imaging.sharing import Planes
 
 
 class Interpolator:

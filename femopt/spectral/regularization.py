@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.optimize.krylov import conjugate_gradients
 from femopt.spectral.fourier import Fourier
-from femopt.spectral.planes import Resampler
+from femopt.spectral.resampling import Resampler
 from femopt.spectral.transport import Transport, carry_all
 
 _COARSE_TOLERANCE, _COARSE_ITERATIONS = 0.02, 50

@@ -7,10 +7,10 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.sharing import share
-from femopt.spectral.planes import Planes
+from femopt.imaging.sharing import Planes
 
 
 class VoxelSampler:

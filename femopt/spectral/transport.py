@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.spectral.fourier import Fourier
 from femopt.spectral.interpolation import Interpolator
 

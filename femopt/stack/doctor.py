@@ -7,7 +7,7 @@ import shutil
 import sys
 from importlib import metadata
 
-from femopt.cache import cache_folder
+from femopt.runtime.cache import cache_folder
 from femopt.stack import probe, system
 from femopt.stack.recipe import operating_system, wheel_cache, wheels
 

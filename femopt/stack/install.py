@@ -14,7 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from threading import Lock
 
-from femopt.errors import FemoptError
+from femopt.runtime.errors import FemoptError
 from femopt.stack import probe, system
 from femopt.stack.recipe import BUILD_TOOLS, Wheel, wheel_cache, wheels
 from femopt.stack.relocation import relocate

@@ -9,7 +9,7 @@ import sysconfig
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from femopt.cache import cache_folder
+from femopt.runtime.cache import cache_folder
 
 DEBIAN_PACKAGES = (
     "build-essential",

@@ -9,7 +9,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from femopt.errors import FemoptError
+from femopt.runtime.errors import FemoptError
 from femopt.stack.recipe import DEBIAN_PACKAGES
 
 

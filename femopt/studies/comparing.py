@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from femopt.errors import InputError
-from femopt.progress import log
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import log
 from femopt.report.page import as_text
-from femopt.result import Result, Run
+from femopt.results.result import Result
+from femopt.results.run import Run
 from femopt.studies.options import STUDIES, StudyOptions
 
 Row = dict[str, Any]
@@ -45,11 +46,10 @@ def compare(name: str, options: StudyOptions | None = None) -> Result:
     options = options or StudyOptions()
     module, attribute = STUDIES[name].split(".")
     chosen: Study = getattr(import_module(f"femopt.studies.{module}"), attribute)
-    run, rows = Run(f"compare {name}", {}, options), []
-    for row in chosen.rows(options):
-        rows.append(
-            {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
-        )
-        log.info(f"{name}: {as_text(rows[-1])}")
+    rows = []
+    with Run(f"compare {name}", {}, options) as run:
+        for row in chosen.rows(options):
+            rows.append({k: v.item() if hasattr(v, "item") else v for k, v in row.items()})
+            log.info(f"{name}: {as_text(rows[-1])}")
     summary = run.summary({}, method=" ".join((chosen.rows.__doc__ or "").split()))
     return Result(summary, tables={"table": rows}, context={"plots": chosen.plots})

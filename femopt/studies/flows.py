@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

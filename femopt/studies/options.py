@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from femopt.options import Options, option
+from femopt.runtime.options import Options, option
 
 STUDIES = {
     "transport": "schemes.transport",

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.image import Image
 from femopt.imaging.labels import read_labels
@@ -21,7 +21,7 @@ from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Channel, Pair
 from femopt.registration.solver import register
 from femopt.registration.stages import Stage, build
-from femopt.result import Result
+from femopt.results.result import Result
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.flows import follow_backward
 from femopt.studies.options import StudyOptions

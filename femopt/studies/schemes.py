@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.flows import WaveFlow

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.cardiac.ventricle import Ventricle
 from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.resampling import smooth

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 
 _SPACING_IN_WIDTHS = 1.5
 

@@ -10,23 +10,23 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.fft import next_fast_len
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import resample, sample
 from femopt.imaging.tensors import anisotropic_part, read_tensors
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
-from femopt.memory import require_memory
+from femopt.runtime.memory import require_memory
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh, describe
 from femopt.meshing.mesher import mesh_tissue
 from femopt.meshing.options import MeshOptions
 from femopt.meshing.series import Series
 from femopt.optimize.objective import Functional
-from femopt.options import refuse_lacking
-from femopt.progress import Stopwatch, log, warn
-from femopt.result import Run
+from femopt.runtime.options import refuse_lacking
+from femopt.runtime.progress import Stopwatch, log, warn
+from femopt.results.run import Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.options import TumorModel
 from femopt.tumor.resolution import Demand, cell_size, time_step

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femopt import parallel
+from femopt.runtime import parallel
 from femopt.imaging.image import Image
 from femopt.imaging.masks import widened
 from femopt.imaging.resampling import sample
 from femopt.optimize.lcurve import corner
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution, settle_on
-from femopt.progress import log
+from femopt.runtime.progress import log
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.brain import Discretization
 from femopt.tumor.foci import Foci

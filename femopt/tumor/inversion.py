@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from femopt.errors import InputError
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.masks import union, widened
@@ -18,8 +18,9 @@ from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import summarize
-from femopt.progress import warn
-from femopt.result import Result, Run
+from femopt.runtime.progress import warn
+from femopt.results.result import Result
+from femopt.results.run import Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.anatomy import carried_to_patient, covering, require_in_brain
 from femopt.tumor.brain import Brain
@@ -56,29 +57,38 @@ def invert_tumor(
     inversion = (inversion or Inversion()).completed(for_segmentation=segmentation is not None)
     model, solver = model or TumorModel(), solver or SolverOptions()
     inputs = {"density": density, "segmentation": segmentation, "wm": wm, "gm": gm, "mesh": mesh}
-    run = Run(
-        "tumor invert",
-        inputs | {"dti": dti, "t1": t1, "atlas_t1": atlas_t1},
-        inversion,
-        model,
-        solver,
-    )
+    inputs |= {"dti": dti, "t1": t1, "atlas_t1": atlas_t1}
     if atlas_t1 is not None and t1 is None:
         raise InputError("--atlas-t1 needs the patient's --t1")
     if t1 is not None and atlas_t1 is None and wm is not None:
         raise InputError("--t1 with your own --wm and --gm needs their --atlas-t1")
-    scans = _read_scans(density, segmentation, inversion)
-    brain = Brain.read(wm, gm, mesh, dti, model)
-    if t1 is None:
-        brain.check_mesh(run)
+    with Run("tumor invert", inputs, inversion, model, solver) as run:
+        scans = _read_scans(density, segmentation, inversion)
+        brain = Brain.read(wm, gm, mesh, dti, model)
+        patient = None if t1 is None else read_scalar(t1)
+        if patient is None:
+            brain.check_mesh(run)
+        atlas = atlas_t1 or atlas_file("t1")
+        return _invert(brain, scans, patient, atlas, inversion, model, solver, run)
+
+
+def _invert(
+    brain: Brain,
+    scans: list[Scan],
+    patient: Image | None,
+    atlas_t1: ImageSource,
+    inversion: Inversion,
+    model: TumorModel,
+    solver: SolverOptions,
+    run: Run,
+) -> Result:
     rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
     if "growth" in rates.names and len(scans) == 1 and inversion.initial == "basis":
         warn(
             "one scan cannot tell faster growth from a larger initial density; β decides "
             "between them"
         )
-    patient = None if t1 is None else read_scalar(t1)
-    brain, anatomy = _fit_anatomy(brain, scans, patient, atlas_t1 or atlas_file("t1"), model, run)
+    brain, anatomy = _fit_anatomy(brain, scans, patient, atlas_t1, model, run)
     voxels = [brain.voxels(scan.density.grid) for scan in scans]
     tumors = [
         scan.tumor.with_array(scan.tumor.array & inside.array)
@@ -111,7 +121,7 @@ def invert_tumor(
         found.quality | anatomy | brain.figures,
         parameters=parameters,
         resolution=resolution,
-        convergence=summarize(fit.solutions),
+        convergence=run.convergence(fit.solutions),
     )
     context = {"tissue": brain.tissue, "scan": scans[-1], "t1": patient}
     return Result(summary, found.images, found.tables, found.series, context)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femopt import parallel
-from femopt.arrays import Array
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.optimize.objective import Functional, Objective
 from femopt.tumor.surrogate import Surrogate
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from femopt import parallel
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.labels import labels_in, read_labels, require_any

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from femopt.errors import InputError
-from femopt.options import Options, flag, option, refuse_lacking
+from femopt.runtime.errors import InputError
+from femopt.runtime.options import Options, flag, option, refuse_lacking
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.masks import dice, widened
 from femopt.tumor.observation import SegmentationScan

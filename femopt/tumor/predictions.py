@@ -8,7 +8,7 @@ import numpy as np
 
 from femopt.imaging.image import Image
 from femopt.meshing.mesh import volume_unit
-from femopt.progress import Stopwatch, log, warn
+from femopt.runtime.progress import Stopwatch, log, warn
 from femopt.tumor.fitting import Fit, Visit
 from femopt.tumor.observation import Scan, SegmentationScan
 from femopt.tumor.options import Inversion

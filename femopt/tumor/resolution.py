@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 from femopt.tumor.options import TumorModel
 
 _FAINTEST_DENSITY = 0.2

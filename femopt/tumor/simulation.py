@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from femopt import parallel
-from femopt.errors import FemoptError, InputError
+from femopt.runtime import parallel
+from femopt.runtime.errors import FemoptError, InputError
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Image
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
-from femopt.progress import log, warn
-from femopt.result import Result, Run
+from femopt.runtime.progress import log, warn
+from femopt.results.result import Result
+from femopt.results.run import Run
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import Simulation, TumorModel
 from femopt.tumor.resolution import Demand, check_front, reach_of_seed
@@ -33,18 +34,23 @@ def simulate_tumor(
 ) -> Result:
     """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas."""
     model = model or TumorModel()
-    run = Run("tumor simulate", {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti}, simulation, model)
-    brain = Brain.read(wm, gm, mesh, dti, model)
-    brain.check_mesh(run)
+    inputs = {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti}
+    with Run("tumor simulate", inputs, simulation, model) as run:
+        brain = Brain.read(wm, gm, mesh, dti, model)
+        brain.check_mesh(run)
+        return _simulate(brain, simulation, model, run)
+
+
+def _simulate(brain: Brain, simulation: Simulation, model: TumorModel, run: Run) -> Result:
     grid, width = brain.tissue.grid, simulation.seed_width
     seed = grid.position(simulation.seed, "--seed")
     if not brain.contains(seed):
-        where = "brain" if mesh is None else "mesh"
+        where = "brain" if brain.mesh is None else "mesh"
         raise InputError(
             f"--seed {' '.join(f'{x:g}' for x in simulation.seed)} is outside the {where}"
         )
     along_fibers = replace(
-        model, diffusion=model.diffusion * (1 + model.anisotropy * (dti is not None))
+        model, diffusion=model.diffusion * (1 + model.anisotropy * (brain.fibers is not None))
     )
     region = reach_of_seed(brain.tissue, along_fibers, seed, width, simulation.days)
     growth, resolution = brain.discretize(model, Demand(region, width, simulation.days), run.clock)

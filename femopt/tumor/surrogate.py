@@ -13,7 +13,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans
 from scipy.optimize import least_squares, lsq_linear
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.foci import Foci
 from femopt.tumor.observation import Scan

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from femopt.arrays import Array
+from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, gathered
 from femopt.optimize.posterior import Laplace
-from femopt.progress import warn
+from femopt.runtime.progress import warn
 from femopt.tumor.brain import Sampler
 from femopt.tumor.fitting import Fit
 from femopt.tumor.foci import Foci

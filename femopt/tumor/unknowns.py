@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt.arrays import Array
-from femopt.errors import InputError
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 _WIDEST_FACTOR = 30.0
 

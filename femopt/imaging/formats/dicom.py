@@ -1,0 +1,220 @@
+"""Cine series among DICOM files, however a scanner has spread them over series and folders."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError, reason
+from femopt.runtime.progress import warn
+
+_LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
+# Slices are parallel within 2 degrees, and in one place within so many mm.
+_PARALLEL, _SAME_PLACE = np.cos(np.radians(2)), 0.3
+LONGEST_BEAT = 3000
+"""In ms."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Parallel slices, (x, y, slices, phases), with an affine to RAS mm and any times in ms."""
+
+    array: Array
+    affine: Array
+    times: Array | None
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Picture:
+    """`edges` are a pixel's two, as rows, and `order` sorts the pictures of one place."""
+
+    pixels: Array
+    origin: Array
+    edges: Array
+    thickness: float
+    series: tuple[int, str]
+    time: float | None
+    order: tuple[float, ...]
+    description: str
+
+    @property
+    def normal(self) -> Array:
+        normal = np.cross(*self.edges)
+        return normal / np.linalg.norm(normal)
+
+
+def is_dicom(path: Path) -> bool:
+    from pydicom.misc import is_dicom as has_mark
+
+    return path.is_dir() or (path.is_file() and has_mark(path))
+
+
+def read_cines(path: Path) -> list[Stack]:
+    """One stack for each direction of slices that have several phases, the deepest first."""
+    files = sorted(f for f in path.rglob("*") if f.is_file()) if path.is_dir() else [path]
+    places: dict[Any, list[_Picture]] = defaultdict(list)
+    seen: set[str] = set()
+    for picture in (picture for file in files for picture in _pictures(file, seen)):
+        key = next(
+            (key for key, (other, *_) in places.items() if _same_place(picture, other)), None
+        )
+        places[len(places) if key is None else key].append(picture)
+    cycles = [sorted(p, key=lambda one: one.order) for p in places.values() if len(p) > 1]
+    directions: list[list[list[_Picture]]] = []
+    for phases in _heartbeats(cycles, path):
+        parallel = (d for d in directions if abs(d[0][0].normal @ phases[0].normal) > _PARALLEL)
+        if (slices := next(parallel, None)) is None:
+            directions.append(slices := [])
+        slices.append(phases)
+    stacks = [_stack(slices, path) for slices in directions]
+    return sorted(stacks, key=lambda stack: -stack.array.shape[2])
+
+
+def _heartbeats(cycles: list[list[_Picture]], path: Path) -> list[list[_Picture]]:
+    """Without maps and perfusion series, whose pictures do not follow each other through a beat."""
+
+    def is_timed(phases: list[_Picture]) -> bool:
+        times = np.array([picture.time for picture in phases], float)
+        return bool((np.diff(times) > 0).all() and times[-1] < LONGEST_BEAT)
+
+    kept = list(filter(is_timed, cycles)) or cycles
+    if kept:
+        # The count that most pictures belong to.
+        usual = Counter(len(phases) for phases in kept for _ in phases).most_common(1)[0][0]
+        kept = [phases for phases in kept if usual / 2 <= len(phases) <= 2 * usual]
+    if others := {p[0].series[0] for p in cycles} - {p[0].series[0] for p in kept}:
+        warn(f"{path}: series {sorted(others)} do not look like the cine and are left out")
+    return kept
+
+
+def _same_place(one: _Picture, other: _Picture) -> bool:
+    return bool(
+        one.series == other.series
+        and one.pixels.shape == other.pixels.shape
+        and np.abs(one.origin - other.origin).max() < _SAME_PLACE
+        and np.abs(one.edges - other.edges).max() < 1e-2
+    )
+
+
+def _pictures(file: Path, seen: set[str]) -> Iterator[_Picture]:
+    """Nothing for a file that is no placed image, or a copy of one in `seen`."""
+    import pydicom
+
+    if not is_dicom(file):
+        return
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            data = pydicom.dcmread(file)
+            count = int(data.get("NumberOfFrames") or 1)
+            groups = [_groups(data, number) for number in range(count)]
+            placed = _value(groups[0], "ImagePositionPatient") is not None
+            name = data.get("SOPInstanceUID") or str(file)
+            if not placed or data.get("SamplesPerPixel", 0) != 1 or name in seen:
+                return
+            seen.add(name)
+            frames = _pixels(data, file).reshape(count, data.Rows, data.Columns)
+            pictures = list(map(_picture, frames, groups, range(count)))
+    except Exception as error:  # Each decoder has its own errors for a damaged file.
+        raise InputError(f"{file}: cannot be read as DICOM ({reason(error)})") from error
+    yield from pictures
+
+
+def _pixels(data: Any, file: Path) -> Array:
+    if not data.file_meta.TransferSyntaxUID.is_compressed:
+        return data.pixel_array
+    # pydicom would need further packages for JPEG, which ITK has built in.
+    import SimpleITK as itk
+
+    values = itk.GetArrayFromImage(itk.ReadImage(str(file), imageIO="GDCMImageIO"))
+    # ITK has applied the first frame's rescaling.
+    first = _groups(data, 0)
+    return (values - _value(first, "RescaleIntercept", 0)) / _value(first, "RescaleSlope", 1)
+
+
+def _groups(data: Any, number: int) -> list[Any]:
+    """Where a frame's attributes may stand, the most particular place first."""
+    own = data.get("PerFrameFunctionalGroupsSequence") or []
+    holders = [*own[number : number + 1], *(data.get("SharedFunctionalGroupsSequence") or [])]
+    return [*(e.value[0] for holder in holders for e in holder if e.VR == "SQ" and e.value), data]
+
+
+def _value(groups: list[Any], name: str, default: Any = None) -> Any:
+    return next((v for group in groups if (v := group.get(name)) not in (None, "")), default)
+
+
+def _picture(pixels: Array, groups: list[Any], number: int) -> _Picture:
+    # DICOM gives the distance between rows first, and the direction along a row first.
+    steps = np.array(_value(groups, "PixelSpacing"), float)[::-1, None]
+    axes = np.array(_value(groups, "ImageOrientationPatient"), float).reshape(2, 3)
+    time = _value(groups, "NominalCardiacTriggerDelayTime", _value(groups, "TriggerTime"))
+    slope, offset = _value(groups, "RescaleSlope", 1), _value(groups, "RescaleIntercept", 0)
+    counters = "TemporalPositionIndex", "TemporalPositionIdentifier", "InstanceNumber"
+    return _Picture(
+        pixels.T.astype(np.float32) * float(slope) + float(offset),
+        np.array(_value(groups, "ImagePositionPatient"), float) * _LPS_TO_RAS,
+        steps * axes * _LPS_TO_RAS,
+        float(_value(groups, "SliceThickness") or 1),
+        (int(_value(groups, "SeriesNumber", 0)), str(_value(groups, "SeriesInstanceUID", ""))),
+        None if time is None else float(time),
+        (float(time or 0), *(float(_value(groups, name, 0)) for name in counters), number),
+        str(_value(groups, "SeriesDescription", "")),
+    )
+
+
+def _stack(slices: list[list[_Picture]], path: Path) -> Stack:
+    normal, latest = slices[0][0].normal, dict[float, list[_Picture]]()
+    # A slice that was taken again replaces the earlier one.
+    for phases in sorted(slices, key=lambda phases: phases[0].series):
+        height = float(normal @ phases[0].origin)
+        latest[next((h for h in latest if abs(h - height) < phases[0].thickness / 2), height)] = (
+            phases
+        )
+    heights = np.array(sorted(latest))
+    slices = [latest[height] for height in heights]
+    model, count = slices[0][0], Counter(map(len, slices)).most_common(1)[0][0]
+    slices = [[phases[n] for n in nearest_phases(len(phases), count)] for phases in slices]
+    array = np.array([[_on_pixels_of(model, picture) for picture in phases] for phases in slices])
+    step = model.thickness
+    if len(slices) > 1:
+        gaps = round(np.ptp(heights) / np.quantile(np.diff(heights), 0.25, method="lower"))
+        step = np.ptp(heights) / gaps
+        places = np.interp(
+            np.linspace(heights[0], heights[-1], gaps + 1), heights, range(len(slices))
+        )
+        if np.abs(places - np.rint(places)).max() > 0.05:
+            warn(f"{path}: the cine's slices are unevenly spaced, so some are interpolated")
+            share = np.asarray(places % 1, np.float32).reshape(-1, 1, 1, 1)
+            array = (1 - share) * array[places.astype(int)] + share * array[
+                np.ceil(places).astype(int)
+            ]
+    affine = np.eye(4)
+    affine[:3] = np.transpose([*model.edges, step * normal, model.origin])
+    stamps = np.array([[picture.time for picture in phases] for phases in slices], float)
+    times = stamps.mean(axis=0) if (np.diff(stamps) > 0).all() else None
+    return Stack(array.transpose(2, 3, 0, 1), affine, times, f"{path} ({model.description})")
+
+
+def nearest_phases(count: int, wanted: int) -> list[int]:
+    """Of a cycle in `count` frames, those nearest to each of `wanted` frames."""
+    return (np.rint(np.arange(wanted) * count / wanted).astype(int) % count).tolist()
+
+
+def _on_pixels_of(model: _Picture, picture: _Picture) -> Array:
+    """Slices of different series may differ in their field of view."""
+    to_own = np.linalg.pinv(picture.edges.T)
+    turn, offset = to_own @ model.edges.T, to_own @ (model.origin - picture.origin)
+    alike = np.allclose(turn, np.eye(2), atol=1e-3) and np.abs(offset).max() < 0.05
+    if alike and picture.pixels.shape == model.pixels.shape:
+        return picture.pixels
+    return ndimage.affine_transform(
+        picture.pixels, turn, offset, model.pixels.shape, order=1, mode="nearest"
+    )

@@ -1,0 +1,91 @@
+"""A command at work: its inputs, clock, warnings and checkpoint."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from typing import Any
+
+import femopt
+from femopt.results.result import FORMAT_VERSION
+from femopt.runtime import parallel
+from femopt.optimize.solution import Solution, summarize
+from femopt.results.checkpoint import active_journal
+from femopt.imaging.formats.neuroimaging import trusted_geometry
+from femopt.imaging.image import Image
+from femopt.meshing.series import Series
+from femopt.runtime.options import Options
+from femopt.runtime.progress import Stopwatch, warn, warnings_from_now
+
+_PACKAGES = ("firedrake", "petsc4py", "pyadjoint-ad", "mpi4py-fft", "numpy")
+
+
+class Run:
+    """A context that ties an active checkpoint to the inputs, and collects the summary."""
+
+    def __init__(self, command: str, inputs: dict[str, Any], *options: Options) -> None:
+        self.command = command
+        self.inputs = {
+            name: _describe(given) for name, given in inputs.items() if given is not None
+        }
+        self.options = {name: value for group in options for name, value in asdict(group).items()}
+        self.options["trust"] = trusted_geometry.get()
+        self.given = {name: inputs[name] for name in self.inputs}
+        self.journal = active_journal()
+        self.clock = Stopwatch()
+        self.verdict: dict[str, Any] = {}
+        self.warnings = warnings_from_now()
+
+    def __enter__(self) -> Run:
+        if self.journal:
+            self.journal.bind(self.given, {"command": self.command, **self.options})
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.journal:
+            self.journal.release()
+
+    def judge(self, doubts: list[str]) -> None:
+        """Give the run its verdict. Each doubt also becomes a warning."""
+        for doubt in doubts:
+            warn(doubt)
+        self.verdict = {"verdict": "doubtful" if doubts else "good", "doubts": doubts}
+
+    def convergence(self, solutions: list[Solution]) -> dict[str, Any]:
+        """The optimizer's record, with a warning if it stopped early."""
+        last = solutions[-1]
+        if not last.converged:
+            warn(f"the optimizer stopped before its tolerance ({last.stop}); the result is kept")
+        return summarize(solutions)
+
+    def summary(self, quality: dict[str, Any], **sections: Any) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "command": self.command,
+            **self.verdict,
+            "inputs": self.inputs,
+            "options": self.options,
+            "versions": {"femopt": femopt.__version__, **installed_versions(_PACKAGES)},
+            "ranks": parallel.size(),
+            "quality": quality,
+            **sections,
+            "warnings": self.warnings(),
+            "seconds": self.clock.seconds(),
+        }
+
+
+def installed_versions(packages: tuple[str, ...]) -> dict[str, str]:
+    found = {
+        package: next(iter(metadata.distributions(name=package)), None) for package in packages
+    }
+    return {
+        package: distribution.version for package, distribution in found.items() if distribution
+    }
+
+
+def _describe(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return [_describe(item) for item in given]
+    if isinstance(given, Image):
+        return given.name
+    return str(given) if isinstance(given, str) or hasattr(given, "__fspath__") else "in memory"

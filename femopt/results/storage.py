@@ -1,0 +1,111 @@
+"""The files of a result folder, and reading them back."""
+
+from __future__ import annotations
+
+import csv
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femopt.runtime import parallel
+from femopt.runtime.errors import InputError
+from femopt.runtime.files import REPORT, SUMMARY
+from femopt.imaging.files import FilePath, read_image
+from femopt.imaging.image import Image
+from femopt.imaging.formats.nifti import write_values, write_vectors
+from femopt.imaging.formats.point_lists import inert
+from femopt.imaging.slabs import Slab
+from femopt.imaging.formats.transforms import write_affine
+from femopt.imaging.warps import read_vectors
+from femopt.meshing.series import Series
+from femopt.results.result import FORMAT_VERSION, Result
+
+_VECTOR_FIELDS = ("warp", "inverse_warp", "velocity")
+
+
+def write_data(result: Result, folder: Path) -> None:
+    """The images, tables and series. All ranks call this."""
+    for name, image in result.images.items():
+        write = write_vectors if name in _VECTOR_FIELDS else write_values
+        write(image, folder / f"{name}.nii.gz")
+
+    def write_the_rest() -> None:
+        for name, rows in result.tables.items():
+            _write_table(rows, folder / f"{name}.csv")
+        for name, series in result.series.items():
+            series.write(folder / f"{name}.xdmf")
+        if result.summary.get("options", {}).get("affine_only"):
+            affine = np.array(result.summary["parameters"]["affine"])
+            write_affine(affine, Slab.of(result.images["warp"]).whole, folder / "affine.tfm")
+
+    parallel.on_root(write_the_rest)
+
+
+def read_summary(directory: FilePath) -> dict[str, Any]:
+    path = Path(directory, SUMMARY)
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        newer = summary["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{directory}: is not a femopt result; {SUMMARY} is missing or damaged"
+        ) from error
+    if newer:
+        raise InputError(
+            f"{directory}: has format version {summary['format_version']}, which needs a "
+            "newer femopt"
+        )
+    return summary
+
+
+def load_image(directory: FilePath, name: str) -> Image:
+    return (read_vectors if name in _VECTOR_FIELDS else read_image)(
+        Path(directory, f"{name}.nii.gz")
+    )
+
+
+def load(directory: FilePath) -> Result:
+    """Read a result folder that this or any earlier release wrote."""
+    result = Result(read_summary(directory))
+    for file in result.summary["files"]:
+        path = Path(directory, Path(file).name)
+        if not path.is_file() and path.name != REPORT:
+            raise InputError(f"{path}: is listed in {SUMMARY} but missing")
+        if path.name.endswith(".nii.gz"):
+            name = path.name.removesuffix(".nii.gz")
+            result.images[name] = load_image(directory, name)
+        elif path.suffix == ".csv":
+            result.tables[path.stem] = _read_table(path)
+        elif path.suffix == ".xdmf":
+            result.series[path.stem] = Series.read(path)
+        elif path.name == REPORT and path.is_file():
+            # Its figures show inputs, so saving again could not draw them.
+            result.context[REPORT] = path.read_text(encoding="utf-8", errors="replace")
+    return result
+
+
+def _write_table(rows: list[dict[str, Any]], path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows(
+            {k: inert(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows
+        )
+
+
+def _read_table(path: Path) -> list[dict[str, Any]]:
+    def value(text: str) -> Any:
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(text)
+        return (
+            text[1:] if text == inert(text[1:]) else {"True": True, "False": False}.get(text, text)
+        )
+
+    with path.open(newline="", encoding="utf-8") as stream:
+        return [
+            {k: value(text) for k, text in row.items() if text} for row in csv.DictReader(stream)
+        ]

@@ -1,0 +1,1 @@
+"""What every layer shares: MPI habits, memory, progress, errors, options, files and caches."""

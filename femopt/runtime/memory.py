@@ -1,0 +1,73 @@
+"""Refusing a job that cannot fit before it starts, and keeping Python's own use low."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from femopt.runtime import parallel
+from femopt.runtime.errors import InputError
+
+# Python with Firedrake, Numba and Matplotlib loaded.
+_LIBRARIES = 4.5e8
+
+
+def memory_limit() -> float:
+    """The bytes that this machine, or the container around this process, can give."""
+    if chosen := os.environ.get("FEMOPT_MEMORY_GB"):
+        with suppress(ValueError):
+            return float(chosen) * 1e9
+        raise InputError(f"FEMOPT_MEMORY_GB must be a number, not {chosen!r}")
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
+    return limit
+
+
+def require_memory(job: str, advice: str, each_rank: float = 0.0, divided: float = 0.0) -> None:
+    """Beside the libraries, every rank needs `each_rank` bytes and its share of `divided`."""
+    ranks = parallel.size()
+    # Ranks on this machine. Asking MPI would be collective, and one rank alone may call this.
+    stated = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS")
+    neighbors = int(stated or min(ranks, os.cpu_count() or 1))
+    needed = neighbors * (_LIBRARIES + each_rank + divided / ranks)
+    if needed > memory_limit():
+        raise InputError(
+            f"{job} needs about {needed / 1e9:.3g} GB of memory, and there are "
+            f"{memory_limit() / 1e9:.3g}; {advice}"
+        )
+
+
+def release_memory() -> None:
+    """Free what only cycles of references hold, and hand it back to the system. Collective."""
+    # In parallel PETSc frees only on request, and its objects and Python's hold each other.
+    for _ in range(2):
+        gc.collect()
+        if petsc := sys.modules.get("petsc4py.PETSc"):
+            petsc.garbage_cleanup()
+    # glibc keeps freed heap for itself, where the large arrays to come cannot use it.
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Spare the garbage collector the many objects that importing the stack makes.
+
+    Looking through them again and again slows a short run, and makes the collector
+    put off freeing the functions of a solve.
+    """
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if enabled:
+            gc.enable()

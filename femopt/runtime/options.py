@@ -1,0 +1,91 @@
+"""How an option is stated once, for the Python API and the command line alike."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+from femopt.runtime.errors import InputError
+
+_TYPES = {"bool": "True or False", "int": "an integer", "float": "a number", "str": "text"}
+
+
+def option(
+    default: Any = MISSING,
+    *,
+    help: str,
+    metavar: str | None = None,
+    choices: tuple[Any, ...] | None = None,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+) -> Any:
+    """A dataclass field with its help text and its valid values.
+
+    Only a required one may be given by position, so that later fields can go anywhere.
+    """
+    limits = {"choices": choices, "above": above, "least": least, "below": below}
+    about = {"help": help, "metavar": metavar, **limits}
+    return field(default=default, kw_only=default is not MISSING, metadata=about)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Base of all option sets: checks each value against what its field allows."""
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            value = _plain(getattr(self, entry.name))
+            several = str(entry.type).startswith("tuple") and value is not None
+            if several:
+                value = tuple(map(_plain, value if isinstance(value, list | tuple) else [value]))
+            object.__setattr__(self, entry.name, value)
+            for item in value if several else (value,):
+                if problem := _wrong_type(item, str(entry.type)) or _problem(item, entry.metadata):
+                    raise InputError(f"{flag(entry.name)} must be {problem}, not {item!r}")
+
+
+def refuse_lacking(backend: str, requested: dict[str, bool]) -> None:
+    for name, asked in requested.items():
+        if asked:
+            raise InputError(f"--backend {backend} does not offer {name}")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's values, ranges and paths as the types that JSON holds."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, range):
+        return list(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _wrong_type(value: Any, annotation: str) -> str | None:
+    names = re.findall(r"\w+", annotation)
+    found = "None" if value is None else type(value).__name__
+    if found in names or (found == "int" and "float" in names):
+        return None
+    return " or ".join(_TYPES[name] for name in names if name in _TYPES)
+
+
+def _problem(value: Any, limits: Any) -> str | None:
+    if (choices := limits.get("choices")) and value is not None and value not in choices:
+        return "one of " + ", ".join(map(str, choices))
+    if not isinstance(value, int | float):
+        return None
+    if not math.isfinite(value):
+        return "a finite number"
+    if limits.get("above") is not None and value <= limits["above"]:
+        return f"greater than {limits['above']:g}"
+    if limits.get("least") is not None and value < limits["least"]:
+        return f"{limits['least']:g} or more"
+    if limits.get("below") is not None and value >= limits["below"]:
+        return f"less than {limits['below']:g}"
+    return None

@@ -1,0 +1,29 @@
+"""A periodic field at the points of another grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.imaging.box import Box
+from femopt.imaging.separable import Separable, lagrange_weights
+from femopt.imaging.sharing import Planes, restricted
+
+
+class Resampler:
+    """Linear interpolation of a distributed field at a grid of positions that each rank chooses."""
+
+    def __init__(self, box: Box, axes: Sequence[Array]) -> None:
+        triples = zip(axes, box.spacing, box.shape, strict=True)
+        first, *others = (lagrange_weights(x / h, n, periodic=True) for x, h, n in triples)
+        (needed,), (first,) = restricted([first])
+        self.planes, self.weights = Planes(box.shape[0], needed), Separable([first, *others])
+
+    def apply(self, field: Array) -> Array:
+        return self.weights(self.planes.apply(field))
+
+    def transpose(self, values: Array) -> Array:
+        return self.planes.transpose(self.weights.transposed()(values))

@@ -1,0 +1,1 @@
+"""Sweeps through time, and what a problem asks of either discretization of a flow."""

@@ -1,0 +1,130 @@
+"""A time integration, with its tangent, adjoint and second-order adjoint, as one operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+
+
+class Parameter:
+    """What the steps depend on: its value, its direction of change, and its sensitivity.
+
+    All ranks hold a `shared` one whole; of any other, each has its own part.
+    """
+
+    def __init__(self, zeros: Array, shared: bool) -> None:
+        self.value, self.direction, self.sensitivity = zeros.copy(), zeros.copy(), zeros.copy()
+        self.shared, self.version = shared, 0
+
+    def assign(self, values: Array | float) -> None:
+        if parallel.total(int(np.any(self.value != values))):
+            self.value[...] = values
+            self.version += 1
+
+    def perturb(self, direction: Array) -> None:
+        self.direction[...] = direction
+
+
+@dataclass
+class Passage:
+    """What the sweeps know of one step: its states, their tangents and its adjoint variable."""
+
+    old: Array
+    new: Array
+    old_tangent: Array = field(init=False)
+    new_tangent: Array = field(init=False)
+    multiplier: Array = field(init=False)
+    cache: dict[str, Any] = field(default_factory=dict)
+
+
+class Step(Protocol):
+    """One map from an old state to a new one."""
+
+    def forward(self, old: Array) -> Array: ...
+
+    def tangent(self, at: Passage) -> Array:
+        """The new state's tangent, from `at.old_tangent` and the parameters' directions."""
+
+    def backward(self, at: Passage, weight: Array, curved: bool) -> tuple[Array, Array]:
+        """The old state's weight and the adjoint variable; adds to the parameters' sensitivities.
+
+        If `curved`, also the second-order terms along the tangents, weighted by `at.multiplier`.
+        """
+
+
+def legs_until(
+    days: Sequence[float], longest: float, steps: Callable[[int, float], list[Step]]
+) -> list[list[Step]]:
+    """For the time up to each day, `steps(count, duration)` with equal durations."""
+    lengths = np.diff([0, *days])
+    counts = (math.ceil(length / longest - 1e-9) for length in lengths)
+    return [
+        steps(count, round(length / count, 12)) if count else []
+        for length, count in zip(lengths, counts, strict=True)
+    ]
+
+
+class Evolution:
+    """The operator from an initial state and parameters to the state after each leg of steps."""
+
+    def __init__(self, legs: Sequence[Sequence[Step]], parameters: Sequence[Parameter]) -> None:
+        self.legs, self.parameters = legs, parameters
+        self.history: list[list[tuple[Step, Passage]]] = []
+
+    def evaluate(self, inputs: Sequence[Array], remember: bool = True) -> list[Array]:
+        state, *values = inputs
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.assign(value)
+        self.history, snapshots = [], []
+        for leg in self.legs:
+            self.history.append([])
+            for step in leg:
+                old, state = state, step.forward(state)
+                if remember:
+                    self.history[-1].append((step, Passage(old, state)))
+            snapshots.append(state)
+        return snapshots
+
+    def tangent(self, directions: Sequence[Array]) -> list[Array]:
+        tangent, *changes = directions
+        for parameter, change in zip(self.parameters, changes, strict=True):
+            parameter.perturb(change)
+        snapshots = []
+        for leg in self.history:
+            for step, passage in leg:
+                passage.old_tangent = tangent
+                passage.new_tangent = tangent = step.tangent(passage)
+            snapshots.append(tangent)
+        return snapshots
+
+    def adjoint(self, weights: Sequence[Array]) -> list[Array]:
+        return self._backward(weights, curved=False, remember=True)
+
+    def second_adjoint(self, weights: Sequence[Array], exact: bool) -> list[Array]:
+        return self._backward(weights, curved=exact, remember=False)
+
+    def _backward(self, weights: Sequence[Array], curved: bool, remember: bool) -> list[Array]:
+        for parameter in self.parameters:
+            parameter.sensitivity = np.zeros_like(parameter.sensitivity)
+        weight = np.zeros_like(weights[-1])
+        for leg, source in zip(self.history[::-1], weights[::-1], strict=True):
+            weight = weight + source
+            for step, passage in leg[::-1]:
+                weight, multiplier = step.backward(passage, weight, curved)
+                if remember:
+                    passage.multiplier = multiplier
+        # A shared parameter has collected only this rank's part of its sensitivity so far.
+        return [
+            weight,
+            *(
+                parallel.total(p.sensitivity) if p.shared else p.sensitivity
+                for p in self.parameters
+            ),
+        ]
