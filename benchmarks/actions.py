@@ -12,13 +12,13 @@ import numpy as np
 from measuring import show
 
 import femopt
-from femopt.runtime import parallel
 from femopt.imaging.files import read_scalar
 from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import atlas_file, read_tissue
 from femopt.optimize.krylov import conjugate_gradients
 from femopt.optimize.objective import Objective
 from femopt.optimize.solution import Limits
+from femopt.runtime import parallel
 from femopt.studies.demo_register import known_displacement
 
 

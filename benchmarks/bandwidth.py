@@ -41,10 +41,13 @@ transport = Transport(
 )
 field = 0.3 * np.random.default_rng(0).standard_normal((len(transport.nodes.natural), 3))
 transport.run(0 * field, [field])
-step, column = transport.steps[0], field[:, 0].copy()
+equation, column = transport.steps[0].equation, field[:, 0].copy()
+matrix = equation.constant_jacobian().matrix
 report(
     "sparse product",
-    12 * step.solver.matrix.getInfo()["nz_used"],
-    lambda: multiply(step.solver.matrix, column),
+    12 * matrix.getInfo()["nz_used"],
+    lambda: multiply(matrix, column),
 )
-report("assembly of a tangent form", 7 * field.nbytes, step.pushed)
+report(
+    "assembly of a tangent form", 7 * field.nbytes, equation.slope(transport.parameters[0]).pushed
+)

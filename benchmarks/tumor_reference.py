@@ -10,9 +10,9 @@ import time
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import bounding_box
 from femopt.imaging.tissue import Tissue, read_tissue
+from femopt.runtime.arrays import Array
 from femopt.tumor.options import Simulation, TumorModel
 
 

@@ -30,16 +30,22 @@ _PUBLIC = {
     "cardiac.options": ("CardiacOptions",),
     "cardiac.tracking": ("track_heart",),
     "results.storage": ("load",),
-    "fem.extending": ("grow", "integrate"),
-    "fem.leray": ("leray_project",),
+    "custom.solving": ("equilibrium", "integrate"),
+    "custom.models": ("grow", "leray_project", "transport"),
+    "custom.misfit": ("image_misfit",),
+    "custom.minimizing": ("minimize",),
+    "custom.uncertainty": ("posterior",),
+    "custom.checking": ("check_derivatives",),
     "results.result": ("Result",),
     "report.folder": ("save",),
 }
 _MODULES = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = sorted(_MODULES)
+__all__ = sorted([*_MODULES, "forms"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "forms":
+        return import_module("femopt.forms")
     if name not in _MODULES:
         raise AttributeError(f"module 'femopt' has no attribute {name!r}")
     return getattr(import_module(f"femopt.{_MODULES[name]}"), name)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.segmentation import (
     read_segmentation,
@@ -18,11 +17,12 @@ from femopt.cardiac.segmentation import (
     with_gaps_closed,
 )
 from femopt.cardiac.sources import Source, read_source
-from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import resample
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 MARGIN = 18.0
 """Of surrounding in the mesh, in mm."""
@@ -90,7 +90,7 @@ class Cine:
         series, dim = source.series, source.series.grid.dim
         if options.frame >= series.array.shape[-1]:
             raise InputError(
-                f"--frame {options.frame} is out of range: {series.name} has frames 0 to "
+                f"`--frame {options.frame}` is out of range: {series.name} has frames 0 to "
                 f"{series.array.shape[-1] - 1}"
             )
         labels, own = read_segmentation(segmentation, series, options), series.grid.canonical()

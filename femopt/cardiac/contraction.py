@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.imaging.image import Image
+from femopt.runtime.arrays import Array
 
 BASE, APEX, SHORTENING, RIGHT, RIGHT_SHORTENING, DRIFT = range(6)
 """Places in a contraction: the logarithms of the cavity's change in width at base and apex, of

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.contraction import Shapes
 from femopt.cardiac.guessing import guess_contractions
@@ -21,6 +19,8 @@ from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
 from femopt.optimize.tao import minimize
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.runtime.progress import Stopwatch, log
 
 _STIFFNESS_PER_BETA = 100

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from femopt.runtime.arrays import Array
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
+from femopt.runtime.arrays import Array
 
 # Sizes that cost about as much as a tension of 1, which shortens the fibers by a fifth or so.
 _PRESSURE, _SHIFT, _TURN = 0.3, 10.0, 0.15

@@ -9,8 +9,6 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.contraction import (
     APEX,
@@ -23,6 +21,8 @@ from femopt.cardiac.contraction import (
     Shapes,
 )
 from femopt.cardiac.views import ACROSS, View, ViewMisfit
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 _WIDTHS = np.log([0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.15, 1.35, 1.6])
 _DRIFTS = (-0.5, 0.0, 0.5)

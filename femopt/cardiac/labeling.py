@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.ventricle import signed_distance
 from femopt.imaging.resampling import sample
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING
 from femopt.meshing.locating import locate
 from femopt.meshing.mesh import Mesh
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 RIGHT_VENTRICLE = 3
 """The class that follows the mesh's tags."""

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.motion import Solved
 from femopt.cardiac.objective import CardiacObjective
 from femopt.cardiac.options import CardiacOptions
 from femopt.fem.elasticity import ElasticHeart, Material
-from femopt.runtime.memory import require_memory
 from femopt.meshing.mesh import Mesh
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
 from femopt.optimize.tao import minimize
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.memory import require_memory
 from femopt.runtime.progress import Stopwatch, log
 
 _SCALES_IN_PIXELS = (3.0, 1.5, 0.75)
@@ -31,7 +31,7 @@ def find_loads(
     clock: Stopwatch,
 ) -> Solved:
     forces, count = Forces.on(mesh, options.patch), len(cine.frames)
-    require_memory("the preconditioner", "raise --patch", 50 * (count * len(forces.modes)) ** 2)
+    require_memory("the preconditioner", "raise `--patch`", 50 * (count * len(forces.modes)) ** 2)
     log.info(f"{len(forces.modes)} unknowns in each of {count - 1} frames")
     with clock.stage("assembly"):
         heart = ElasticHeart(mesh, fibers, Material(options.law != "linear", options.poisson))

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.contraction import Shapes
 from femopt.cardiac.motion import DIRECTIONS, Motion
@@ -16,6 +14,8 @@ from femopt.cardiac.segments import NAMES, segment_numbers, septum
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.locating import locate
 from femopt.meshing.mesh import volume_unit
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 _MUSCLE_DENSITY = 1.05
 Rows = list[dict[str, Any]]

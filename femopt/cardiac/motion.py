@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.ventricle import Ventricle
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.meshing.mesh import volume_unit
 from femopt.meshing.relaxation import mend
 from femopt.optimize.solution import Solution
+from femopt.runtime.arrays import Array
 
 DIRECTIONS = ("radial", "circumferential", "longitudinal")
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.options import CardiacOptions
@@ -16,6 +14,8 @@ from femopt.imaging.box import Box
 from femopt.imaging.masks import widened
 from femopt.imaging.splines import Spline
 from femopt.optimize.objective import Functional, Objective
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 _INNER_MARGIN, _OUTER_MARGIN = 6.0, 1.5
 

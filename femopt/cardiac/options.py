@@ -6,7 +6,8 @@ import itertools
 from dataclasses import dataclass
 
 from femopt.runtime.errors import InputError
-from femopt.runtime.options import Options, flag, option
+from femopt.runtime.options import Options, option
+from femopt.runtime.wording import marked
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class CardiacOptions(Options):
         super().__post_init__()
         for one, other in itertools.combinations(("myocardium", "cavity", "right_ventricle"), 2):
             if both := set(getattr(self, one)) & set(getattr(self, other)):
-                raise InputError(f"labels {sorted(both)} are in both {flag(one)} and {flag(other)}")
+                raise InputError(
+                    f"labels {sorted(both)} are in both {marked(one)} and {marked(other)}"
+                )
 
     @property
     def is_active(self) -> bool:

@@ -7,13 +7,13 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.options import CardiacOptions
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.labels import read_labels, require_any
 from femopt.imaging.resampling import resample
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 # Of the cavity's outline, at least this share must touch muscle.
 _LEAST_WALLED = 0.5
@@ -72,13 +72,13 @@ def require_ventricle(muscle: Image, cavity: Image) -> None:
     if not (blood.any() and wall.any()):
         raise InputError(f"{muscle.name}: no voxel of the series has both labels' classes")
     if ndimage.binary_fill_holes(blood, in_plane)[wall].mean() > 0.5:
-        raise InputError(f"{muscle.name}: --cavity surrounds --myocardium; are they swapped?")
+        raise InputError(f"{muscle.name}: `--cavity` surrounds `--myocardium`; are they swapped?")
     rim = ndimage.binary_dilation(blood, in_plane) & ~blood
     walled = ndimage.binary_dilation(wall, in_plane)[rim].mean() if rim.any() else 0.0
     if walled < _LEAST_WALLED:
         raise InputError(
-            f"{muscle.name}: the labels do not form a ventricle: --myocardium lines only "
-            f"{walled:.0%} of --cavity"
+            f"{muscle.name}: the labels do not form a ventricle: `--myocardium` lines only "
+            f"{walled:.0%} of `--cavity`"
         )
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from femopt.imaging.files import ImageSource, read_image
+from femopt.imaging.formats.dicom import LONGEST_BEAT, Stack, is_dicom, read_cines
+from femopt.imaging.image import Grid, Image
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.imaging.formats.dicom import LONGEST_BEAT, Stack, is_dicom, read_cines
-from femopt.imaging.files import ImageSource, read_image
-from femopt.imaging.image import Grid, Image
 
 _MILLISECONDS = {"sec": 1000.0, "msec": 1.0, "usec": 1e-3}
 

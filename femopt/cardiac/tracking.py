@@ -7,8 +7,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.labeling import classes_over_time, with_base_read
 from femopt.cardiac.measures import Measures, measure
@@ -17,20 +15,21 @@ from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.ventricle import Ventricle
 from femopt.cardiac.verdict import doubts, gather
 from femopt.cardiac.views import View, long_axis_views
-from femopt.results.checkpoint import resumes_version_1
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import transform
 from femopt.imaging.resampling import sample
 from femopt.imaging.shifts import SliceShifts
-from femopt.runtime.memory import require_memory
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
-from femopt.optimize.solution import summarize
-from femopt.runtime.progress import log
+from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
 from femopt.results.run import Run
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.memory import require_memory
+from femopt.runtime.progress import log
 from femopt.stack.probe import require_backend
 
 # In mm: the default model needs no more surrounding than its misfit looks at.
@@ -57,7 +56,7 @@ def track_heart(
     inputs = {"cine": cine, "segmentation": segmentation, "fibers": fibers, "long_axis": long_axis}
     with Run("cardiac", inputs, options, solver) as run:
         if long_axis and not options.is_active:
-            raise InputError(f"--law {options.law} does not offer --long-axis")
+            raise InputError(f"`--law {options.law}` does not offer `--long-axis`")
         series = Cine.read(cine, segmentation, options, mend=not legacy)
         return _track(series, fibers, long_axis, options, solver, run)
 
@@ -120,7 +119,7 @@ def _meshed(cine: Cine, options: CardiacOptions) -> Ventricle:
     factors = len(cine.frames) if options.law == "neo-hookean" else 1
     require_memory(
         f"a mesh of {size:g} mm",
-        "raise --size",
+        "raise `--size`",
         each_rank=2.5e4 * nodes,
         divided=4e4 * (dim - 1.9) * nodes * factors,
     )

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
-from femopt.runtime.arrays import Array, point_tree
 from femopt.cardiac.cine import MARGIN
-from femopt.runtime.errors import InputError
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample, smooth
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING, layered_mesh
 from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
+from femopt.runtime.arrays import Array, point_tree
+from femopt.runtime.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,8 @@ class Ventricle:
             mesh = mesh.select(np.isfinite(gaps[0]) | (mesh.tags != SURROUNDING))
         if not {MUSCLE, CAVITY} <= set(np.unique(mesh.tags)):
             raise InputError(
-                f"{muscle.name}: the ventricle is too small for cells of {size:g} mm; lower --size"
+                f"{muscle.name}: the ventricle is too small for cells of {size:g} mm; "
+                "lower `--size`"
             )
 
         centers = mesh.centroids()

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.views import shades
 from femopt.meshing.layers import CAVITY, MUSCLE
+from femopt.runtime.arrays import Array
 
 _LEAST_FIT, _LEAST_KEPT = 0.6, 0.5
 _MOST_BLOOD_MISS = 0.085
@@ -64,13 +64,13 @@ def gather(cine: Cine, classes: Array) -> Evidence:
 
 def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions) -> Iterator[str]:
     if options.is_active:
-        remedy = "check the labels and the contours in the report, or add --long-axis"
+        remedy = "check the labels and the contours in the report, or add `--long-axis`"
     else:
-        remedy = f"--law {options.law} follows only mild contraction; leave it out"
+        remedy = f"`--law {options.law}` follows only mild contraction; leave it out"
     if evidence.label_fit < _LEAST_FIT:
         yield (
             f"the labels fit frame {evidence.best_frame} much better than frame {options.frame}; "
-            "check --frame, which counts from 0"
+            "check `--frame`, which counts from 0"
         )
     elif abs(evidence.blood_miss) > _MOST_BLOOD_MISS:
         side = "low" if evidence.blood_miss > 0 else "high"
@@ -81,15 +81,15 @@ def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions)
     elif evidence.contrast_kept < _LEAST_KEPT:
         yield f"in some frame the tracked walls no longer part blood from muscle; {remedy}"
     if quality["inverted_cells"]:
-        yield f"{quality['inverted_cells']} cells are inverted in some frame; raise --beta"
+        yield f"{quality['inverted_cells']} cells are inverted in some frame; raise `--beta`"
     swelling = quality["myocardial_volume_change"]
     if options.law == "linear" and swelling > _MOST_LINEAR_SWELLING:
         yield (
             "the strains are too large for linear elasticity to keep the muscle's volume; "
-            "leave out --law"
+            "leave out `--law`"
         )
     elif swelling > _MOST_SWELLING:
-        yield f"the muscle's volume changes by {swelling:.0%}; check the labels, or raise --beta"
+        yield f"the muscle's volume changes by {swelling:.0%}; check the labels, or raise `--beta`"
 
 
 def _parting(frame: Array, muscle: Array, cavity: Array) -> float:

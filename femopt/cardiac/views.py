@@ -9,17 +9,17 @@ from os import PathLike
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.sources import read_source
-from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
-from femopt.imaging.formats.dicom import nearest_phases
 from femopt.imaging.files import ImageSource
+from femopt.imaging.formats.dicom import nearest_phases
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.masks import widened
 from femopt.imaging.resampling import resample
 from femopt.imaging.splines import Spline
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 MARGIN = 3.0
 """How far beyond the labels the frames are compared, in mm."""
@@ -74,7 +74,9 @@ def long_axis_views(cine: Cine, given: ImageSource | Sequence[ImageSource] | Non
     sources = [given] if isinstance(given, Image | str | PathLike) else list(given or ())
     if cine.grid.dim == 2:
         if sources:
-            raise InputError(f"--long-axis needs a stack of slices, and {cine.series.name} is one")
+            raise InputError(
+                f"`--long-axis` needs a stack of slices, and {cine.series.name} is one"
+            )
         return []
     views = [view for other in cine.source.others for view in _planes(cine, other)]
     for source in map(read_source, sources):

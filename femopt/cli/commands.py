@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import femopt
-from femopt.runtime import parallel
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli.flags import read_options
-from femopt.runtime.files import REPORT, check_output, write_whole
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
+from femopt.runtime import parallel
+from femopt.runtime.files import REPORT, check_output, write_whole
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Inversion, Simulation, TumorModel
 

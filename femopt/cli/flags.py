@@ -8,7 +8,8 @@ from dataclasses import MISSING, fields
 from typing import Any, NoReturn, TypeVar
 
 from femopt.runtime.errors import InputError
-from femopt.runtime.options import Options, flag
+from femopt.runtime.options import Options
+from femopt.runtime.wording import flag
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 

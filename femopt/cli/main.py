@@ -9,10 +9,11 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from femopt.runtime import parallel
 from femopt.cli.parser import build_parser
+from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.progress import log
+from femopt.runtime.wording import on_command_line
 from femopt.stack.probe import MPI_AS_ROOT
 
 # A foreign mpiexec starts each rank alone, and each would launch ranks again without end.
@@ -32,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # PETSc reads the process's arguments when it starts, and would take ours for its own.
     argv, sys.argv = sys.argv[1:] if argv is None else argv, sys.argv[:1]
     parallel.prepare_for_failure()
+    in_python = on_command_line.set(True)
     try:
         arguments = build_parser().parse_args(argv)
         if "ranks" in arguments:
@@ -51,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("femopt: out of memory; raise --size, or crop the images", 1)
     except Exception:
         return _fail(traceback.format_exc().rstrip(), 1)
+    finally:
+        on_command_line.reset(in_python)
 
 
 def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:

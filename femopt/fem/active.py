@@ -1,33 +1,32 @@
 """A muscle whose natural shape contracts, held in equilibrium by the images.
 
-The natural shape is that of a displacement u₀. The state minimizes a misfit plus the energy that
-the body stores on leaving that shape. Energies are in units of the muscle's stiffness.
+The state minimizes a misfit plus the energy that the body stores on leaving that shape.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt.runtime.arrays import Array
 from femopt.fem.algebra import (
     MUMPS,
     LinearSolver,
     VectorForm,
-    filled,
     from_local_rows,
     local_rows,
     multiply,
 )
 from femopt.fem.meshes import distributed, original_numbers
 from femopt.fem.transfer import VoxelSampler, cell_function
+from femopt.fem.values import filled
+from femopt.forms.active_strain import springs
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
+from femopt.runtime.arrays import Array
 
 _CHOLESKY = {
     **MUMPS,
@@ -35,39 +34,6 @@ _CHOLESKY = {
     # Approximate minimum fill, which unlike Scotch's ordering is the same in every run.
     "mat_mumps_icntl_7": 2,
 }
-# A stiffer volume would lock linear elements; the natural shape keeps it anyway.
-_BULK, _SOFTNESS, _SPRING_LENGTH = 3.0, 0.2, 60.0
-_CRUSH_STIFFNESS, _CRUSHED_SHARE = 30.0, 0.3
-
-
-def deformation(displacement: Any) -> Any:
-    return fd.Identity(displacement.ufl_shape[0]) + fd.grad(displacement)
-
-
-def green_strain(displacement: Any) -> Any:
-    """E = ½ (FᵀF - I), which no turn changes."""
-    gradient = deformation(displacement)
-    return (gradient.T * gradient - fd.Identity(displacement.ufl_shape[0])) / 2
-
-
-def stored_terms(
-    displacement: Any, natural: Any, muscle: Any, firmness: Any
-) -> list[tuple[Any, Any]]:
-    """Pairs (k, r) of the energy ½ Σ k |r|².
-
-    The muscle is a Saint Venant-Kirchhoff solid that keeps its volume. Blood and surrounding only
-    follow, and resist being crushed.
-    """
-    volume, away = fd.det(deformation(displacement)), displacement - natural
-    least = _CRUSHED_SHARE * fd.max_value(fd.det(deformation(natural)), 0.1)
-    crushed = fd.max_value(1 - volume / least, 0)
-    return [
-        (2 * muscle, green_strain(displacement) - green_strain(natural)),
-        (_BULK * muscle, volume - 1),
-        (2 * _SOFTNESS * (1 - muscle), fd.sym(fd.grad(away))),
-        (_SOFTNESS / _SPRING_LENGTH**2, away),
-        (_CRUSH_STIFFNESS * _SOFTNESS * firmness, crushed),
-    ]
 
 
 class ActiveHeart:
@@ -82,7 +48,7 @@ class ActiveHeart:
         muscle = cell_function(domain, 1.0 * (mesh.tags == MUSCLE)[original])
         # A small cell is as hard to crush as a typical one.
         firmness = cell_function(domain, np.clip(np.median(volumes) / volumes, 1, 50)[original])
-        terms = stored_terms(self.state, self.natural, muscle, firmness)
+        terms = springs(self.state, self.natural, muscle, firmness)
         dx, trial, test = fd.dx(degree=1), fd.TrialFunction(space), fd.TestFunction(space)
         self.stored = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
         slope = fd.derivative(self.stored, self.state)
@@ -92,7 +58,7 @@ class ActiveHeart:
         self.gauss_newton = (
             sum(k * fd.inner(*pair) for (k, _), pair in zip(terms, linearized, strict=True)) * dx
         )
-        self.assembled: Any = None
+        self.assembled: fd.Matrix | None = None
         self.stiffness: PETSc.Mat | None = None
         self.direct: LinearSolver | None = None
 

@@ -9,9 +9,9 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
+from ufl import Form
 from ufl.algorithms import expand_derivatives
 
-from femopt.runtime.arrays import Array
 from femopt.fem.algebra import (
     LinearSolver,
     assemble_matrix,
@@ -21,6 +21,8 @@ from femopt.fem.algebra import (
     multiply,
 )
 from femopt.fem.parameters import Coefficient
+from femopt.fem.values import Function, Space
+from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Parameter
 
 
@@ -32,8 +34,8 @@ class AffineMatrices:
 
     def __init__(
         self,
-        residual: Callable[[Any, Any, float], Any],
-        space: Any,
+        residual: Callable[[Function, Function, float], Form],
+        space: Space,
         parameters: Sequence[Coefficient],
         solver: Mapping[str, Any],
         mended: Sequence[bool],

@@ -9,29 +9,25 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
+from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.petsc import PETSc
 from scipy import sparse
+from ufl import Form
 from ufl.algorithms import expand_derivatives
 
+from femopt.fem.values import Space, values_of
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import SolverFailure
 
 # In parallel MUMPS shares out work as it goes, and now and then outgrows its usual 20% of room.
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+DIRECT = {**MUMPS, "pc_type": "lu"}
 
 _solver_numbers = itertools.count()
 
 
-def filled(function: Any, values: Array | float) -> Any:
-    """A function or cofunction, set to this rank's values."""
-    data = function.dat.data_wo
-    data[...] = np.reshape(values, data.shape)
-    return function
-
-
-def assemble_matrix(form: Any, **options: Any) -> PETSc.Mat:
-    return fd.assemble(form, mat_type="aij", **options).petscmat
+def assemble_matrix(form: Form) -> PETSc.Mat:
+    return fd.assemble(form, mat_type="aij").petscmat
 
 
 def _by_column(
@@ -61,7 +57,7 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1, matrix.size[1]))
 
 
-def from_local_rows(rows: sparse.csr_array, own_columns: int, comm: Any) -> PETSc.Mat:
+def from_local_rows(rows: sparse.csr_array, own_columns: int, comm: PETSc.Comm) -> PETSc.Mat:
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
 
@@ -76,11 +72,11 @@ def compressed(matrix: PETSc.Mat) -> PETSc.Mat:
 class VectorForm:
     """A linear form on `space`, prepared once and assembled often."""
 
-    def __init__(self, form: Any, space: Any) -> None:
+    def __init__(self, form: Form, space: Space) -> None:
         self.form, self.space = form, space
 
     @cached_property
-    def _assembler(self) -> Any:
+    def _assembler(self) -> FormAssembler | None:
         form = expand_derivatives(self.form)
         self._vector = fd.Cofunction(self.space.dual())
         return None if form.empty() else get_assembler(form)
@@ -88,7 +84,27 @@ class VectorForm:
     def __call__(self) -> Array:
         if self._assembler is not None:
             self._assembler.assemble(tensor=self._vector)
-        return self._vector.dat.data_ro.copy()
+        return values_of(self._vector)
+
+
+class MatrixForm:
+    """A bilinear form, prepared once. Each call overwrites the same matrix."""
+
+    def __init__(self, form: Form) -> None:
+        self.form = expand_derivatives(form)
+        self._assembler = get_assembler(self.form, mat_type="aij")
+        self._matrix = self._assembler.allocate()
+
+    def __call__(self) -> PETSc.Mat:
+        return self._assembler.assemble(tensor=self._matrix).petscmat
+
+
+def configure(solver: PETSc.KSP | PETSc.SNES, parameters: Mapping[str, Any]) -> None:
+    solver.setOptionsPrefix(f"femopt_solver{next(_solver_numbers)}_")
+    database = PETSc.Options(solver.getOptionsPrefix())
+    for name, value in parameters.items():
+        database[name] = value
+    solver.setFromOptions()
 
 
 class LinearSolver:
@@ -101,12 +117,8 @@ class LinearSolver:
         # In parallel, the solvers and matrices that this one replaces are freed only on request.
         PETSc.garbage_cleanup(matrix.comm)
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(f"femopt_linear{next(_solver_numbers)}_")
         self.ksp.setOperators(matrix)
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
-        for name, value in parameters.items():
-            database[name] = value
-        self.ksp.setFromOptions()
+        configure(self.ksp, parameters)
         self.iterations = 0
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
+from ufl import Measure
 
-from femopt.runtime.arrays import Array
 from femopt.fem.meshes import node_points
+from femopt.fem.values import Domain, Space, degree_of
 from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, lagrange_weights
 from femopt.imaging.sharing import restricted
+from femopt.runtime.arrays import Array
 
 
-def box_mesh(box: Box) -> Any:
+def box_mesh(box: Box) -> Domain:
     """Quadrilaterals; in 3D they are extruded, which is far quicker to build than hexahedra."""
     rectangle = fd.PeriodicRectangleMesh if box.periodic else fd.RectangleMesh
     base = rectangle(*box.shape[:2], *box.lengths[:2], quadrilateral=True)
@@ -27,23 +28,34 @@ def box_mesh(box: Box) -> Any:
     return fd.ExtrudedMesh(base, box.shape[2], float(box.spacing[2]), periodic=box.periodic)
 
 
-def nodal_measure(domain: Any, degree: int) -> Any:
+def nodal_measure(domain: Domain, degree: int) -> Measure:
     """Gauss-Lobatto quadrature at the nodes of Q1 or Q2: diagonal mass, and cheap kernels."""
     return fd.dx(domain, scheme="KMV", degree=degree)
 
 
-def interior_facets(domain: Any, degree: int) -> Any:
+def interior_facets(domain: Domain, degree: int) -> Measure:
     if domain.extruded:
         return fd.dS_h(degree=degree) + fd.dS_v(degree=degree)
     return fd.dS(degree=degree)
 
 
+def exterior_facets(domain: Domain, degree: int) -> Measure:
+    if not domain.extruded:
+        return fd.ds(degree=degree)
+    sides = fd.ds_v(degree=degree)
+    return (
+        sides
+        if domain.extruded_periodic
+        else sides + fd.ds_t(degree=degree) + fd.ds_b(degree=degree)
+    )
+
+
 class Lattice:
     """Where each node of a scalar space on a box mesh sits among the nodes along each axis."""
 
-    def __init__(self, space: Any, box: Box) -> None:
+    def __init__(self, space: Space, box: Box) -> None:
         self.space, self.box = space, box
-        degree = int(np.max(space.ufl_element().degree()))
+        degree = degree_of(space)
         if space.finat_element.is_dg():
             self.nodes = (np.polynomial.legendre.leggauss(degree + 1)[0] + 1) / 2
         else:

@@ -1,32 +1,34 @@
-"""A nearly incompressible muscle between a blood pool and a soft surrounding.
+"""The muscle of `forms.active_stress` on a tagged mesh.
 
-Stresses are in units of the muscle's shear modulus. The state is the displacement u and the
-muscle's pressure p, both P1. The load is the fibers' tension, the cavity's pressure, and the
-displacement toward which springs pull the surrounding.
+The state is the displacement and the muscle's pressure. The load is the fibers' tension, the
+cavity's pressure, and the displacement toward which springs pull the surrounding.
 """
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
 
-from femopt.runtime.arrays import Array
-from femopt.fem.algebra import filled
-from femopt.fem.equilibrium import Equilibrium, StaticProblem
+from femopt.fem.algebra import DIRECT
+from femopt.fem.equations import Equation
+from femopt.fem.equilibrium import Equilibrium
+from femopt.fem.functionals import TapedFunctional
 from femopt.fem.meshes import original_numbers, to_firedrake
-from femopt.fem.tape import TapedFunctional, record
+from femopt.fem.parameters import Coefficient
+from femopt.fem.tape import record
 from femopt.fem.transfer import cell_function
-from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING
-from femopt.meshing.mesh import Mesh
+from femopt.fem.values import Function, filled
+from femopt.forms import active_stress as law
+from femopt.forms.symbols import Field, normal_of
 from femopt.imaging.misfits import Misfit
 from femopt.imaging.sampled import SampledMisfit, Sampler
-
-_SPRING_LENGTH = 20.0
+from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING
+from femopt.meshing.mesh import Mesh
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -38,65 +40,30 @@ class Material:
     softness: float = 0.05
 
 
-def muscle_stress(
-    slope: Any, pressure: Any, tension: Any, fiber: Any, hyperelastic: bool
-) -> tuple[Any, Any]:
-    """The first Piola stress and the change of volume, for the displacement gradient `slope`.
-
-    Linear: 2ε + p I + T f⊗f and ∇·u. Neo-Hookean: F - F⁻ᵀ + p F⁻ᵀ + T F f⊗f and ln det F.
-    """
-    identity, active = fd.Identity(slope.ufl_shape[0]), tension * fd.outer(fiber, fiber)
-    if not hyperelastic:
-        return 2 * fd.sym(slope) + pressure * identity + active, fd.tr(slope)
-    deformation = identity + slope
-    return deformation * (identity + active) + (pressure - 1) * fd.inv(deformation).T, fd.ln(
-        fd.det(deformation)
-    )
-
-
 def heart_residual(
-    state: Any, load: Any, tag: Any, fiber: Any, firmness: Any, material: Material
-) -> Any:
-    dim = fiber.ufl_shape[0]
-    test = fd.TestFunction(state.function_space())
+    state: Function, load: Function, tag: Field, fiber: Field, firmness: Field, material: Material
+) -> Form:
+    dim, test = fiber.ufl_shape[0], fd.TestFunction(state.function_space())
     u, w = (fd.as_vector([field[i] for i in range(dim)]) for field in (state, test))
     p, q = state[dim], test[dim]
-    tension, cavity_pressure, anchor = (
-        load[0],
-        load[1],
-        fd.as_vector([load[2 + i] for i in range(dim)]),
+    tension, cavity_pressure = load[0], load[1]
+    anchor = fd.as_vector([load[2 + i] for i in range(dim)])
+    regions = law.Regions(
+        *(fd.conditional(abs(tag - kind) < 0.5, 1, 0) for kind in (SURROUNDING, MUSCLE, CAVITY))
     )
-    outside, muscle, cavity = (
-        fd.conditional(abs(tag - kind) < 0.5, 1, 0) for kind in (SURROUNDING, MUSCLE, CAVITY)
-    )
-    softness, compliance = (
-        fd.Constant(material.softness),
-        fd.Constant(1 / (2 * material.poisson) - 1),
-    )
-    dx, midpoint = fd.dx(degree=2), fd.dx(degree=1)
-
+    muscle, softness = regions.muscle, fd.Constant(material.softness)
+    compliance = fd.Constant(1 / (2 * material.poisson) - 1)
     # Outside the muscle a cell may be crushed, and the logarithm must not see that.
-    stress, swelling = muscle_stress(muscle * fd.grad(u), p, tension, fiber, material.hyperelastic)
-    form = muscle * (fd.inner(stress, fd.grad(w)) + (swelling - compliance * p) * q) * midpoint
-    # Equal orders are stable once the pressure's variation in a cell is penalized (Dohrmann and
-    # Bochev, 2004).
-    form += muscle * p * q * midpoint - (muscle + 1e-9 * softness) * p * q * dx
-    form += (
-        softness * firmness * (1 - muscle) * 2 * fd.inner(fd.sym(fd.grad(u)), fd.grad(w)) * midpoint
+    slope = muscle * fd.grad(u)
+    stress, swelling = law.muscle_stress(slope, p, tension, fiber, material.hyperelastic)
+    thrust = np.array([fd.assemble(regions.on_inner_wall(n)) for n in normal_of(test)])
+    reaction = fd.Constant(thrust / fd.assemble(muscle * law.MIDPOINT))
+    return (
+        law.muscle_balance(p, w, q, muscle, stress, swelling - compliance * p)
+        + law.idle_pressure(p, q, softness)
+        + law.soft_surrounding(u, w, anchor, regions, softness, firmness)
+        + law.cavity_load(u, w, cavity_pressure, regions, reaction, material.hyperelastic)
     )
-    form += softness / _SPRING_LENGTH**2 * outside * fd.dot(u - anchor, w) * dx
-    normal = fd.FacetNormal(state.function_space().mesh())
-
-    def on_inner_wall(value: Any) -> Any:
-        return sum(muscle(a) * cavity(b) * value(a) for a, b in ("+-", "-+")) * fd.dS(degree=2)
-
-    # The valves, which the mesh lacks, would bear the pressure's net force on an open ventricle.
-    thrust = np.array([fd.assemble(on_inner_wall(normal[i])) for i in range(dim)])
-    reaction = fd.Constant(thrust / fd.assemble(muscle * midpoint))
-    if material.hyperelastic:
-        normal = fd.cofac(fd.Identity(dim) + fd.grad(u)) * normal
-    form += on_inner_wall(cavity_pressure * fd.dot(normal, w))
-    return form - muscle * cavity_pressure * fd.dot(reaction, w) * dx
 
 
 class ElasticHeart:
@@ -121,18 +88,16 @@ class ElasticHeart:
         states, loads = (
             fd.VectorFunctionSpace(domain, "CG", 1, dim=mesh.dim + extra) for extra in (1, 2)
         )
-        self.problem = StaticProblem(
-            functools.partial(heart_residual, **fields, material=material),
-            states,
-            loads,
-        )
+        state, self.load = fd.Function(states), Coefficient(loads)
+        form = heart_residual(state, self.load.function, **fields, material=material)
+        self.equation = Equation(form, state, [self.load], solver=DIRECT | {"snes_atol": 1e-9})
 
     def solve(self, load: Array) -> Array:
-        return Equilibrium(self.problem).evaluate([load])[0]
+        return Equilibrium(self.equation).evaluate([load])[0]
 
     def responses(self, loads: Sequence[Array]) -> list[Array]:
         """The state's derivative at rest along each load."""
-        rest = Equilibrium(self.problem)
+        rest = Equilibrium(self.equation)
         rest.evaluate([np.zeros_like(loads[0])])
         return [rest.tangent([load])[0] for load in loads]
 
@@ -140,13 +105,15 @@ class ElasticHeart:
         self, terms: Sequence[tuple[Sampler, Misfit]], loads: Sequence[Array]
     ) -> TapedFunctional:
         """The sum of one misfit a frame, as a function of each frame's load. Sets `frames`."""
-        controls = [filled(fd.Function(self.problem.loads), load) for load in loads]
-        self.frames = [Equilibrium(self.problem) for _ in controls]
+        controls = [filled(fd.Function(self.load.space), load) for load in loads]
+        self.frames = [Equilibrium(self.equation) for _ in controls]
 
-        def build() -> Any:
+        def build() -> float:
             return sum(
-                record(SampledMisfit(*term), record(frame, [load], [self.problem.space]), [None])[0]
+                record(SampledMisfit(*term), record(frame, [load], [self.equation.space]), [None])[
+                    0
+                ]
                 for term, frame, load in zip(terms, self.frames, controls, strict=True)
             )
 
-        return TapedFunctional(build, controls)
+        return TapedFunctional.of(build, controls)

@@ -6,24 +6,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
-from femopt.fem.algebra import filled
 from femopt.fem.boxes import GridSampler
+from femopt.fem.energies import VelocityPenalty
+from femopt.fem.functionals import TapedFunctional
 from femopt.fem.leray import Leray
 from femopt.fem.regularization import Sobolev
 from femopt.fem.sliding import Sliding
-from femopt.fem.tape import TapedFunctional, record
+from femopt.fem.tape import record
 from femopt.fem.transport import Transport
+from femopt.fem.values import Function, filled
 from femopt.imaging.box import Box
 from femopt.imaging.misfits import ImageMisfit
-from femopt.stepping.flow import FlowSettings, Sampled
 from femopt.imaging.sampled import SampledMisfit
+from femopt.optimize.objective import Penalty
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.stepping.flow import FlowSettings, Sampled
 
 
 class _Components:
@@ -96,8 +98,14 @@ class MeshFlow:
         self.initial = fd.Function(self.transport.space)
         if settings.carried != "map":
             filled(self.initial, states.nodal(partial(misfit.box.resample, moving)).T)
+        self.further: VelocityPenalty | None = None
         self.functional: TapedFunctional | None = None
         self.prepared: tuple[float, str] | None = None
+
+    def penalize(self, penalty: Penalty, to_world: Array) -> VelocityPenalty:
+        """A user's further term, which the preconditioner then heeds."""
+        self.further = VelocityPenalty(penalty, self.transport.velocities, to_world)
+        return self.further
 
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
         sampler = GridSampler(self.nodes, axes, self.misfit.dtype)
@@ -112,10 +120,10 @@ class MeshFlow:
             controls = [
                 filled(fd.Function(self.transport.velocities), interval) for interval in unknowns
             ]
-            self.functional = TapedFunctional(lambda: self._record(controls), controls)
+            self.functional = TapedFunctional.of(lambda: self._record(controls), controls)
         return self.functional.value(list(unknowns))
 
-    def _record(self, velocities: list[Any]) -> Any:
+    def _record(self, velocities: list[Function]) -> float:
         final = record(
             self.transport.evolution, [self.initial, *velocities], [self.transport.space]
         )
@@ -151,10 +159,10 @@ class MeshFlow:
         return np.stack([apply(interval) for interval in unknowns])
 
     def prepare_preconditioner(self, beta: float, kind: str) -> None:
-        if kind == "zero-velocity":
-            self.sobolev.prepare_inverse(beta, self.misfit.blocks(self.lumper.transpose))
-        elif self.prepared != (beta, kind):
-            self.sobolev.prepare_inverse(beta, None)
+        blocks = self.misfit.blocks(self.lumper.transpose) if kind == "zero-velocity" else None
+        if blocks is not None or self.further or self.prepared != (beta, kind):
+            further = self.further.matrix() if self.further else None
+            self.sobolev.prepare_inverse(beta, blocks, further)
         self.prepared = beta, kind
 
     def precondition(self, dual: Array) -> Array:

@@ -4,52 +4,44 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.fem.affine import AffineMatrices
-from femopt.fem.algebra import filled
+from femopt.fem.energies import Energy
+from femopt.fem.functionals import TapedFunctional
 from femopt.fem.meshes import distributed, gather, node_points
 from femopt.fem.nodal import NodalStep
 from femopt.fem.parameters import Coefficient
-from femopt.fem.tape import TapedFunctional, record
+from femopt.fem.tape import Held, record
 from femopt.fem.transfer import VoxelSampler, cell_function, cell_means
+from femopt.fem.values import Domain, Function, Taped, degree_of, filled
+from femopt.forms.growth import diffusion, logistic_step
+from femopt.forms.symbols import Field
+from femopt.forms.time import time_derivative
 from femopt.imaging.image import Image
+from femopt.imaging.misfits import Misfit
+from femopt.imaging.sampled import SampledMisfit, Unsampled
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.series import Series
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Evolution, Step, legs_until
 from femopt.stepping.midpoint import MidpointStep
-from femopt.imaging.misfits import Misfit
-from femopt.imaging.sampled import SampledMisfit
-
-_UNDERSHOOT_SCALE = 0.05
 
 
-def diffusion_residual(middle: Any, old: Any, duration: float, conductivity: Any) -> Any:
-    """Crank-Nicolson for ∂m/∂t = ∇·(k ∇m), in terms of the mean of the old and new density.
-
-    P1 lumps the mass, which is what lets a step keep densities in [0, 1].
-    """
+def diffusion_residual(
+    middle: Function, old: Function, duration: float, conductivity: Field
+) -> Form:
+    """Crank-Nicolson for ∂m/∂t = ∇·(k ∇m). P1 lumps the mass, to keep densities in [0, 1]."""
     space = middle.function_space()
     test = fd.TestFunction(space)
-    mass = fd.dx(scheme="KMV", degree=1) if space.ufl_element().degree() == 1 else fd.dx
-    flux = conductivity * fd.grad(middle)
-    return 2 * (middle - old) / duration * test * mass + fd.dot(flux, fd.grad(test)) * fd.dx
-
-
-def logistic_step(density: Any, growth: Any, duration: float) -> Any:
-    """The exact solution of ∂m/∂t = ρ m (1 - m) for m ≥ 0.
-
-    A negative density, which P2 can produce, would blow up. The cubic term, smooth enough for
-    Hessians, stops its growth near -0.01 instead.
-    """
-    gain = fd.exp(growth * duration)
-    brake = (fd.max_value(-density, 0) / _UNDERSHOOT_SCALE) ** 3
-    return gain * density / (1 + (gain - 1) * (density + brake))
+    mass = fd.dx(scheme="KMV", degree=1) if degree_of(space) == 1 else fd.dx
+    return time_derivative(middle, old, test, duration, mass) + diffusion(
+        middle, test, conductivity
+    )
 
 
 class Growth:
@@ -60,8 +52,8 @@ class Growth:
 
     def __init__(
         self,
-        domain: Any,
-        tissues: Sequence[Any],
+        domain: Domain,
+        tissues: Sequence[Field],
         time_step: float,
         degree: int = 1,
         tolerance: float = 1e-9,
@@ -102,17 +94,23 @@ class Growth:
             return half, whole, MidpointStep(self.operators, duration)
 
         def leg(count: int, duration: float) -> list[Step]:
-            half, whole, diffusion = steps(duration)
-            return [half, *[diffusion, whole] * (count - 1), diffusion, half]
+            half, whole, spread = steps(duration)
+            return [half, *[spread, whole] * (count - 1), spread, half]
 
         return Evolution(legs_until(days, self.time_step, leg), self.rates)
 
     def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]:
         return self.evolution(days).evaluate([initial, *rates], remember=False)
 
-    def grow(self, initial: Any, rates: Sequence[Any], days: Sequence[float]) -> list[Any]:
+    def grow(
+        self,
+        initial: Function,
+        rates: Sequence[Taped],
+        days: Sequence[float],
+        held: Sequence[Held] = (),
+    ) -> list[Function]:
         """Densities as functions, recorded as one block if pyadjoint is annotating."""
-        return record(self.evolution(days), [initial, *rates], [self.space] * len(days))
+        return record(self.evolution(days), [initial, *rates], [self.space] * len(days), held)
 
     def mass(self, density: Array) -> float:
         return parallel.total(float(self.volumes @ density))
@@ -141,20 +139,28 @@ class BrainGrowth(Growth):
         terms: Sequence[tuple[VoxelSampler, Misfit]],
         initial: Array,
         rates: Array,
+        penalty: Callable[[Function], Form] | None = None,
     ) -> TapedFunctional:
-        """The sum of one misfit a day, as a function of the initial density and each rate."""
+        """The sum of one misfit a day, as a function of the initial density and each rate.
+
+        A user's `penalty` is on the last day's density.
+        """
         numbers = self.rates[0].function.function_space()
         controls = [filled(fd.Function(self.space), initial)]
         controls += [filled(fd.Function(numbers), rate) for rate in rates]
 
-        def build() -> Any:
+        def build() -> float:
             densities = self.grow(controls[0], controls[1:], days)
-            return sum(
+            misfit = sum(
                 record(SampledMisfit(*term), [density], [None])[0]
                 for term, density in zip(terms, densities, strict=True)
             )
+            if penalty is None:
+                return misfit
+            energy = Energy.of_user(penalty, self.space, facets=False)
+            return misfit + record(SampledMisfit(Unsampled(), energy), densities[-1:], [None])[0]
 
-        return TapedFunctional(build, controls)
+        return TapedFunctional.of(build, controls)
 
     def series(self, days: Sequence[float], densities: Sequence[Array]) -> Series | None:
         """The densities at the vertices, for ParaView."""

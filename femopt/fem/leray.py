@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl import Measure
 
+from femopt.fem.algebra import LinearSolver, assemble_matrix, compressed, multiply
+from femopt.fem.values import Space, degree_of, filled
+from femopt.forms.stokes import closed_divergence
 from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
-from femopt.fem.algebra import LinearSolver, assemble_matrix, compressed, filled, multiply
 
 
-def leray_project(field: Any) -> Any:
-    """The divergence-free part u of a Firedrake vector function v of degree 2 or more.
-
-    It solves u + ∇p = v, ∇·u = 0 with Taylor-Hood elements, and u·n = 0 weakly on the boundary.
-    """
-    space = field.function_space()
-    if not space.value_shape or np.max(space.ufl_element().degree()) < 2:
-        raise InputError("leray_project needs a continuous vector function of degree 2 or more")
-    return filled(fd.Function(space), Leray(space, fd.dx).project(field.dat.data_ro))
-
-
-def divergence_norm(space: Any, velocity: Array) -> float:
+def divergence_norm(space: Space, velocity: Array) -> float:
     return fd.norm(fd.div(filled(fd.Function(space), velocity)))
 
 
@@ -33,12 +24,15 @@ class Leray:
 
     The pressure's Schur complement is close to a Laplacian, so algebraic multigrid on the one made
     from the mass matrix's diagonal keeps the iteration count flat under refinement.
+    It is also an operator for the tape.
     """
 
+    parameters = ()
+
     def __init__(
-        self, velocities: Any, dx: Any, held: Array | None = None, tolerance: float = 1e-11
+        self, velocities: Space, dx: Measure, held: Array | None = None, tolerance: float = 1e-11
     ) -> None:
-        degree = int(np.max(velocities.ufl_element().degree()))
+        degree = degree_of(velocities)
         pressures = fd.FunctionSpace(velocities.mesh(), "CG", degree - 1)
         u, w, q = (
             fd.TrialFunction(velocities),
@@ -46,7 +40,7 @@ class Leray:
             fd.TestFunction(pressures),
         )
         self.mass = compressed(assemble_matrix(fd.inner(u, w) * dx))
-        divergence = compressed(assemble_matrix(fd.dot(u, fd.grad(q)) * dx))
+        divergence = compressed(assemble_matrix(closed_divergence(u, q, dx)))
         self.free = np.ones(velocities.dof_dset.size) if held is None else 1.0 - held
         mask = self.mass.createVecRight()
         mask.array[:] = np.repeat(self.free, velocities.value_size)
@@ -87,6 +81,17 @@ class Leray:
 
     def transpose(self, dual: Array) -> Array:
         return multiply(self.mass, self.solve(dual).ravel()).reshape(dual.shape)
+
+    def evaluate(self, inputs: Sequence[Array]) -> list[Array]:
+        return [self.project(inputs[0])]
+
+    tangent = evaluate
+
+    def adjoint(self, weights: Sequence[Array]) -> list[Array]:
+        return [self.transpose(weights[0])]
+
+    def second_adjoint(self, weights: Sequence[Array], exact: bool) -> list[Array]:
+        return self.adjoint(weights)
 
     def solve(self, dual: Array) -> Array:
         """The divergence-free field that represents a functional in L²."""

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 from firedrake.cython.dmcommon import CELL_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array, point_tree
+from femopt.fem.values import Domain, Space, scalars_of
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array, point_tree
 
 
-def to_firedrake(mesh: MeshSource) -> Any:
+def to_firedrake(mesh: MeshSource) -> Domain:
     """Distribute a mesh over all ranks. Vertices get new numbers, and tags select as `dx(tag)`."""
     return distributed(mesh if isinstance(mesh, Mesh) else read_mesh(mesh))
 
 
-def distributed(mesh: Mesh, overlap: bool = True) -> Any:
+def distributed(mesh: Mesh, overlap: bool = True) -> Domain:
     """Forms without interior facets need no `overlap`."""
     mesh = mesh.in_spatial_order()
     plex = plex_from_cell_list(mesh.dim, mesh.cells, mesh.points, parallel.world())
@@ -35,13 +36,13 @@ def distributed(mesh: Mesh, overlap: bool = True) -> Any:
     return fd.Mesh(plex, reorder=False, distribution_parameters=None if overlap else alone)
 
 
-def own_cells(domain: Any) -> tuple[Array, Array]:
+def own_cells(domain: Domain) -> tuple[Array, Array]:
     """The vertices that this rank sees, and the cells that it owns."""
     coordinates = domain.coordinates
     return coordinates.dat.data_ro_with_halos.copy(), coordinates.cell_node_map().values.copy()
 
 
-def original_numbers(domain: Any, mesh: Mesh) -> tuple[Array, Array]:
+def original_numbers(domain: Domain, mesh: Mesh) -> tuple[Array, Array]:
     """Where this rank's cells and vertices stand in the mesh that `domain` was made from."""
     points, cells = own_cells(domain)
     return (
@@ -50,19 +51,17 @@ def original_numbers(domain: Any, mesh: Mesh) -> tuple[Array, Array]:
     )
 
 
-def node_points(space: Any) -> Array:
+def node_points(space: Space) -> Array:
     """The positions of this rank's nodes of a Lagrange space."""
     domain = space.mesh()
-    element = space.ufl_element()
-    vectors = fd.VectorFunctionSpace(
-        domain, element.sub_elements[0] if space.value_shape else element
-    )
+    vectors = fd.VectorFunctionSpace(domain, scalars_of(space).ufl_element())
     if vectors.ufl_element() == domain.coordinates.ufl_element():
         return domain.coordinates.dat.data_ro.copy()
-    return fd.Function(vectors).interpolate(fd.SpatialCoordinate(domain)).dat.data_ro.copy()
+    with pyadjoint.stop_annotating():
+        return fd.Function(vectors).interpolate(fd.SpatialCoordinate(domain)).dat.data_ro.copy()
 
 
-def gather(domain: Any, tags: Array, fields: Sequence[Array]) -> tuple[Mesh, Array]:
+def gather(domain: Domain, tags: Array, fields: Sequence[Array]) -> tuple[Mesh, Array]:
     """The whole mesh with those of its `tags`, and P1 fields on it, on every rank.
 
     Each field is an array of own vertices.

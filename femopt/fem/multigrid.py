@@ -10,11 +10,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.fem.algebra import LinearSolver, from_local_rows, local_rows, multiply
 from femopt.fem.boxes import Lattice
 from femopt.imaging.sharing import share
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 _COARSEST_CELLS = 4
 
@@ -50,9 +50,10 @@ class Multigrid:
             )
             stiffness = stiffness.ptap(interpolation)
             self.levels.append(self._level(stiffness))
-        self.solver = self._cycle()
+        self.solver = self._cycle([level.matrix for level in self.levels], estimated=False)
 
-    def update(self, scale: float, blocks: Array) -> None:
+    def update(self, scale: float, blocks: Array, further: PETSc.Mat | None = None) -> None:
+        """`further` is any other positive matrix to add."""
         for level in self.levels:
             matrix = level.stiffness.copy(level.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.scale(scale)
@@ -64,22 +65,37 @@ class Multigrid:
                 entries = blocks.reshape(len(blocks), self.dim**2)
                 lumped = multiply(level.from_coarser, entries, transpose=True)
                 blocks = lumped.reshape(-1, self.dim, self.dim)
+        if further is not None:
+            self.solver = self._cycle_with(further)
+
+    def _cycle_with(self, further: PETSc.Mat) -> LinearSolver:
+        matrices = []
+        for level in self.levels:
+            matrices.append(level.matrix + further)
+            matrices[-1].setBlockSizes(self.dim, self.dim)
+            if level.from_coarser_vectors is not None:
+                further = further.ptap(level.from_coarser_vectors)
+        return self._cycle(matrices, estimated=True)
 
     def solve(self, right_side: Array) -> Array:
         return self.solver.solve(right_side.ravel()).reshape(right_side.shape)
 
-    def _cycle(self) -> LinearSolver:
-        solver = LinearSolver(self.levels[0].matrix, {"ksp_type": "preonly", "pc_type": "mg"})
+    def _cycle(self, matrices: list[PETSc.Mat], estimated: bool) -> LinearSolver:
+        """If `estimated`, PETSc finds the smoothers' eigenvalues, which are no longer known."""
+        solver = LinearSolver(matrices[0], {"ksp_type": "preonly", "pc_type": "mg"})
         cycle = solver.ksp.getPC()
         cycle.setMGLevels(len(self.levels))
         for number, level in enumerate(self.levels[::-1]):
             smoother = cycle.getMGSmoother(number)
-            smoother.setOperators(level.matrix)
+            smoother.setOperators(matrices[-1 - number])
             if number:
                 cycle.setMGInterpolation(number, level.from_coarser_vectors)
                 top, database = level.largest_eigenvalue, PETSc.Options(smoother.getOptionsPrefix())
                 database["ksp_type"], database["ksp_max_it"] = "chebyshev", 3
-                database["ksp_chebyshev_eigenvalues"] = f"{top / 10},{top}"
+                if estimated:
+                    database["ksp_chebyshev_esteig"] = "0,0.1,0,1.2"
+                else:
+                    database["ksp_chebyshev_eigenvalues"] = f"{top / 10},{top}"
                 database["pc_type"] = "pbjacobi"
                 smoother.setFromOptions()
         return solver

@@ -16,12 +16,16 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from femopt.runtime.arrays import Array
 from femopt.fem.parameters import Coefficient
+from femopt.fem.values import Function
+from femopt.forms.symbols import Field
+from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Passage
 
+Values = Array | float
 
-def _power(base: Any, exponent: Any) -> Any:
+
+def _power(base: Values, exponent: Values) -> Values:
     # NumPy's general power is a hundred times slower than a product.
     return base * base * base if np.ndim(exponent) == 0 and exponent == 3 else base**exponent
 
@@ -49,15 +53,15 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 class _Expressions:
     """Scalar expressions, flattened once so that what they share is evaluated once."""
 
-    def __init__(self, expressions: Sequence[Any]) -> None:
-        places: dict[Any, int] = {}
+    def __init__(self, expressions: Sequence[Field]) -> None:
+        places: dict[Field, int] = {}
         for expression in expressions:
             for node in unique_post_traversal(expression):
                 places.setdefault(node, len(places))
         self.program = [(node, [places[o] for o in node.ufl_operands]) for node in places]
         self.results = [places[expression] for expression in expressions]
 
-    def __call__(self, known: Mapping[Any, Any]) -> list[Any]:
+    def __call__(self, known: Mapping[Function, Values]) -> list[Array]:
         values: list[Any] = []
         for node, operands in self.program:
             if operands:
@@ -70,7 +74,9 @@ class _Expressions:
 class NodalStep:
     """new = `expression`(`state`, `parameters`), where the parameters are numbers."""
 
-    def __init__(self, expression: Any, state: Any, parameters: Sequence[Coefficient]) -> None:
+    def __init__(
+        self, expression: Field, state: Function, parameters: Sequence[Coefficient]
+    ) -> None:
         self.state, self.parameters = state, parameters
         variables = [state, *(parameter.function for parameter in parameters)]
         slopes = [_partial(expression, variable) for variable in variables]
@@ -93,7 +99,7 @@ class NodalStep:
             parameter.sensitivity += share.sum()
         return weights[0], weight
 
-    def _known(self, old: Array) -> dict[Any, Any]:
+    def _known(self, old: Array) -> dict[Function, Values]:
         return {self.state: old} | {p.function: p.value[0] for p in self.parameters}
 
     def _slopes(self, at: Passage) -> list[Array]:
@@ -108,5 +114,5 @@ class NodalStep:
         return sum(changes, slopes[0] * at.old_tangent)
 
 
-def _partial(expression: Any, variable: Any) -> Any:
+def _partial(expression: Field, variable: Function) -> Field:
     return expand_derivatives(ufl.derivative(expression, variable, ufl.as_ufl(1.0)))

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
-import numpy as np
 
+from femopt.fem.values import Space, filled, is_number, values_of
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.fem.algebra import filled
 from femopt.stepping.evolution import Parameter
 
 
 class Coefficient(Parameter):
-    """A parameter whose value is also `function`, and whose direction is also `variation`."""
+    """A parameter whose value is also `function`. `variation` stands for a direction in forms."""
 
-    def __init__(self, space: Any) -> None:
-        self.function, self.variation = fd.Function(space), fd.Function(space)
-        super().__init__(
-            np.zeros_like(self.function.dat.data_ro), space.ufl_element().family() == "Real"
-        )
+    def __init__(self, space: Space) -> None:
+        self.space, self.function, self.variation = space, fd.Function(space), fd.Function(space)
+        super().__init__(values_of(self.function), is_number(space))
 
     def assign(self, values: Array | float) -> None:
         super().assign(values)
         filled(self.function, self.value)
 
-    def perturb(self, direction: Array) -> None:
-        super().perturb(direction)
-        filled(self.variation, self.direction)
+    def collect(self, assembled: Array) -> None:
+        """Add to the sensitivity. Assembly has already summed a number's over the ranks."""
+        if not self.shared or parallel.is_root():
+            self.sensitivity += assembled

@@ -1,24 +1,30 @@
-"""Whole operators as single pyadjoint blocks, and a tape as a function of arrays."""
+"""Whole operators as single pyadjoint blocks."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
-from firedrake.petsc import PETSc
+from pyadjoint.block_variable import BlockVariable
 
+from femopt.fem.values import Domain, Space, Taped, filled, values_of
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.runtime.errors import SolverFailure
-from femopt.fem.algebra import filled
+from femopt.runtime.errors import InputError
+from femopt.stepping.evolution import Parameter
+
+Relevant = list[tuple[int, BlockVariable]]
 
 
 class Operator(Protocol):
     """A map between lists of arrays. Each method works at the point of those above it."""
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        """Those that its last inputs set."""
 
     def evaluate(self, inputs: Sequence[Array]) -> list[Array]: ...
 
@@ -30,15 +36,36 @@ class Operator(Protocol):
         """The adjoint's derivative along the tangent; without `exact`, as Gauss-Newton has it."""
 
 
-def record(operator: Operator, inputs: Sequence[Any], spaces: Sequence[Any]) -> list[Any]:
-    """Apply an operator to functions, as one block of the tape. A space of None gives a number."""
+class Held(NamedTuple):
+    """Something that an operator depends on but cannot follow, and what to say if it must."""
+
+    item: Taped | Domain
+    refusal: str
+
+
+def held_mesh(space: Space) -> Held:
+    return Held(
+        space.mesh().unique(), "femopt's operators have no derivative in the mesh's coordinates"
+    )
+
+
+def record(
+    operator: Operator,
+    inputs: Sequence[Taped],
+    spaces: Sequence[Space | None],
+    held: Sequence[Held] = (),
+) -> list[Any]:
+    """Apply an operator, as one block of the tape. An output's space of None gives a number.
+
+    An operator remembers its last sweep, so it may be on one tape, once.
+    """
     with pyadjoint.stop_annotating():
-        arrays = operator.evaluate([_array(function) for function in inputs])
-        outputs = [_primal(space, array) for space, array in zip(spaces, arrays, strict=True)]
+        arrays = operator.evaluate([values_of(item) for item in inputs])
+        outputs: list[Any] = [
+            primal(space, array) for space, array in zip(spaces, arrays, strict=True)
+        ]
     if pyadjoint.annotate_tape():
-        block = OperatorBlock(operator, [f.function_space() for f in inputs], spaces)
-        for function in inputs:
-            block.add_dependency(function)
+        block = OperatorBlock(operator, inputs, spaces, held)
         pyadjoint.get_working_tape().add_block(block)
         for output in outputs:
             block.add_output(output.create_block_variable())
@@ -49,91 +76,87 @@ class OperatorBlock(pyadjoint.Block):
     """Converts between pyadjoint's values and an `Operator`'s arrays."""
 
     def __init__(
-        self, operator: Operator, input_spaces: Sequence[Any], output_spaces: Sequence[Any]
+        self,
+        operator: Operator,
+        inputs: Sequence[Taped],
+        spaces: Sequence[Space | None],
+        held: Sequence[Held],
     ) -> None:
         super().__init__()
-        self.operator, self.input_spaces, self.output_spaces = operator, input_spaces, output_spaces
-        self.exact = True
+        self.operator, self.exact, self.count = operator, True, len(inputs)
+        self.input_spaces, self.output_spaces = [space_of(item) for item in inputs], spaces
+        self.held = [(_held_values(item), refusal) for item, refusal in held]
+        for item in (*inputs, *(item for item, _ in held)):
+            self.add_dependency(item)
 
-    def prepare_recompute_component(self, inputs: list[Any], _: Any) -> list[Array]:
-        return self.operator.evaluate([_array(value) for value in inputs])
+    def prepare_recompute_component(self, inputs: list[Any], _: Relevant) -> list[Array]:
+        for item, (recorded, refusal) in zip(inputs[self.count :], self.held, strict=True):
+            if parallel.total(int(not np.array_equal(_held_values(item), recorded))):
+                raise InputError(refusal)
+        return self.operator.evaluate([values_of(item) for item in inputs[: self.count]])
 
-    def prepare_evaluate_tlm(self, _: Any, directions: list[Any], __: Any) -> list[Array]:
-        return self.operator.tangent(_arrays(directions, self.input_spaces))
+    def prepare_evaluate_tlm(self, _: Any, directions: list[Any], __: Relevant) -> list[Array]:
+        self._attend([n for n, direction in enumerate(directions) if direction is not None])
+        return self.operator.tangent(_arrays(directions[: self.count], self.input_spaces))
 
-    def prepare_evaluate_adj(self, _: Any, weights: list[Any], __: Any) -> list[Array]:
+    def prepare_evaluate_adj(self, _: Any, weights: list[Any], relevant: Relevant) -> list[Array]:
+        self._attend([n for n, _ in relevant])
         return self.operator.adjoint(_arrays(weights, self.output_spaces))
 
-    def prepare_evaluate_hessian(self, _: Any, weights: list[Any], *__: Any) -> list[Array]:
+    def prepare_evaluate_hessian(
+        self, _: Any, weights: list[Any], __: Any, relevant: Relevant
+    ) -> list[Array]:
+        self._attend([n for n, _ in relevant])
+        if all(dependency.tlm_value is None for dependency in self.get_dependencies()):
+            # pyadjoint skips a tangent that is zero.
+            self.operator.tangent(_arrays([None] * self.count, self.input_spaces))
         return self.operator.second_adjoint(_arrays(weights, self.output_spaces), self.exact)
 
-    def recompute_component(self, *arguments: Any) -> Any:
+    def recompute_component(self, *arguments: Any) -> Taped:
         *_, index, arrays = arguments
-        return _primal(self.output_spaces[index], arrays[index])
+        return primal(self.output_spaces[index], arrays[index])
 
     evaluate_tlm_component = recompute_component
 
-    def evaluate_adj_component(self, *arguments: Any) -> Any:
+    def evaluate_adj_component(self, *arguments: Any) -> fd.Cofunction | float | None:
         *_, index, arrays = arguments
-        return filled(fd.Cofunction(self.input_spaces[index].dual()), arrays[index])
+        return dual(self.input_spaces[index], arrays[index]) if index < self.count else None
 
-    def evaluate_hessian_component(self, *arguments: Any) -> Any:
+    def evaluate_hessian_component(self, *arguments: Any) -> fd.Cofunction | float | None:
         *_, index, _, arrays = arguments
         return self.evaluate_adj_component(index, arrays)
 
-
-class TapedFunctional:
-    """Records `build()` and offers the resulting `ReducedFunctional` of `controls` on arrays."""
-
-    def __init__(self, build: Callable[[], Any], controls: Sequence[Any]) -> None:
-        self.spaces = [control.function_space() for control in controls]
-        self.point: list[Array] | None = [_array(control) for control in controls]
-        with pyadjoint.set_working_tape() as tape:
-            continue_annotation()
-            try:
-                variables = [Control(control) for control in controls]
-                self.reduced = ReducedFunctional(build(), variables, tape=tape)
-            finally:
-                pause_annotation()
-        self.blocks = [block for block in tape.get_blocks() if isinstance(block, OperatorBlock)]
-
-    def value(self, controls: Sequence[Array]) -> float:
-        # Recording was a solve, so the first point costs nothing if it is the recorded one.
-        recorded, self.point = self.point, None
-        moved = recorded is None or not all(map(np.array_equal, recorded, controls))
-        if not fd.COMM_WORLD.allreduce(int(moved)):
-            return float(self.reduced.functional)
-        try:
-            return float(self.reduced(self._functions(controls)))
-        except SolverFailure:
-            return math.inf
-
-    def gradient(self) -> list[Array]:
-        return [_array(dual) for dual in self.reduced.derivative()]
-
-    def hessian(self, directions: Sequence[Array], exact: bool) -> list[Array]:
-        # In parallel, the vectors of earlier sweeps are freed only on request.
-        PETSc.garbage_cleanup()
-        for block in self.blocks:
-            block.exact = exact
-        return [_array(dual) for dual in self.reduced.hessian(self._functions(directions))]
-
-    def _functions(self, arrays: Sequence[Array]) -> list[Any]:
-        return [_primal(space, array) for space, array in zip(self.spaces, arrays, strict=True)]
+    def _attend(self, wanted: Sequence[int]) -> None:
+        """Spare the operator the derivatives that nobody asks for."""
+        for dependency, (_, refusal) in zip(
+            self.get_dependencies()[self.count :], self.held, strict=True
+        ):
+            if dependency.is_control_dependent:
+                raise InputError(refusal)
+        parameters = self.operator.parameters
+        for index, parameter in enumerate(parameters, self.count - len(parameters)):
+            parameter.active = index in wanted
 
 
-def _array(value: Any) -> Array:
-    if hasattr(value, "dat"):
-        return value.dat.data_ro.copy()
-    return np.array([float(value)])
+def space_of(item: Taped) -> Space | None:
+    return item.function_space() if isinstance(item, fd.Function) else None
 
 
-def _arrays(values: Sequence[Any], spaces: Sequence[Any]) -> list[Array]:
+def primal(space: Space | None, array: Array) -> Taped:
+    return pyadjoint.AdjFloat(array[0]) if space is None else filled(fd.Function(space), array)
+
+
+def dual(space: Space | None, array: Array) -> fd.Cofunction | float:
+    return float(array[0]) if space is None else filled(fd.Cofunction(space.dual()), array)
+
+
+def _arrays(values: Sequence[Any], spaces: Sequence[Space | None]) -> list[Array]:
+    """pyadjoint has None for a zero."""
     return [
-        _array(value if value is not None else 0.0 if space is None else fd.Function(space))
+        values_of(value if value is not None else 0.0 if space is None else fd.Function(space))
         for value, space in zip(values, spaces, strict=True)
     ]
 
 
-def _primal(space: Any, array: Array) -> Any:
-    return pyadjoint.AdjFloat(array[0]) if space is None else filled(fd.Function(space), array)
+def _held_values(item: Taped | Domain) -> Array:
+    return values_of(getattr(item, "coordinates", item))

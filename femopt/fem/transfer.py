@@ -2,34 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
+from firedrake.petsc import PETSc
 from scipy import sparse
 
-from femopt.runtime.arrays import Array
-from femopt.fem.algebra import filled, from_local_rows, multiply
+from femopt.fem.algebra import from_local_rows, multiply
 from femopt.fem.meshes import node_points, own_cells
+from femopt.fem.values import Domain, Function, Space, filled, is_nodal, scalars_of
 from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.resampling import sample
 from femopt.meshing.locating import locate
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 
-def to_function(image: ImageSource, space: Any) -> Any:
-    """A scalar image interpolated at the nodes of a Lagrange space."""
-    values = sample(read_image(image), node_points(space), outside="nearest")
+def to_function(image: ImageSource, space: Space) -> Function:
+    """An image interpolated at the nodes of a Lagrange space with as many components."""
+    image = read_image(image)
+    if not is_nodal(space):
+        raise InputError("an image can only be interpolated to Lagrange elements")
+    if (image.grid.dim, image.array.shape[image.grid.dim :]) != (
+        space.mesh().geometric_dimension,
+        space.shape,
+    ):
+        raise InputError(
+            f"{image.name}: shape {image.array.shape} does not fit a function with values of shape "
+            f"{space.shape} on a {space.mesh().geometric_dimension}D mesh"
+        )
+    values = sample(image, node_points(space), outside="nearest")
     return filled(fd.Function(space), values)
 
 
-def to_image(function: Any, grid: Grid) -> Image:
-    """A scalar Lagrange function at the voxel centers, and 0 outside the mesh, on every rank."""
-    sampler = VoxelSampler(function.function_space(), grid, np.ones(grid.shape, bool))
+def to_image(function: Function, grid: Grid) -> Image:
+    """A Lagrange function at the voxel centers, and 0 outside the mesh, on every rank."""
+    with pyadjoint.stop_annotating():
+        sampler = VoxelSampler(function.function_space(), grid, np.ones(grid.shape, bool))
     return sampler.image(function.dat.data_ro)
 
 
-def cell_means(image: Image, domain: Any) -> Array:
+def cell_means(image: Image, domain: Domain) -> Array:
     """An image averaged over each own cell, in the order of `own_cells`."""
     points, cells = own_cells(domain)
     corners = [points[corner] for corner in cells.T]
@@ -40,7 +57,7 @@ def cell_means(image: Image, domain: Any) -> Array:
     return np.mean([sample(image, node, outside="nearest") for node in nodes], axis=0)
 
 
-def cell_function(domain: Any, values: Array) -> Any:
+def cell_function(domain: Domain, values: Array) -> Function:
     """The piecewise constant function with these values on the own cells."""
     space = (fd.FunctionSpace, fd.VectorFunctionSpace, fd.TensorFunctionSpace)[values.ndim - 1](
         domain, "DG", 0
@@ -53,22 +70,20 @@ def cell_function(domain: Any, values: Array) -> Any:
 class VoxelSampler:
     """The matrix from a Lagrange space's nodes to the wanted voxels, each on its cell's rank.
 
-    Voxels up to `reach` mm outside the mesh take the value at the nearest point on it.
+    Voxels up to `reach` mm outside a mesh of simplices take the value at the nearest point on it.
     """
 
-    def __init__(self, space: Any, grid: Grid, wanted: Array, reach: float = 0.0) -> None:
-        location = locate(*own_cells(space.mesh()), grid, wanted, reach)
-        self.grid, self.voxels = grid, location.voxels
-        element = space.finat_element.fiat_equivalent
-        weights = location.barycentric
-        if element.degree() > 1 and len(weights):
-            (table,) = element.tabulate(0, weights[:, 1:]).values()
-            weights = table.T
-        nodes = space.dof_dset.lgmap.indices[space.cell_node_map().values][location.cells]
-        starts = np.arange(len(nodes) + 1) * nodes.shape[1]
-        rows = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(nodes), space.dim()))
-        rows.sort_indices()
-        self.matrix = from_local_rows(rows, space.dof_dset.size, space.comm)
+    def __init__(self, space: Space, grid: Grid, wanted: Array, reach: float = 0.0) -> None:
+        self.grid, domain = grid, space.mesh()
+        if domain.geometric_dimension != grid.dim:
+            raise InputError(f"the mesh is {domain.geometric_dimension}D but the image {grid.dim}D")
+        if not is_nodal(space):
+            raise InputError("only a function of Lagrange elements can be compared with an image")
+        scalars = scalars_of(space)
+        if domain.is_piecewise_linear_simplex_domain():
+            self.voxels, self.matrix = _in_simplices(scalars, grid, wanted, reach)
+        else:
+            self.voxels, self.matrix = _in_any_cells(scalars, grid, wanted)
 
     def apply(self, nodal: Array) -> Array:
         return multiply(self.matrix, nodal)
@@ -78,3 +93,59 @@ class VoxelSampler:
 
     def image(self, nodal: Array) -> Image:
         return gathered(self.grid, self.voxels, self.apply(nodal))
+
+
+def _in_simplices(space: Space, grid: Grid, wanted: Array, reach: float) -> tuple[Array, PETSc.Mat]:
+    """Rasterizing the cells is many times faster than searching for each voxel."""
+    location = locate(*own_cells(space.mesh()), grid, wanted, reach)
+    element = space.finat_element.fiat_equivalent
+    weights = location.barycentric
+    if element.degree() != 1 or space.finat_element.is_dg():
+        weights = np.zeros((0, element.space_dimension()))
+        if len(location.cells):
+            (table,) = element.tabulate(0, location.barycentric[:, 1:]).values()
+            weights = table.T
+    nodes = space.dof_dset.lgmap.indices[space.cell_node_map().values][location.cells]
+    starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+    rows = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(nodes), space.dim()))
+    rows.sort_indices()
+    return location.voxels, from_local_rows(rows, space.dof_dset.size, space.comm)
+
+
+def _in_any_cells(space: Space, grid: Grid, wanted: Array) -> tuple[Array, PETSc.Mat]:
+    domain, centers = space.mesh(), grid.to_world(np.argwhere(wanted))
+    # By default Firedrake also takes points half a cell outside.
+    tolerance = domain.tolerance
+    cloud = fd.VertexOnlyMesh(domain, centers, missing_points_behaviour="ignore", tolerance=1e-7)
+    at_points = fd.interpolate(fd.TrialFunction(space), fd.FunctionSpace(cloud, "DG", 0))
+    matrix = fd.assemble(at_points, mat_type="aij").petscmat
+    domain.tolerance = tolerance
+    indices = np.rint(grid.to_index(cloud.coordinates.dat.data_ro)).astype(int)
+    return np.ravel_multi_index(tuple(indices.T), grid.shape), matrix
+
+
+class PlaneSampler:
+    """A function's components at each rank's planes of a grid, and 0 outside the mesh."""
+
+    def __init__(self, sampler: VoxelSampler, voxels: Array) -> None:
+        """`voxels` holds flat indices into the sampler's grid, in the shape of the planes."""
+        self.sampler, self.shape = sampler, voxels.shape
+        sampled = parallel.joined(sampler.voxels)
+        numbers = np.full(math.prod(sampler.grid.shape), -1)
+        numbers[sampled] = np.arange(len(sampled))
+        columns = numbers[voxels.ravel()]
+        rows = np.flatnonzero(columns >= 0)
+        entries = np.ones(len(rows)), (rows, columns[rows])
+        picking = sparse.csr_array(entries, (len(columns), len(sampled)))
+        self.picking = from_local_rows(picking, len(sampler.voxels), sampler.matrix.comm)
+
+    def apply(self, nodal: Array) -> Array:
+        self.components = nodal.shape[1:]
+        columns = nodal.reshape(len(nodal), math.prod(self.components))
+        values = multiply(self.picking, self.sampler.apply(columns))
+        return np.ascontiguousarray(values.T).reshape(columns.shape[1], *self.shape)
+
+    def transpose(self, values: Array) -> Array:
+        columns = values.reshape(len(values), math.prod(self.shape)).T
+        nodal = self.sampler.transpose(multiply(self.picking, columns, transpose=True))
+        return nodal.reshape(len(nodal), *self.components)

@@ -1,39 +1,59 @@
-"""Transport by a velocity field: ∂m/∂t + v·∇m = s, or ∂m/∂t + ∇·(m v) = 0.
+"""Transport on a box, by Crank-Nicolson steps of the terms in `forms.transport`.
 
-Each residual is one Crank-Nicolson step, in terms of the mean of the old and the new state. The
-velocity is continuous, and either periodic or zero on the boundary, so nothing flows in.
+The velocity is either periodic or zero on the boundary, so nothing flows in.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from ufl import Form, Measure
 
-from femopt.runtime.arrays import Array
 from femopt.fem.algebra import VectorForm
 from femopt.fem.boxes import Lattice, box_mesh, interior_facets, nodal_measure
+from femopt.fem.equations import Componentwise, Equation
 from femopt.fem.implicit import ImplicitStep
 from femopt.fem.parameters import Coefficient
+from femopt.fem.values import Function, Space
+from femopt.forms.symbols import Field, Value
+from femopt.forms.time import rate
+from femopt.forms.transport import convective, supg_test, upwind_flux
 from femopt.imaging.box import Box
+from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Evolution
 
-_FLUX_ROUNDING = 0.05
+FLUX_ROUNDING = 0.05
+# One or two iterations do, so the preconditioning that the flexible variant saves counts.
+_SOLVER = {"ksp_type": "fgmres", "pc_type": "bjacobi", "ksp_max_it": 300}
 
 
-def supg_test(test: Any, velocity: Any, duration: Any, spacing: Any) -> Any:
-    """w + τ v·∇w, with τ = (4/Δt² + 4|v/h|²)^(-1/2), which is smooth at v = 0."""
-    crossings = sum((velocity[i] / spacing[i]) ** 2 for i in range(len(velocity)))
-    return test + fd.dot(fd.grad(test), velocity) / (2 * fd.sqrt(1 / duration**2 + crossings))
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """SUPG or, with `facets`, upwind DG. `spacing` is that of the nodes."""
 
+    duration: Value
+    spacing: Value
+    rounding: Value
+    cells: Measure
+    facets: Measure | None
 
-def upwind_flux(state: Any, test: Any, velocity: Any, rounding: Any, facets: Any) -> Any:
-    """-(v·n) [m]{w} + ½ |v·n| [m][w], with the corner of |v·n| rounded off."""
-    speed = fd.dot(velocity("+"), fd.FacetNormal(state.function_space().mesh())("+"))
-    magnitude = fd.sqrt(speed**2 + rounding**2) - rounding
-    return fd.inner(fd.jump(state), magnitude / 2 * fd.jump(test) - speed * fd.avg(test)) * facets
+    def tested(self, strong: Field, test: Field, velocity: Field) -> Form:
+        if self.facets is None:
+            test = supg_test(test, velocity, self.duration, self.spacing)
+        return fd.inner(strong, test) * self.cells
+
+    def residual(self, middle: Function, old: Function, velocity: Field, carried: str) -> Form:
+        test = fd.TestFunction(middle.function_space())
+        strong = rate(middle, old, self.duration) + convective(middle, velocity, carried == "mass")
+        if carried == "map" and middle.ufl_shape:
+            strong += velocity
+        form = self.tested(strong, test, velocity)
+        if self.facets is None:
+            return form
+        return form + upwind_flux(middle, test, velocity, self.rounding, self.facets)
 
 
 class Transport:
@@ -55,7 +75,7 @@ class Transport:
         tolerances: tuple[float, float] = (1e-13, 1e-13),
         channels: int = 1,
     ) -> None:
-        self.box, self.scheme, self.carried = box, scheme, carried
+        self.box, self.carried = box, carried
         self.domain = box_mesh(box)
         self.velocity_nodes = Lattice(fd.FunctionSpace(self.domain, "Q", degree), box)
         self.velocities = fd.VectorFunctionSpace(self.domain, "Q", degree)
@@ -65,7 +85,6 @@ class Transport:
         else:
             self.nodes = Lattice(fd.FunctionSpace(self.domain, "DQ", degree), box)
             self.cells = fd.dx(self.domain, degree=2 * degree + 1)
-        self.facets = interior_facets(self.domain, 2 * degree + 1)
         scalars = self.nodes.space
         components = box.dim if carried == "map" else channels
         self.space = (
@@ -75,37 +94,27 @@ class Transport:
         )
         per_interval = -(-steps // intervals)
         # Constants, so that all grids share their compiled kernels.
-        self.duration = fd.Constant(1 / (per_interval * intervals))
-        self.spacing = fd.Constant(box.spacing / degree)
-        self.rounding = fd.Constant(_FLUX_ROUNDING * box.spacing.min())
+        self.scheme = Scheme(
+            duration=fd.Constant(1 / (per_interval * intervals)),
+            spacing=fd.Constant(box.spacing / degree),
+            rounding=fd.Constant(FLUX_ROUNDING * box.spacing.min()),
+            cells=self.cells,
+            facets=interior_facets(self.domain, 2 * degree + 1) if scheme == "dg" else None,
+        )
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
-        self.steps: list[ImplicitStep] = []
-        for parameter in self.parameters:
-            residual = self._residual_for(parameter.function)
-            self.steps += [
-                ImplicitStep(residual, self.space, scalars, parameter, tolerances)
-            ] * per_interval
+        self.intervals = [ImplicitStep(self._equation(p), tolerances) for p in self.parameters]
+        self.steps = [step for step in self.intervals for _ in range(per_interval)]
         self.evolution = Evolution([self.steps], self.parameters)
 
-    def _residual_for(self, velocity: Any) -> Any:
-        def residual(middle: Any, old: Any) -> Any:
-            test = fd.TestFunction(middle.function_space())
-            strong = 2 * (middle - old) / self.duration + fd.dot(fd.grad(middle), velocity)
-            if self.carried == "map" and middle.ufl_shape:
-                strong += velocity
-            if self.carried == "mass":
-                strong += middle * fd.div(velocity)
-            form = self._tested(strong, test, velocity)
-            if self.scheme == "dg":
-                form += upwind_flux(middle, test, velocity, self.rounding, self.facets)
-            return form
+    def _equation(self, velocity: Coefficient) -> Equation:
+        def on(space: Space) -> Componentwise:
+            middle, old = fd.Function(space), fd.Function(space)
+            form = self.scheme.residual(middle, old, velocity.function, self.carried)
+            return Componentwise(form, middle, old)
 
-        return residual
-
-    def _tested(self, strong: Any, test: Any, velocity: Any) -> Any:
-        if self.scheme == "supg":
-            test = supg_test(test, velocity, self.duration, self.spacing)
-        return fd.inner(strong, test) * self.cells
+        form, middle, old = on(self.space)
+        scalar = on(self.nodes.space)
+        return Equation(form, middle, [velocity], old, None, _SOLVER, scalar)
 
     def run(self, initial: Array, velocities: Sequence[Array]) -> Array:
         return self.evolution.evaluate([initial, *velocities], remember=False)[0]
@@ -116,10 +125,9 @@ class Transport:
         Not for the continuity equation, whose matrices differ.
         """
         test, logarithm = fd.TestFunction(self.nodes.space), np.zeros(len(self.nodes.natural))
-        loads = {
-            p: VectorForm(self._tested(-fd.div(p.function), test, p.function), self.nodes.space)()
-            for p in self.parameters
-        }
-        for step in self.steps:
-            logarithm = step.advance(logarithm, loads[step.parameter])
+        for step, velocity in zip(self.intervals, self.parameters, strict=True):
+            spreading = self.scheme.tested(-fd.div(velocity.function), test, velocity.function)
+            source = VectorForm(spreading, self.nodes.space)()
+            for _ in range(self.steps.count(step)):
+                logarithm = step.advance(logarithm, source)
         return np.exp(-logarithm)

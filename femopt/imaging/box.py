@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.separable import gaussian_weights, lagrange_weights
 from femopt.imaging.sharing import apply_across_ranks, fetch, share
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, window_weights
 from femopt.imaging.sharing import share
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 _FLAT_VARIANCE = 1e-3
 # Holding the normalization fixed overstates the curvature. Any share above a half still descends.

@@ -10,13 +10,12 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from femopt.imaging.formats.decoding import decode
+from femopt.imaging.formats.neuroimaging import GEOMETRIES, trusted_geometry
+from femopt.imaging.image import Grid, Image
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.files import write_whole
-from femopt.imaging.formats.neuroimaging import GEOMETRIES
-from femopt.imaging.formats.decoding import decode
-from femopt.imaging.formats.neuroimaging import trusted_geometry
-from femopt.imaging.image import Grid, Image
 
 FilePath = str | PathLike[str]
 ImageSource = Image | FilePath

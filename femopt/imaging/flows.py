@@ -10,12 +10,12 @@ from typing import Any
 import numba
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.image import Grid
 from femopt.imaging.separable import Separable, gaussian_weights
 from femopt.imaging.sharing import apply_across_ranks, fetch, restricted, share
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

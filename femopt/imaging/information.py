@@ -5,10 +5,10 @@ from __future__ import annotations
 import numba
 import numpy as np
 
+from femopt.imaging.distances import Distance, Region, integral
+from femopt.imaging.splines import spline_weights
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.imaging.splines import spline_weights
-from femopt.imaging.distances import Distance, Region, integral
 
 _MOST_BINS = 32
 # Splines overshoot [0, 1] by up to this many bins, and the window takes two more.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, transform
+from femopt.runtime.arrays import Array
 
 _MOST_STEPS = 40
 # In voxels.

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Image
 from femopt.imaging.formats.pictures import first_channel
+from femopt.imaging.image import Image
+from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
+from femopt.runtime.arrays import Array
 
 _SAMPLE = 2_000_000
 _LEAST_BORDER_SHARE = 0.02

@@ -7,9 +7,30 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
-from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.files import ImageSource, read_scalar
+from femopt.imaging.image import Image, bounding_box, require_one_space
 from femopt.imaging.resampling import resample
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+
+
+def mask_on(source: ImageSource, image: Image) -> Array:
+    """Which voxels of an image a user's mask covers."""
+    mask = read_scalar(source)
+    # A mask that was interpolated, or a probability, counts from one half.
+    largest = mask.array.max()
+    inside = mask.array > largest / 2 if 0 < largest <= 1 else mask.array != 0
+    if not inside.any():
+        raise InputError(f"{mask.name}: the mask is empty")
+    covered = share_on(mask.with_array(inside), image) > 0.5
+    if not covered.any():
+        raise InputError(f"{mask.name}: the mask lies outside {image.name}")
+    return covered
+
+
+def share_on(mask: Image, image: Image) -> Array:
+    require_one_space(image, mask)
+    return resample(mask.with_array(mask.array.astype(np.float32)), image.grid).array
 
 
 def union(masks: Sequence[Image]) -> Image:

@@ -38,5 +38,3 @@ class IntensityMisfit(ImageMisfit, Protocol):
 
     def curvature(self) -> Array:
         """Its Gauss-Newton Hessian, which is diagonal."""
-
-

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image
+from femopt.runtime.arrays import Array
 
 
 def sample(image: Image, points: Array, order: int = 1, outside: str = "grid-constant") -> Array:

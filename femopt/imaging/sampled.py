@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
+from femopt.imaging.misfits import Misfit
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.imaging.misfits import Misfit
 
 
 class Sampler(Protocol):
@@ -20,8 +20,19 @@ class Sampler(Protocol):
     def transpose(self, values: Array) -> Array: ...
 
 
+class Unsampled:
+    """The sampler of a misfit that takes the nodal values themselves."""
+
+    def apply(self, nodal: Array) -> Array:
+        return nodal
+
+    transpose = apply
+
+
 class SampledMisfit:
     """Takes one field to one number, with the methods of an `Evolution`."""
+
+    parameters = ()
 
     def __init__(self, sampler: Sampler, misfit: Misfit) -> None:
         self.sampler, self.misfit = sampler, misfit

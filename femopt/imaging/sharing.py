@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from femopt.imaging.separable import Separable
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.imaging.separable import Separable
 
 
 def share(count: int, rank: int | None = None) -> range:

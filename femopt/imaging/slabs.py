@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import sample
 from femopt.imaging.sharing import share
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 
 def own_planes(grid: Grid, halo: int = 0) -> tuple[slice, ...]:

@@ -8,8 +8,8 @@ import numba
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
+from femopt.runtime.arrays import Array
 
 _BORDER = 3
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_image, stated_intent
 from femopt.imaging.image import Grid, Image
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 # Where each entry of the matrix is stored.
 _ORDERS = {
@@ -29,7 +29,7 @@ def tensor_order(source: ImageSource, image: Image, order: str | None) -> str:
     order = order or ("nifti" if stated_intent(source) == "symmetric matrix" else None)
     if order not in _ORDERS:
         raise InputError(
-            f"{image.name}: does not say how its tensors are stored; give --dti-order "
+            f"{image.name}: does not say how its tensors are stored; give `--dti-order` "
             "fsl, mrtrix or nifti"
         )
     return order
@@ -58,7 +58,7 @@ def read_tensors(source: ImageSource, order: str | None) -> tuple[Image, int]:
     if not present.any() or broken.mean() > _MOST_INDEFINITE_SHARE:
         raise InputError(
             f"{image.name}: most tensors are not positive definite in the order "
-            f"'{order}'; check --dti-order"
+            f"'{order}'; check `--dti-order`"
         )
     typical = np.median(values[~broken].mean(axis=1))
     # An indefinite tensor is noise, whose direction should count for little.

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import FemoptError, InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.resampling import resample
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.progress import warn
 
 BRAIN_LEVEL = 0.5
@@ -70,7 +70,7 @@ def read_tissue(wm: ImageSource | None = None, gm: ImageSource | None = None) ->
     if wm is None and gm is None:
         wm, gm = atlas_file("wm"), atlas_file("gm")
     if wm is None or gm is None:
-        raise InputError("--wm and --gm go together: give both, or neither for the atlas")
+        raise InputError("`--wm` and `--gm` go together: give both, or neither for the atlas")
     white, gray = _read_probability(wm), _read_probability(gm)
     require_one_space(white, gray)
     tissue = Tissue(white, resample(gray, white.grid))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
+from femopt.runtime.arrays import Array
 
 _PLANES_AT_ONCE = 16
 

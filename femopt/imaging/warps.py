@@ -5,13 +5,13 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.resampling import sample
 from femopt.imaging.splines import Spline
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 # In voxels: what lies farther from a point no longer changes a spline's value there.

@@ -11,10 +11,10 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from femopt.runtime.cache import cache_folder
 from femopt.imaging.image import Image
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.options import MeshOptions
+from femopt.runtime.cache import cache_folder
 from femopt.runtime.progress import log
 
 _MESHES_KEPT = 32

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError, reason
-from femopt.runtime.files import write_whole
 from femopt.imaging.files import FilePath, existing_file
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.simplices import as_simplices
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError, reason
+from femopt.runtime.files import write_whole
 from femopt.runtime.progress import warn
 
 MeshSource = Mesh | FilePath

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import FemoptError
 from femopt.meshing.lattice import graded_lattice
 from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.relaxation import mend
 from femopt.meshing.stuffing import conform
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError
 
 SURROUNDING, MUSCLE, CAVITY = range(3)
 """The tags when the layers are a heart's outer and inner walls."""
@@ -47,5 +47,5 @@ def layered_mesh(
         mesh.tags[inside] += 1
     mend(mesh)
     if mesh.volumes().min() <= 0:
-        raise FemoptError("the walls are too thin or ragged to mesh; try another --size")
+        raise FemoptError("the walls are too thin or ragged to mesh; try another `--size`")
     return mesh.tidied()

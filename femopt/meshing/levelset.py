@@ -6,8 +6,8 @@ import numba
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
+from femopt.runtime.arrays import Array
 
 _SAMPLES_PER_VOXEL = 3
 

@@ -8,9 +8,9 @@ import numba
 import numpy as np
 from scipy.spatial import KDTree
 
+from femopt.imaging.image import Grid, bounding_box
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.imaging.image import Grid, bounding_box
 
 _CANDIDATES = 6
 # Among cells of unequal size, the one that holds a point may be far down the list of centroids.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.meshing.quality import angle_range
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.labels import read_labels, require_any
@@ -24,6 +21,9 @@ from femopt.meshing.options import MeshOptions
 from femopt.meshing.relaxation import relax
 from femopt.meshing.stuffing import stuff
 from femopt.meshing.walls import separate_sides, without_small_parts
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 GRAY_TAG, WHITE_TAG = 1, 2
 _MOST_LATTICE_CELLS = 4e6
@@ -46,9 +46,9 @@ def make_mesh(
     """
     options = options or MeshOptions()
     if sum((wm is not None or gm is not None, mask is not None, labels is not None)) > 1:
-        raise InputError("give only one of --wm with --gm, --mask and --labels")
+        raise InputError("give only one of `--wm` with `--gm`, `--mask` and `--labels`")
     if options.keep and labels is None:
-        raise InputError("--keep needs --labels")
+        raise InputError("`--keep` needs `--labels`")
     region = None if refine_mask is None else _read_mask(refine_mask)
     if mask is not None:
         return _mesh_labels(_read_mask(mask), options, region)
@@ -105,7 +105,7 @@ def _mesh_domain(domain: LevelSet, grid: Grid, options: MeshOptions, region: Ima
     if not len(cells):
         raise InputError(
             f"the domain, {np.ptp(corners, axis=0).max():.3g} mm across, is too thin for cells of "
-            f"{size:g} mm: lower --size, or check the file's units"
+            f"{size:g} mm: lower `--size`, or check the file's units"
         )
     points, cells = separate_sides(points, cells, on_boundary)
     mesh = Mesh(points, cells, np.ones(len(cells), np.int32)).tidied()
@@ -118,10 +118,10 @@ def _grading(
     """The coarsest size, how often it is halved, and points that fill the region to refine."""
     graded = region is not None or bool(options.refine_at)
     if options.fine_size is not None and not graded:
-        raise InputError("--fine-size needs a region: --refine-at or --refine-mask")
+        raise InputError("`--fine-size` needs a region: `--refine-at` or `--refine-mask`")
     fine = (options.fine_size or options.size / 2) if graded else options.size
     if fine > options.size:
-        raise InputError(f"--fine-size {fine:g} is larger than --size {options.size:g}")
+        raise InputError(f"`--fine-size` {fine:g} is larger than `--size` {options.size:g}")
     levels = math.floor(math.log2(options.size / fine) + 1e-9)
     corners = domain.grid.corners()
     lower, extent = corners.min(axis=0), np.ptp(corners, axis=0)
@@ -140,7 +140,9 @@ def _grading(
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, grid.dim)
     wanted = np.zeros(len(points), bool)
     if options.refine_at:
-        distances = np.linalg.norm(points - grid.position(options.refine_at, "--refine-at"), axis=1)
+        distances = np.linalg.norm(
+            points - grid.position(options.refine_at, "`--refine-at`"), axis=1
+        )
         wanted |= distances <= options.refine_radius + fine
     if region is not None:
         require_one_space(region, Image(np.empty(0), grid, "the domain"))

@@ -7,10 +7,10 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from femopt.runtime.arrays import Array
 from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.quality import boundary_normals, qualities, try_moves
+from femopt.runtime.arrays import Array
 
 _GOOD = np.sin(np.radians(15))
 _ACCEPTABLE = np.sin(np.radians(10.5))

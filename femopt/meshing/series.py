@@ -12,8 +12,8 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.meshing.mesh import Mesh
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

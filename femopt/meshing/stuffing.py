@@ -11,8 +11,8 @@ import itertools
 import numba
 import numpy as np
 
-from femopt.runtime.arrays import Array, distinct
 from femopt.meshing.levelset import LevelSet
+from femopt.runtime.arrays import Array, distinct
 
 # How near to a vertex, as a share of the edge, a cut moves the vertex instead. These are the
 # paper's values for the best bound on the smallest dihedral angle.

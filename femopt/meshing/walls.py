@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from femopt.runtime.arrays import Array
 from femopt.meshing.mesh import Mesh
+from femopt.runtime.arrays import Array
 
 
 def separate_sides(points: Array, cells: Array, on_boundary: Array) -> tuple[Array, Array]:

@@ -6,24 +6,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.optimize.objective import Objective
+from femopt.runtime.arrays import Array
+
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class DerivativeCheck:
-    """Right derivatives give Taylor rates of 2 and 3 and asymmetries near rounding."""
+    """Right derivatives give Taylor rates of 2 and 3 and asymmetries near rounding.
+
+    A rate is infinite where the remainder is rounding alone, as for a quadratic's Hessian.
+    """
 
     gradient_rate: float
     hessian_rate: float
     hessian_asymmetry: float
     gauss_newton_asymmetry: float
 
+    @property
+    def passed(self) -> bool:
+        symmetric = max(self.hessian_asymmetry, self.gauss_newton_asymmetry) < 1e-6
+        return self.gradient_rate > 1.8 and self.hessian_rate > 2.7 and symmetric
+
 
 def check_derivatives(
-    objective: Objective, point: Array, direction: Array, other: Array, step: float = 1e-2
+    objective: Objective,
+    point: Array,
+    direction: Array,
+    other: Array,
+    step: float = 1e-2,
+    halvings: int = 3,
 ) -> DerivativeCheck:
-    """Taylor remainders along `direction` at three halvings of `step`, and symmetry against
+    """Taylor remainders along `direction` at some halvings of `step`, and symmetry against
     `other`.
     """
     value = objective.value(point)
@@ -33,15 +48,28 @@ def check_derivatives(
         action = objective.hessian(direction, exact)
         back = objective.dot(objective.hessian(other, exact), direction)
         scale = np.sqrt(objective.dot(action, action) * objective.dot(other, other))
-        asymmetries.append(abs(objective.dot(action, other) - back) / scale)
+        asymmetries.append(abs(objective.dot(action, other) - back) / (scale or 1.0))
     curvature = objective.dot(action, direction)
-    steps = step / 2.0 ** np.arange(4)
-    first = (
-        np.array([objective.value(point + h * direction) for h in steps]) - value - steps * slope
-    )
+    steps = step / 2.0 ** np.arange(halvings + 1)
+    values = np.array([objective.value(point + h * direction) for h in steps])
+    first = values - value - steps * slope
     second = first - steps**2 * curvature / 2
-    return DerivativeCheck(_rate(first), _rate(second), *map(float, asymmetries[::-1]))
+    rounding = _ROUNDING * np.abs(values).max()
+    rates = (_rate(remainders, rounding) for remainders in (first, second))
+    return DerivativeCheck(*rates, *map(float, asymmetries[::-1]))
 
 
-def _rate(remainders: Array) -> float:
-    return float(np.log2(np.abs(remainders[:-1] / remainders[1:])).min())
+def _rate(remainders: Array, rounding: float) -> float:
+    """The least of the three steadiest rates in a row.
+
+    Longer steps feel higher orders, and shorter ones the solvers' tolerances.
+    """
+    sizes = np.abs(remainders)
+    if not np.isfinite(sizes).all():
+        return np.nan
+    sizes = sizes[np.logical_and.accumulate(sizes > rounding)]
+    if len(sizes) < 2:
+        return np.inf
+    rates = np.log2(sizes[:-1] / sizes[1:])
+    windows = np.lib.stride_tricks.sliding_window_view(rates, min(len(rates), 3))
+    return float(min(windows, key=np.ptp).min())

@@ -30,6 +30,36 @@ class Action:
         self.offset += offset
 
 
+class HessianAction(Action):
+    """It notes to which unknowns TAO restricts it: those that are off their bounds."""
+
+    free: Array = np.zeros(0, int)
+
+    def places(self, part: PETSc.Vec, whole: PETSc.Vec) -> Array | slice:
+        """Where the entries of a vector of the Newton system stand among all unknowns."""
+        return slice(None) if part.size == whole.size else self.free
+
+    def createSubMatrix(
+        self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, _: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        self.free = rows.indices - matrix.owner_range[0]
+        return PETSc.Mat().createSubMatrixVirtual(matrix, rows, columns)
+
+
+class Restricted:
+    """The context of a preconditioner that follows such a restriction."""
+
+    def __init__(
+        self, function: Callable[[Array], Array], hessian: HessianAction, like: PETSc.Vec
+    ) -> None:
+        self.function, self.hessian, self.like = function, hessian, like
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        places, whole = self.hessian.places(x, self.like), np.zeros(self.like.local_size)
+        whole[places] = x.array_r
+        y.array[:] = self.function(whole).ravel()[places]
+
+
 class NewtonSystem:
     """The context of a Python KSP: PETSc's CG, out of reach of the radius that TAO would give it.
 

@@ -7,11 +7,22 @@ dual: their plain dot product with a direction, summed over ranks, is a derivati
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.options import refuse_lacking
+
+Penalty = Callable[[Any], Any]
+"""A user's function from a Firedrake function to a UFL form. Only `fem` looks inside."""
+
+
+def require_penalty(penalty: Penalty, backend: str) -> None:
+    if not callable(penalty):
+        raise InputError("penalty must be a function that returns a UFL form")
+    refuse_lacking(backend, {"a penalty": backend != "fem"})
 
 
 class Objective(ABC):
@@ -24,6 +35,12 @@ class Objective(ABC):
 
     loosest_forcing: float = 0.5
     """The relative residual at which the first Newton systems count as solved."""
+
+    reproducibility: float = 1e-2
+    """By this share the value at a checkpoint's controls may differ, for the same problem."""
+
+    has_metric: bool = False
+    """Whether `riesz` is more than a factor, so that L-BFGS and bounds have to heed it."""
 
     @abstractmethod
     def value(self, controls: Array) -> float: ...
@@ -68,5 +85,3 @@ class Functional(Protocol):
     def gradient(self) -> list[Array]: ...
 
     def hessian(self, directions: Sequence[Array], exact: bool) -> list[Array]: ...
-
-

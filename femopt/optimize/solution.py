@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
 from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from femopt.runtime.arrays import Array
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import FemoptError, InputError
 from femopt.optimize.bounds import damping, updated
-from femopt.optimize.krylov import Action, NewtonSystem
+from femopt.optimize.krylov import Action, HessianAction, NewtonSystem, Restricted
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Keeper, Limits, Solution, active_keeper
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.progress import log
 
 _solver_numbers = itertools.count()
@@ -63,7 +63,8 @@ class _Driver:
         self.x.array[:] = stored.controls
         value = self.evaluate(self.x)
         # Another release or number of ranks may pose another problem in this place.
-        if stored.history and math.isclose(value, stored.history[-1]["objective"], rel_tol=1e-2):
+        last = stored.history[-1]["objective"] if stored.history else math.nan
+        if math.isclose(value, last, rel_tol=self.objective.reproducibility):
             self.solution, self.resumed = stored, True
             log.info(f"  resuming after step {len(stored.history) - 1}")
         else:
@@ -90,8 +91,8 @@ class _Driver:
             cause = error.__cause__
             while isinstance(cause, PETSc.Error):
                 cause = cause.__cause__
-            if isinstance(cause, FemoptError | KeyboardInterrupt | OSError):
-                raise cause from None
+            if cause is not None:
+                raise cause from cause.__cause__
             raise
         finally:
             for name in database.getAll():
@@ -123,7 +124,7 @@ class _Driver:
         else:
             tao.setGradientNorm(self.matrix(Action(self.objective.riesz)))
         if options.method == "lbfgs":
-            tao.setType("bqnls" if bounded else "lmvm")
+            self.configure_lbfgs()
         else:
             tao.setType(("bntr" if trust else "bnls") if bounded else ("ntr" if trust else "nls"))
             self.configure_newton(database, trust)
@@ -133,11 +134,26 @@ class _Driver:
             tao.setFromOptions()
         except PETSc.Error as error:
             raise InputError(
-                f"--petsc {options.petsc!r}: PETSc does not accept these options"
+                f"`--petsc` {options.petsc!r}: PETSc does not accept these options"
             ) from error
 
+    def configure_lbfgs(self) -> None:
+        bounded = self.objective.bounds is not None
+        # A first Hessian that couples the unknowns would lead out of the bounds.
+        if bounded or not self.objective.has_metric:
+            self.tao.setType("bqnls" if bounded else "lmvm")
+            return
+        self.tao.setType("lmvm")
+        # Only the first Hessian's inverse is ever applied.
+        first = self.matrix(Action(np.copy))
+        self.tao.setLMVMH0(first)
+        ksp = self.tao.getLMVMH0KSP()
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(Action(self.objective.precondition))
+
     def configure_newton(self, database: PETSc.Options, trust: bool) -> None:
-        self.action = Action(self.apply_hessian)
+        self.action = HessianAction(self.apply_hessian)
         hessian = self.matrix(self.action)
         self.evaluate(self.x)
         self.differentiate(self.x)
@@ -149,7 +165,9 @@ class _Driver:
         if self.objective.distributed:
             self.tao.setHessian(self.prepare_step, hessian)
             ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(Action(self.objective.precondition))
+            ksp.getPC().setPythonContext(
+                Restricted(self.objective.precondition, self.action, self.x)
+            )
         else:
             # A matrix, because TAO restricts it to the variables that are off their bounds.
             near = PETSc.Mat().createDense(self.x.size, comm=self.comm)
@@ -239,8 +257,17 @@ class _Driver:
         reduction = history[-1]["gradient"] / history[0]["gradient"] if history else 1.0
         tao.getKSP().setTolerances(rtol=min(self.objective.loosest_forcing, math.sqrt(reduction)))
 
+    def free_gradient_norm(self, bounds: tuple[Array, Array]) -> float:
+        """Without what the bounds hold back. TAO's own figure would depend on the mesh."""
+        gradient, point = self.differentiate(self.x), self.x.array_r
+        held = ((point <= bounds[0]) & (gradient > 0)) | ((point >= bounds[1]) & (gradient < 0))
+        free = np.where(held, 0, gradient)
+        return math.sqrt(max(self.objective.dot(free, self.objective.riesz(free)), 0))
+
     def record(self, tao: PETSc.TAO) -> None:
         _, value, gradient, *_ = tao.getSolutionStatus()
+        if self.objective.bounds is not None and self.objective.has_metric:
+            gradient = self.free_gradient_norm(self.objective.bounds)
         history = self.solution.history
         repeated, self.resumed = self.resumed, False
         if repeated or (

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.separable import Separable, window_weights
+from femopt.runtime.arrays import Array
 
 _RADIUS = 2
 _FLAT_VARIANCE = 0.015**2

@@ -8,8 +8,6 @@ from functools import partial
 import numpy as np
 from scipy import linalg, optimize
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.image import Image, transform
 from femopt.imaging.splines import Spline
@@ -18,6 +16,8 @@ from femopt.registration.agreement import Agreement
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.poses import rough_poses, skew
 from femopt.registration.scans import Scan, common_step
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 # For each round, the voxels of its sketches and how many poses go on to the next.
 _ROUNDS = {2: ((32**2, 4), (64**2, 1), (128**2, 1)), 3: ((19**3, 3), (30**3, 1), (44**3, 1))}

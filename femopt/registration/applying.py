@@ -11,9 +11,6 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
-from femopt.runtime.files import write_whole
 from femopt.imaging.files import (
     ImageSource,
     as_stored,
@@ -22,14 +19,13 @@ from femopt.imaging.files import (
     stated_intent,
     store_image,
 )
+from femopt.imaging.formats.point_lists import read_points
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.labels import read_labels
 from femopt.imaging.levels import background, background_label
-from femopt.imaging.formats.point_lists import read_points
 from femopt.imaging.tensors import as_components, as_matrices, tensor_order
 from femopt.imaging.turning import turned
 from femopt.imaging.warps import RAS_TO_LPS, determinant, lands_in, pull_back
-from femopt.runtime.memory import require_memory
 from femopt.meshing.files import (
     MeshSource,
     is_flat,
@@ -39,8 +35,12 @@ from femopt.meshing.files import (
     write_stored_mesh,
 )
 from femopt.meshing.mesh import Mesh
-from femopt.runtime.progress import warn
 from femopt.registration.chains import Chain, Registrations
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.files import write_whole
+from femopt.runtime.memory import require_memory
+from femopt.runtime.progress import warn
 
 TURNS = ("vectors", "tensors")
 
@@ -62,11 +62,11 @@ def warp_image(
     image holds "vectors" or "tensors", which turn with the tissue.
     """
     if turn not in (None, *TURNS):
-        raise InputError(f"--turn must be one of {', '.join(TURNS)}, not {turn!r}")
+        raise InputError(f"`--turn` must be one of {', '.join(TURNS)}, not {turn!r}")
     if turn and labels:
-        raise InputError("--labels are not vectors or tensors; leave out --turn")
+        raise InputError("`--labels` are not vectors or tensors; leave out `--turn`")
     if dti_order and turn != "tensors":
-        raise InputError("--dti-order needs --turn tensors")
+        raise InputError("`--dti-order` needs `--turn tensors`")
     # Images are pulled from where they go, against the way that points travel.
     chain, source = Chain.of(registration, inverse, frame), image
     image = read_labels(image) if labels else read_image(image)
@@ -95,7 +95,7 @@ def warp_image(
         return moved.with_array(as_components(turned(moved.array, warp), grid, order))
     directed = image.array.shape[image.grid.dim :] in ((3,), (6,))
     if directed:
-        warn(f"{image.name}: if it holds vectors or tensors, add --turn to turn them too")
+        warn(f"{image.name}: if it holds vectors or tensors, add `--turn` to turn them too")
     moved = pull_back(image, warp, fill=background(image))
     return (
         moved.with_array((moved.array.T * determinant(warp).array.T).T)
@@ -191,7 +191,7 @@ def _with_vectors_turned(image: Image, warp: Image, itk: bool) -> Image:
     dim = image.grid.dim
     if image.array.shape[dim:] != (dim,):
         raise InputError(
-            f"{image.name}: --turn vectors needs {dim} values per voxel, not shape "
+            f"{image.name}: `--turn vectors` needs {dim} values per voxel, not shape "
             f"{image.array.shape}"
         )
     signs = RAS_TO_LPS[:dim] if itk else np.float32(1)

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import FilePath
+from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.imaging.image import Grid, Image, require_one_space, transform
 from femopt.imaging.inversion import preimages
 from femopt.imaging.shifts import SliceShifts
-from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.imaging.warps import at_rest, followed_by, move_points
 from femopt.meshing.locating import locate_points
-from femopt.runtime.progress import warn
 from femopt.registration.results import result_field, result_summary
 from femopt.results.result import Result
 from femopt.results.storage import load
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import warn
 
-Registration = Result | FilePath
+Registration = Result | Image | FilePath
 Registrations = Registration | Sequence[Registration]
 
 
@@ -106,11 +106,11 @@ class _Heartbeat(Link):
 
     extent = "the heart's mesh"
 
-    def __init__(self, source: Registration, frame: int | None, onward: bool) -> None:
+    def __init__(self, source: Result | FilePath, frame: int | None, onward: bool) -> None:
         result = source if isinstance(source, Result) else load(source)
         series, self.name = result.series["heart"], "the tracked heart"
         if frame is None or not 0 <= frame < len(series.times):
-            raise InputError(f"a tracked heart needs --frame, from 0 to {len(series.times) - 1}")
+            raise InputError(f"a tracked heart needs `--frame`, from 0 to {len(series.times) - 1}")
         moves = series.fields["displacement"][frame]
         self.cells, self.dim = series.mesh.cells, series.mesh.dim
         self.points = series.mesh.points + (0 if onward else moves)
@@ -141,13 +141,16 @@ class Chain:
         """Each registration's fixed space is the next one's moving space."""
         given = (
             [registrations]
-            if isinstance(registrations, Result | str | PathLike)
+            if isinstance(registrations, Result | Image | str | PathLike)
             else list(registrations)
         )
         if not given:
             raise InputError("needs at least one registration")
         links, densities = list[Link](), False
         for source in given if to_fixed else given[::-1]:
+            if isinstance(source, Image):
+                links.append(_from_warp(source, to_fixed))
+                continue
             if not isinstance(source, Result) and Path(source).is_file():
                 links.append(_from_file(Path(source), to_fixed))
                 continue
@@ -159,7 +162,7 @@ class Chain:
                 warp = result_field(source, "inverse_warp" if to_fixed else "warp")
                 links.append(_Field(warp, "the registration"))
         if frame is not None and not any(isinstance(link, _Heartbeat) for link in links):
-            raise InputError("--frame is for a result of femopt cardiac")
+            raise InputError("`--frame` is for a tracked heart")
         chain = Chain(links, densities)
         if grid := chain.any_grid:
             for link in links:
@@ -203,8 +206,14 @@ class Chain:
         return moved.reshape(points.shape)
 
 
+def _from_warp(warp: Image, inverted: bool) -> Link:
+    if warp.array.shape[warp.grid.dim :] != (warp.grid.dim,):
+        raise InputError(f"{warp.name}: is no warp, which has {warp.grid.dim} values per voxel")
+    return (_InvertedField if inverted else _Field)(warp, warp.name)
+
+
 def _from_file(path: Path, inverted: bool) -> Link:
     found = read_transform(path)
     if isinstance(found, Image):
-        return (_InvertedField if inverted else _Field)(found, str(path))
+        return _from_warp(replace(found, name=str(path)), inverted)
     return _Affine(np.linalg.inv(found) if inverted else found, str(path))

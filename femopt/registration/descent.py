@@ -7,18 +7,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.flows import Velocity
 from femopt.imaging.resampling import sample
-from femopt.runtime.memory import release_memory
-from femopt.stepping.flow import Sampled
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution, settle_on
-from femopt.runtime.progress import log
 from femopt.registration.objective import RegistrationObjective, traceable
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 from femopt.registration.stages import Stage, build
+from femopt.runtime.arrays import Array
+from femopt.runtime.memory import release_memory
+from femopt.runtime.progress import log
+from femopt.stepping.flow import Sampled
 
 _BETA_STEPS = 8
 
@@ -91,5 +91,6 @@ class Descent:
 
         # Three iterations do only where the preconditioner knows the data term.
         weak = self.options.mass_preserving or self.options.preconditioner == "regularization"
+        weak = weak or (self.pair.penalty is not None and self.options.order > 1)
         limits = Limits(5e-2, self.stall, max_iterations=20, max_krylov=30 if weak else 3)
         self.solutions.append(minimize(self.objective, start.ravel(), self.solver, limits))

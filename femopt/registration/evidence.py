@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, transform
 from femopt.imaging.inversion import preimages
 from femopt.imaging.slabs import Slab
@@ -15,6 +14,7 @@ from femopt.imaging.warps import at_rest, determinant, pull_back
 from femopt.registration.agreement import Agreement
 from femopt.registration.scans import Scan
 from femopt.registration.start import Start
+from femopt.runtime.arrays import Array
 
 _VOXELS = {2: 96**2, 3: 56**3}
 # Two maps differ where they are this many of the search's voxels apart.

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.warps import at_rest, pull_back
 from femopt.registration.scans import CONTENT_LEVEL, EMPTY_LEVEL, Scan
+from femopt.runtime.arrays import Array
 
 # Outlines of different people differ by up to about this share of the object's radius.
 _DEPTH = 0.08

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import FilePath, ImageSource, read_image, read_scalar
+from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
-from femopt.imaging.resampling import resample
-from femopt.imaging.formats.transforms import affine_for, read_transform
+from femopt.imaging.masks import mask_on, share_on
+from femopt.optimize.objective import Penalty, require_penalty
 from femopt.registration.landmarks import Landmarks, PointSource, read_landmarks
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.results import result_field, result_summary
 from femopt.results.result import Result
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 
 ImagePair = tuple[ImageSource, ImageSource]
 InitialSource = Result | FilePath | Array
@@ -49,6 +50,7 @@ class Inputs:
     moving: Side
     landmarks: Landmarks | None = None
     initial: Array | Image | None = None
+    penalty: Penalty | None = None
 
 
 def read_inputs(
@@ -63,7 +65,12 @@ def read_inputs(
     channels: Sequence[ImagePair] | None = None,
     labels: ImagePair | None = None,
     landmarks: tuple[PointSource, PointSource] | None = None,
+    penalty: Penalty | None = None,
 ) -> Inputs:
+    if penalty is not None:
+        require_penalty(penalty, options.backend)
+        if options.affine_only:
+            raise InputError("penalty is on the velocity, which `--affine-only` does not have")
     images = read_image(fixed), read_image(moving)
     pairs = _components(*images)
     for pair in channels or ():
@@ -71,7 +78,7 @@ def read_inputs(
     if len(pairs) > _MOST_CHANNELS:
         raise InputError(
             f"{images[0].name}: {len(pairs)} channels are more than {_MOST_CHANNELS}; register "
-            "one frame, and move the others with femopt apply"
+            "one frame, and apply the result to the others"
         )
     label_maps = [None, None] if labels is None else [*map(read_labels, _two(labels, "labels"))]
     everything = [image for pair in (*pairs, label_maps) for image in pair if image]
@@ -83,7 +90,9 @@ def read_inputs(
                 f"{image.grid.shape}"
             )
     if options.mass_preserving and (labels is not None or landmarks is not None):
-        raise InputError("--mass-preserving carries densities, so it takes no labels or landmarks")
+        raise InputError(
+            "`--mass-preserving` carries densities, so it takes no labels or landmarks"
+        )
     known = _known(images[0], fixed_mask, exclude), _known(images[1], moving_mask, None)
     sides = map(Side, images, zip(*pairs, strict=True), known, label_maps)
     return Inputs(
@@ -93,6 +102,7 @@ def read_inputs(
         if landmarks is None
         else read_landmarks(_two(landmarks, "landmarks"), images, options.landmark_weight),
         None if initial is None else _initial(initial, images[0], options),
+        penalty,
     )
 
 
@@ -121,29 +131,14 @@ def _known(image: Image, mask: ImageSource | None, exclude: ImageSource | None) 
     known = None
     if mask is not None:
         region = read_scalar(mask)
-        # A mask that was interpolated, or a probability, counts from one half.
-        inside = (
-            region.array > region.array.max() / 2
-            if 0 < region.array.max() <= 1
-            else region.array != 0
-        )
-        if not inside.any():
-            raise InputError(f"{region.name}: the mask is empty")
-        known = _share_on(region.with_array(inside), image) > 0.5
-        if not known.any():
-            raise InputError(f"{region.name}: the mask lies outside {image.name}")
+        known = mask_on(region, image)
     if exclude is not None:
         region = read_scalar(exclude)
-        kept = _share_on(region.with_array(region.array != 0), image) < 0.25
+        kept = share_on(region.with_array(region.array != 0), image) < 0.25
         known = kept if known is None else known & kept
     if known is not None and (not known.any() or np.ptp(image.array[known].astype(float)) == 0):
         raise InputError(f"{region.name}: the mask excludes the whole image")
     return known
-
-
-def _share_on(mask: Image, image: Image) -> Array:
-    require_one_space(image, mask)
-    return resample(mask.with_array(mask.array.astype(np.float32)), image.grid).array
 
 
 def _initial(source: InitialSource, fixed: Image, options: RegistrationOptions) -> Array | Image:
@@ -166,7 +161,7 @@ def _initial(source: InitialSource, fixed: Image, options: RegistrationOptions) 
                 f"{name}: is a {found.grid.dim}D warp, but the images are {fixed.grid.dim}D"
             )
         if options.affine_only:
-            raise InputError(f"{name}: is a warp, which --affine-only cannot go on from")
+            raise InputError(f"{name}: is a warp, which `--affine-only` cannot go on from")
         corners = found.grid.to_index(fixed.grid.corners())
         if (corners.max(axis=0) < 0).any() or (corners.min(axis=0) > found.grid.shape).any():
             raise InputError(f"{name}: the warp lies outside {fixed.name}")

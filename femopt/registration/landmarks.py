@@ -8,11 +8,11 @@ from os import PathLike
 import numpy as np
 from scipy import linalg
 
+from femopt.imaging.files import FilePath
+from femopt.imaging.formats.point_lists import read_points
+from femopt.imaging.image import Image
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.imaging.files import FilePath
-from femopt.imaging.image import Image
-from femopt.imaging.formats.point_lists import read_points
 
 PointSource = Array | FilePath
 

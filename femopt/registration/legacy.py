@@ -13,9 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import FemoptError, reason
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.levels import Levels
 from femopt.imaging.resampling import resample
@@ -27,6 +24,9 @@ from femopt.registration.scaling import scaled
 from femopt.registration.scans import CONTENT_LEVEL, Scan
 from femopt.registration.search import find_motion
 from femopt.registration.start import Start
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import FemoptError, reason
 
 _VOXELS = {2: 128**2, 3: 36**3}
 _TURNS = (-45, -30, -15, 15, 30, 45)
@@ -116,12 +116,14 @@ def _align(fixed: Image, moving: Image, excluded: Image | None) -> Array:
         method.SetInitialTransform(found, inPlace=True)
         method.Execute(*images)
     except RuntimeError as error:
-        raise FemoptError(f"the affine stage failed ({reason(error)}); try --no-affine") from error
+        raise FemoptError(
+            f"the affine stage failed ({reason(error)}); try `--no-affine`"
+        ) from error
     affine = np.eye(dim + 1)
     affine[:dim, :dim] = np.reshape(found.GetMatrix(), (dim, dim))
     affine[:dim, dim] = unit * np.array(found.TransformPoint([0.0] * dim))
     if np.linalg.det(affine) <= 0:
-        raise FemoptError("the affine stage mirrored the image; try --no-affine")
+        raise FemoptError("the affine stage mirrored the image; try `--no-affine`")
     return affine
 
 

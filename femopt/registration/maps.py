@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.inversion import inverted
 from femopt.imaging.levels import Levels, background
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.warps import affine_warp, at_rest, determinant, followed_by, lands_in, pull_back
-from femopt.runtime.progress import log
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 from femopt.registration.scans import CONTENT_LEVEL
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.progress import log
 
 _UNFOLDING_ROUNDS, _NEARLY_FOLDED = 8, 0.05
 _ROUND_TRIP_POINTS = 50_000

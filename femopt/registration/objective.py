@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
+from femopt.imaging.misfits import Misfit
 from femopt.imaging.sharing import share
-from femopt.stepping.flow import Flow, Sampled
 from femopt.optimize.objective import Objective
+from femopt.runtime.arrays import Array
+from femopt.stepping.flow import Flow, Sampled
 
 
 def traceable(source: Sampled, unknowns: Array, box: Box) -> Velocity:
@@ -16,27 +17,37 @@ def traceable(source: Sampled, unknowns: Array, box: Box) -> Velocity:
 
 
 class RegistrationObjective(Objective):
-    """Controls are flat; every velocity passes through the flow's projection."""
+    """Controls are flat; every velocity passes through the flow's projection.
+
+    `further` is a user's own penalty on the velocity.
+    """
 
     loosest_forcing = 0.25
 
-    def __init__(self, flow: Flow, beta: float, preconditioner: str) -> None:
+    def __init__(
+        self, flow: Flow, beta: float, preconditioner: str, further: Misfit | None = None
+    ) -> None:
         self.flow, self.beta, self.preconditioner = flow, beta, preconditioner
-        self.shape = flow.shape
+        self.shape, self.further = flow.shape, further
 
     def value(self, controls: Array) -> float:
         self.velocity = self._admissible(controls)
         self.distance = self.flow.value(self.velocity)
         penalty, self.penalty_slope = self.flow.penalty(self.velocity)
-        return self.distance + self.beta * penalty
+        further = self.further.value(self.velocity) if self.further else 0.0
+        return self.distance + self.beta * penalty + further
 
     def gradient(self) -> Array:
-        return self._restricted(self.flow.gradient() + self.beta * self.penalty_slope)
+        slope = self.flow.gradient() + self.beta * self.penalty_slope
+        return self._restricted(slope + self.further.gradient() if self.further else slope)
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         direction = self._admissible(direction)
         penalty = self.flow.penalty_hessian(self.velocity, direction, exact)
-        return self._restricted(self.flow.hessian(direction, exact) + self.beta * penalty)
+        action = self.flow.hessian(direction, exact) + self.beta * penalty
+        if self.further:
+            action += self.further.hessian(direction, exact)
+        return self._restricted(action)
 
     def riesz(self, dual: Array) -> Array:
         return dual * (self.shape[0] / self.flow.cell_volume)

@@ -98,25 +98,27 @@ class RegistrationOptions(Options):
         bounds = self.jacobian_bounds
         if bounds and not (len(bounds) == 2 and bounds[0] < 1 < bounds[1]):
             raise InputError(
-                f"--jacobian-bounds needs one value below 1 and one above, not {list(bounds)}"
+                f"`--jacobian-bounds` needs one value below 1 and one above, not {list(bounds)}"
             )
         if self.mass_preserving and self.transport == "map":
             raise InputError(
-                "--mass-preserving transports the image, so it cannot take --transport map"
+                "`--mass-preserving` transports the image, so it cannot take `--transport map`"
             )
         if self.mass_preserving and self.distance == "mind":
-            raise InputError("--mass-preserving carries a density, not --distance mind's features")
+            raise InputError(
+                "`--mass-preserving` carries a density, not `--distance mind`'s features"
+            )
         if self.affine_only and (self.periodic or not self.affine):
-            other = "--periodic" if self.periodic else "--no-affine"
-            raise InputError(f"--affine-only asks for the affine stage, which {other} skips")
+            other = "`--periodic`" if self.periodic else "`--no-affine`"
+            raise InputError(f"`--affine-only` asks for the affine stage, which {other} skips")
         lacking = {
-            "fem": {"--preconditioner two-level": self.preconditioner == "two-level"},
+            "fem": {"`--preconditioner two-level`": self.preconditioner == "two-level"},
             "spectral": {
-                "--scheme": self.scheme is not None,
-                "--transport map": self.transport == "map",
-                "--regularization sliding": self.slides,
-                "--intervals": self.intervals > 1,
-                "--mass-preserving": self.mass_preserving,
+                "`--scheme`": self.scheme is not None,
+                "`--transport map`": self.transport == "map",
+                "`--regularization sliding`": self.slides,
+                "`--intervals`": self.intervals > 1,
+                "`--mass-preserving`": self.mass_preserving,
             },
         }
         refuse_lacking(self.backend, lacking[self.backend])

@@ -11,20 +11,21 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from femopt.runtime.arrays import Array
-from femopt.results.checkpoint import recalled
 from femopt.imaging.box import Box
 from femopt.imaging.files import ImageSource
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, bounding_box, transform
 from femopt.imaging.sharing import share
 from femopt.imaging.warps import at_rest, plus_affine, pull_back, pull_back_smoothly
+from femopt.optimize.objective import Penalty
 from femopt.registration.inputs import read_inputs
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.scaling import label_codes, scaled
 from femopt.registration.scans import Scan
 from femopt.registration.start import Start, find_start
+from femopt.results.checkpoint import recalled
+from femopt.runtime.arrays import Array
 
 _BACKGROUND = 0.02
 _MARGIN_SHARE, _LEAST_MARGIN = 0.03, 4
@@ -47,7 +48,7 @@ class Pair:
     `to_world` takes box coordinates to the fixed world, and `alignment` that to the moving world.
     In box coordinates are the `landmarks`, the `partial` scans that lack data somewhere, fixed
     and moving, and `guess`, a velocity to start from. If that has found large motion,
-    `guess_detail` is the width in mm that a first stage has to resolve.
+    `guess_detail` is the width in mm that a first stage has to resolve. `penalty` is the user's.
     """
 
     channels: Sequence[Channel]
@@ -59,6 +60,7 @@ class Pair:
     guess: Image | None = None
     guess_detail: float = math.inf
     legacy: bool = False
+    penalty: Penalty | None = None
 
     @staticmethod
     def prepare(start: Start, options: RegistrationOptions) -> Pair:
@@ -211,6 +213,5 @@ def prepared(
 ) -> Pair:
     """The pair that `register` would solve, for studies of its objective."""
     inputs = read_inputs(fixed, moving, options, **further)
-    return Pair.prepare(
-        find_start(inputs, scaled(inputs, options.mass_preserving), options), options
-    )
+    start = find_start(inputs, scaled(inputs, options.mass_preserving), options)
+    return replace(Pair.prepare(start, options), penalty=inputs.penalty)

@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 from scipy import fft, linalg
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.descriptors import self_similarity
 from femopt.imaging.image import Grid, transform
 from femopt.registration.scans import Scan, volume_ratio
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 # Turns lie on a lattice of so many degrees, out to the second figure: usual ones, and all.
 _TURNS = {2: ((10, 60), (10, 180)), 3: ((22, 50), (36, 180))}

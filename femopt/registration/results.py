@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import FilePath
 from femopt.imaging.image import Image
 from femopt.results.result import Result
 from femopt.results.storage import load_image, read_summary
+from femopt.runtime.errors import InputError
 
 
 def result_summary(

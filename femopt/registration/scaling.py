@@ -10,19 +10,19 @@ from functools import partial
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.image import Image
 from femopt.imaging.inversion import preimages
 from femopt.imaging.labels import labels_in
 from femopt.imaging.levels import Levels, levels
 from femopt.imaging.resampling import resample
 from femopt.imaging.warps import at_rest, determinant, pull_back, pull_back_smoothly
-from femopt.runtime.progress import warn
 from femopt.registration.inputs import Inputs, Side
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.scans import Scan
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import warn
 
 _FEWEST_CODE_CHANNELS = 8
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.levels import faces
 from femopt.imaging.separable import shrinking
 from femopt.imaging.warps import at_rest, lands_in, pull_back
+from femopt.runtime.arrays import Array
 
 # Of scaled intensities: what lies above the first is the object, and below the second nothing.
 CONTENT_LEVEL, EMPTY_LEVEL = 0.05, 0.01

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.descriptors import self_similarity
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
 from femopt.imaging.separable import shrinking
 from femopt.registration.blocks import BLOCK, Gains
 from femopt.registration.scans import Scan
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 # The search's voxels in the box around the object, and how many of them it reaches to each side.
 _VOXELS, _REACH = {2: 64**2, 3: 44**3}, {2: 14, 3: 8}

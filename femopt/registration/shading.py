@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.warps import at_rest, pull_back
 from femopt.registration.agreement import Agreement
 from femopt.registration.scans import EMPTY_LEVEL, Scan
+from femopt.runtime.arrays import Array
 
 _VOXELS = {2: 48**2, 3: 32**3}
 # The field's smoothness in voxels of the sketch, and the spread of gains that is left alone.

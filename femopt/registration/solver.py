@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from femopt.results.checkpoint import resumes_version_1
 from femopt.imaging.files import ImageSource
 from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import at_rest
-from femopt.runtime.memory import release_memory, require_memory
+from femopt.optimize.objective import Penalty
 from femopt.optimize.options import SolverOptions
-from femopt.optimize.solution import summarize
-from femopt.runtime.progress import log, warn
 from femopt.registration import legacy
 from femopt.registration.descent import Descent
 from femopt.registration.evidence import gather
@@ -29,8 +26,11 @@ from femopt.registration.stages import plan
 from femopt.registration.start import Start, find_start
 from femopt.registration.terms import channel_count
 from femopt.registration.verdict import doubts
+from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
 from femopt.results.run import Run
+from femopt.runtime.memory import release_memory, require_memory
+from femopt.runtime.progress import log, warn
 from femopt.stack.probe import require_backend
 
 # For each voxel of the two images: on every rank while they are read or when the results are
@@ -51,12 +51,15 @@ def register(
     channels: Sequence[ImagePair] | None = None,
     labels: ImagePair | None = None,
     landmarks: tuple[PointSource, PointSource] | None = None,
+    penalty: Penalty | None = None,
 ) -> Result:
     """Find a smooth, invertible map y for which moving(y(x)) resembles fixed(x).
 
     Only what lies inside `fixed_mask` and `moving_mask`, and outside the fixed image's `exclude`,
     drives the map. It goes on from `initial`: a transform file, an affine matrix or an earlier
     result. Further `channels`, `labels` and `landmarks` come in pairs, fixed and moving.
+    `penalty` takes the velocity, a Firedrake function in the fixed world, and returns a UFL form
+    that is added to the objective.
     """
     result = register_in_slabs(
         fixed,
@@ -70,6 +73,7 @@ def register(
         channels=channels,
         labels=labels,
         landmarks=landmarks,
+        penalty=penalty,
     )
     for name, slab in result.images.items():
         result.images[name] = Slab.of(slab).joined()
@@ -138,7 +142,7 @@ def _on_the_start(inputs: Inputs, start: Start, warp: Slab) -> dict[str, Any]:
         if share:
             warn(
                 f"{share:.0%} of the {side} object has no counterpart in the other image and was "
-                f"left out, so the map only continues there; --{side}-mask would say what counts"
+                f"left out, so the map only continues there; `--{side}-mask` would say what counts"
             )
     if marks := inputs.landmarks:
         misses = marks.fixed + warp.at(marks.fixed) - marks.moving
@@ -152,11 +156,11 @@ def _deform(
     """The result's images, its figures, and the summary's sections on the solve."""
     fixed, moving = inputs.fixed.image, inputs.moving.image
     with run.clock.stage("alignment"):
-        pair = Pair.prepare(start, options)
+        pair = replace(Pair.prepare(start, options), penalty=inputs.penalty)
     stages, maps = plan(pair, options), Maps(pair, fixed, moving, options, start.scans.bend)
     require_memory(
         "this registration",
-        "raise --size",
+        "raise `--size`",
         each_rank=fixed.array.nbytes + moving.array.nbytes,
         divided=stages[-1].memory(options, channel_count(pair)),
     )
@@ -164,7 +168,7 @@ def _deform(
         descent = Descent(pair, options, solver)
         descent.through(stages)
         if options.jacobian_bounds and not descent.smallest_beta(maps.jacobian_range):
-            warn("no β that was tried keeps det ∇y within --jacobian-bounds")
+            warn("no β that was tried keeps det ∇y within `--jacobian-bounds`")
         objective, solutions = descent.objective, descent.solutions
         transported = np.array(objective.flow.determinant_range()) * np.linalg.det(pair.alignment)
         velocity, beta = objective.sampled_velocity(), objective.beta

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
-from femopt.stepping.flow import Flow, FlowSettings
 from femopt.registration.objective import RegistrationObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 from femopt.registration.terms import USUAL_BETA, stage_terms
 from femopt.registration.warped import Warped
+from femopt.runtime import parallel
+from femopt.runtime.errors import InputError
+from femopt.stepping.flow import FlowSettings
 
 _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 500_000
@@ -168,14 +168,14 @@ def build(
         incompressible=options.incompressible,
         sliding=options.sliding_threshold if options.slides else None,
     )
-    flow: Flow
     if options.backend == "spectral":
         from femopt.spectral.flow import SpectralFlow
 
-        flow = SpectralFlow(settings, terms, terms.moving)
-    else:
-        from femopt.fem.flow import MeshFlow
+        on_grid = SpectralFlow(settings, terms, terms.moving)
+        return RegistrationObjective(on_grid, stage.beta, options.preconditioner)
+    from femopt.fem.flow import MeshFlow
 
-        misfit = Warped(terms) if options.carried == "map" else terms
-        flow = MeshFlow(stage.grid, settings, misfit, terms.moving)
-    return RegistrationObjective(flow, stage.beta, options.preconditioner)
+    misfit = Warped(terms) if options.carried == "map" else terms
+    flow = MeshFlow(stage.grid, settings, misfit, terms.moving)
+    further = flow.penalize(pair.penalty, pair.to_world) if pair.penalty else None
+    return RegistrationObjective(flow, stage.beta, options.preconditioner, further)

@@ -7,11 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.results.checkpoint import recalled
-from femopt.runtime.errors import InputError
 from femopt.imaging.image import Image
-from femopt.runtime.progress import log
 from femopt.registration.alignment import Aligner
 from femopt.registration.contrast import SAME_CONTRAST, likenesses
 from femopt.registration.gaps import Surplus, surplus, without
@@ -21,6 +17,10 @@ from femopt.registration.scaling import Scaled
 from femopt.registration.scans import Scan, volume_ratio
 from femopt.registration.search import Motion, find_motion, search_step
 from femopt.registration.shading import evened
+from femopt.results.checkpoint import recalled
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import log
 
 # A part is missing, not moved, if the other scan has this much less left over.
 _ONE_SIDED = 3
@@ -128,7 +128,7 @@ def _require_overlap(fixed: Scan, moving: Scan, inputs: Inputs) -> None:
         corners = one.grid.to_index(other.grid.corners())
         before, after = corners.max(axis=0) <= -0.5, corners.min(axis=0) + 0.5 >= one.grid.shape
         if before.any() or after.any():
-            remedy = "leave the affine stage on" if inputs.initial is None else "check --initial"
+            remedy = "leave the affine stage on" if inputs.initial is None else "check `--initial`"
             raise InputError(
                 f"{inputs.fixed.image.name} and {inputs.moving.image.name} do not overlap in "
                 f"world space; {remedy}"

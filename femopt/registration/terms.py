@@ -2,82 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
-from femopt.imaging.descriptors import self_similarity
-from femopt.imaging.sharing import share
+from femopt.imaging.channels import Channels, distance_from, window_radii
+from femopt.imaging.descriptors import neighbor_steps, self_similarity
 from femopt.imaging.distances import (
-    Correlation,
     Distance,
-    LocalCorrelation,
     Region,
     SquaredDistance,
 )
-from femopt.imaging.information import MutualInformation
+from femopt.imaging.sharing import share
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.pair import Pair
+from femopt.runtime.arrays import Array
 
 # The regularization's weight that suits each distance, which also weighs them against each other.
 USUAL_BETA = {"l2": 0.002, "ncc": 0.03, "lcc": 0.07, "mi": 0.45, "mind": 0.14}
 _LANDMARK_BETA = 2e-4
-_PLAIN: dict[str, Callable[[Array, Region], Distance]] = {
-    "l2": SquaredDistance,
-    "ncc": Correlation,
-    "mi": MutualInformation,
-}
 
 Term = tuple[Distance, Array]
 """A distance, and this rank's own planes of the channel that is deformed for it."""
 
 
-class Terms:
-    """An `IntensityMisfit` of several channels, which come first."""
+class Terms(Channels):
+    """With the channels that are to be deformed, as `moving`."""
 
     def __init__(self, terms: Sequence[Term], region: Region) -> None:
-        self.distances = [distance for distance, _ in terms]
+        super().__init__([distance for distance, _ in terms], region)
         self.moving = np.stack([moving for _, moving in terms])
-        self.box, self.planes, self.dtype = region.box, region.planes, self.moving.dtype.type
-
-    def value(self, predicted: Array) -> float:
-        return sum(d.value(image) for d, image in zip(self.distances, predicted, strict=True))
-
-    def gradient(self) -> Array:
-        return _stacked([distance.gradient() for distance in self.distances])
-
-    def hessian(self, direction: Array, exact: bool) -> Array:
-        pairs = zip(self.distances, direction, strict=True)
-        return _stacked([distance.hessian(change, exact) for distance, change in pairs])
-
-    def curvature(self) -> Array:
-        return _stacked([distance.curvature() for distance in self.distances])
-
-    def blocks(self, lump: Callable[[Array], Array]) -> Array:
-        dim, spacing = self.box.dim, self.box.spacing.astype(self.dtype)
-        entries: dict[tuple[int, int], Array | float] = {}
-        for distance in self.distances:
-            slopes = np.gradient(distance.image, *spacing)
-            for i, slope in enumerate(slopes):
-                weighted = distance.curvature() * slope
-                for j in range(i + 1):
-                    entries[i, j] = entries.get((i, j), 0.0) + weighted * slopes[j]
-        lumped = {place: lump(np.asarray(entry)) for place, entry in entries.items()}
-        rows = [lumped[max(place), min(place)] for place in np.ndindex(dim, dim)]
-        return np.stack(rows, axis=-1).reshape(-1, dim, dim)
-
-
-def _stacked(arrays: list[Array]) -> Array:
-    return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 
 def stage_terms(
     pair: Pair, voxels: Box, smoothing: float, window: float, counted: Array | None
 ) -> Terms:
     """The pair's terms on a stage's voxels, of which this rank's own `counted` ones count."""
-    radii = np.maximum(np.round(window / voxels.spacing), 1).astype(int)
+    radii = window_radii(window, voxels)
     windowed = any(channel.distance == "lcc" for channel in pair.channels)
     region = Region.of(voxels, pair.dtype, counted, halo=int(radii[0]) * windowed)
     beta, terms = USUAL_BETA[pair.channels[0].distance], list[Term]()
@@ -87,13 +49,13 @@ def stage_terms(
             for image in (channel.fixed, channel.moving)
         )
         weighted = region.weighted(channel.weight * beta / USUAL_BETA[channel.distance])
+        parts = [(fixed, moving)]
         if channel.distance == "mind":
-            parts = zip(_descriptor(fixed, voxels), _descriptor(moving, voxels), strict=True)
-            terms += [(SquaredDistance(region.held(own), weighted), other) for own, other in parts]
-        elif channel.distance == "lcc":
-            terms.append((LocalCorrelation(region.held(fixed), weighted, radii), moving))
-        else:
-            terms.append((_PLAIN[channel.distance](region.held(fixed), weighted), moving))
+            parts = list(zip(_descriptor(fixed, voxels), _descriptor(moving, voxels), strict=True))
+        for own, other in parts:
+            terms.append(
+                (distance_from(region.held(own), channel.distance, weighted, radii), other)
+            )
     if pair.landmarks:
         stiffness = pair.landmarks.weight * beta / _LANDMARK_BETA * pair.voxel ** (voxels.dim - 2)
         terms += _landmark_terms(pair.landmarks, region, stiffness)
@@ -109,7 +71,7 @@ def channel_count(pair: Pair) -> int:
 
 def _descriptor(own: Array, box: Box) -> Array:
     """This rank's own planes of the self-similarity descriptor."""
-    steps = np.maximum(np.round(np.median(box.spacing) / box.spacing), 1).astype(int).tolist()
+    steps = neighbor_steps(box.spacing)
     planes, reach = share(box.shape[0]), steps[0] + 1
     read = range(max(planes.start - reach, 0), min(planes.stop + reach, box.shape[0]))
     descriptor = self_similarity(box.planes(own, read), steps)

@@ -23,14 +23,16 @@ def doubts(
     """`figures` are the summary's on quality."""
     if folds := figures["folded_voxels"]:
         if start.scans.bend:
-            remedy = "check that the --initial warp does not, and raise --beta"
+            remedy = "check that the `--initial` warp does not, and raise `--beta`"
         else:
-            remedy = "raise --beta" if options.unfold else "leave out --no-unfold, or raise --beta"
+            remedy = (
+                "raise `--beta`" if options.unfold else "leave out `--no-unfold`, or raise `--beta`"
+            )
         yield f"THE MAP FOLDS in {folds} voxels and cannot be inverted there; {remedy}"
     elif (miss := figures["inverse_error_voxels"]) > 1:
         yield (
             f"the inverse warp misses by {miss:.1f} voxels, because the map bends within a "
-            "voxel; raise --beta"
+            "voxel; raise `--beta`"
         )
     scaling = evidence.affine_volume_change ** (1 / (len(start.alignment) - 1))
     if sign := _sign(evidence, figures, start, options):
@@ -38,7 +40,7 @@ def doubts(
     elif max(scaling, 1 / scaling) > _MOST_SCALING:
         yield (
             f"the affine makes the moving object {scaling:.2g} times as wide as the fixed one: "
-            "a header's voxel size is likely wrong; correct it, or see --trust"
+            "a header's voxel size is likely wrong; correct it, or see `--trust`"
         )
 
 
@@ -85,29 +87,28 @@ def _cause(evidence: Evidence, start: Start, options: RegistrationOptions) -> st
         evidence.search_confidence > _LEAST_CONFIDENCE and evidence.search_agreement > _CHANCE
     )
     if _mismatched_distance(start) and not options.affine_only:
-        return (
-            f"the contrasts differ, and {start.distances[0]} needs them alike; use --distance auto"
-        )
+        used = start.distances[0]
+        return f"the contrasts differ, and {used} needs them alike; use `--distance auto`"
     if matchable and options.affine_only:
-        return "the object is deformed, so that no affine fits; leave out --affine-only"
+        return "the object is deformed, so that no affine fits; leave out `--affine-only`"
     if matchable and not options.search and start.motion.is_large:
-        return "the motion is too large to find from rest; leave out --no-search"
+        return "the motion is too large to find from rest; leave out `--no-search`"
     if matchable and options.distance in ("l2", "ncc", "mi"):
-        return f"{options.distance} is misled by uneven brightness; use --distance auto"
+        return f"{options.distance} is misled by uneven brightness; use `--distance auto`"
     if matchable and evidence.volume_change < 1.1 and (options.beta or not options.search):
-        return "the map hardly moved; lower --beta, or allow more --max-iterations"
+        return "the map hardly moved; lower `--beta`, or allow more `--max-iterations`"
     if start.is_unequal and not any(start.unmatched):
         return (
             "one image shows much that the other lacks, such as a scalp; give the common part "
-            "with --fixed-mask and --moving-mask"
+            "with `--fixed-mask` and `--moving-mask`"
         )
     if not start.was_aligned and (not matchable or start.motion.is_large):
-        flag = "--periodic" if options.periodic else "--no-affine"
-        remedy = "check --initial" if start.scans.bend else f"leave out {flag}"
+        flag = "`--periodic`" if options.periodic else "`--no-affine`"
+        remedy = "check `--initial`" if start.scans.bend else f"leave out {flag}"
         return f"the images begin too far apart; {remedy}"
     if matchable:
-        return "the descent settled on a false match; guide it with --landmarks or --labels"
+        return "the descent settled on a false match; guide it with `--landmarks` or `--labels`"
     return (
         "the images do not seem to show the same anatomy; check the files, or guide the map "
-        "with --landmarks or --initial"
+        "with `--landmarks` or `--initial`"
     )

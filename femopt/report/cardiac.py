@@ -15,12 +15,12 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Wedge
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.cardiac.labeling import RIGHT_VENTRICLE
 from femopt.cardiac.motion import DIRECTIONS
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.report.figures import Section, convergence, frames, label, panels
 from femopt.results.result import Result
+from femopt.runtime.arrays import Array
 
 _FRAMES_SHOWN, _ZOOM = 6, 3
 _OUTLINES = {

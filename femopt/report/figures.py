@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.resampling import sample
+from femopt.runtime.arrays import Array
 
 _WIDTH, _SCALE_WIDTH = 9.6, 0.9
 

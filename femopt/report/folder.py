@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.errors import FemoptError, InputError
-from femopt.runtime.files import REPORT, SUMMARY, check_output, scratch_in
 from femopt.imaging.files import FilePath
-from femopt.runtime.progress import warn
 from femopt.report.page import render
 from femopt.results.result import Result
 from femopt.results.storage import read_summary, write_data
+from femopt.runtime import parallel
+from femopt.runtime.errors import FemoptError, InputError
+from femopt.runtime.files import REPORT, SUMMARY, check_output, scratch_in
+from femopt.runtime.progress import warn
 
 
 def save(result: Result, directory: FilePath, *, force: bool = False) -> None:

@@ -9,8 +9,8 @@ from html import escape
 from importlib import import_module
 from typing import Any
 
-from femopt.runtime import parallel
 from femopt.results.result import Result
+from femopt.runtime import parallel
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 62rem; margin: 2rem auto;

@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.slabs import Slab
 from femopt.registration.scans import CONTENT_LEVEL
 from femopt.report.figures import (
@@ -23,6 +22,7 @@ from femopt.report.figures import (
     planes_through,
 )
 from femopt.results.result import Result
+from femopt.runtime.arrays import Array
 
 _GRID_SPACING = 6
 _IMAGES = ("fixed", "moving", "warped")

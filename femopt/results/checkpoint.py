@@ -15,7 +15,6 @@ import uuid
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -24,8 +23,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from femopt.runtime import parallel
 from femopt.optimize.solution import active_keeper
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.digests import digest
 from femopt.runtime.errors import InputError
@@ -49,7 +48,8 @@ def checkpointing(
         raise InputError(f"{directory}: holds no checkpoint to resume from")
     if stored is not None and not (resume or force):
         raise InputError(
-            f"{directory}: holds an unfinished run; pass --resume to go on or --force to start anew"
+            f"{directory}: holds an unfinished run; pass `--resume` to go on or "
+            "`--force` to start anew"
         )
     if resume:
         journal.state = parallel.on_root(lambda: journal.validated(stored))
@@ -105,7 +105,7 @@ class Journal:
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
-            raise InputError(f"{self.folder}: is damaged; start anew with --force") from error
+            raise InputError(f"{self.folder}: is damaged; start anew with `--force`") from error
         return state
 
     def bind(self, inputs: dict[str, Any], options: dict[str, Any]) -> None:
@@ -156,7 +156,7 @@ class Journal:
                 mine = labels[places] == theirs
                 controls[places[mine]] = part["values"][mine]
         if parallel.total(int(np.isnan(controls).any())):
-            raise InputError(f"{self.folder}: does not fit this problem; start anew with --force")
+            raise InputError(f"{self.folder}: does not fit this problem; start anew with `--force`")
         return key, solve["record"] | {"controls": controls}
 
     def store(self, key: str, record: dict[str, Any], labels: Array, controls: Array) -> None:

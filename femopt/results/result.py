@@ -2,21 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
-from importlib import metadata
+from dataclasses import dataclass, field
 from typing import Any
 
-import femopt
-from femopt.runtime import parallel
-from femopt.results.checkpoint import active_journal
-from femopt.imaging.formats.neuroimaging import trusted_geometry
 from femopt.imaging.image import Image
 from femopt.meshing.series import Series
-from femopt.runtime.options import Options
-from femopt.runtime.progress import Stopwatch, warn, warnings_from_now
 
 FORMAT_VERSION = 1
-
 
 
 @dataclass(eq=False)
@@ -31,5 +23,3 @@ class Result:
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     series: dict[str, Series] = field(default_factory=dict)
     context: dict[str, Any] = field(default_factory=dict, repr=False)
-
-

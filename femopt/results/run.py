@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
 import femopt
-from femopt.results.result import FORMAT_VERSION
-from femopt.runtime import parallel
-from femopt.optimize.solution import Solution, summarize
-from femopt.results.checkpoint import active_journal
 from femopt.imaging.formats.neuroimaging import trusted_geometry
 from femopt.imaging.image import Image
-from femopt.meshing.series import Series
+from femopt.optimize.solution import Solution, summarize
+from femopt.results.checkpoint import active_journal
+from femopt.results.result import FORMAT_VERSION
+from femopt.runtime import parallel
 from femopt.runtime.options import Options
 from femopt.runtime.progress import Stopwatch, warn, warnings_from_now
+from femopt.runtime.wording import worded
 
 _PACKAGES = ("firedrake", "petsc4py", "pyadjoint-ad", "mpi4py-fft", "numpy")
 
@@ -49,7 +49,10 @@ class Run:
         """Give the run its verdict. Each doubt also becomes a warning."""
         for doubt in doubts:
             warn(doubt)
-        self.verdict = {"verdict": "doubtful" if doubts else "good", "doubts": doubts}
+        self.verdict = {
+            "verdict": "doubtful" if doubts else "good",
+            "doubts": [*map(worded, doubts)],
+        }
 
     def convergence(self, solutions: list[Solution]) -> dict[str, Any]:
         """The optimizer's record, with a warning if it stopped early."""

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.errors import InputError
-from femopt.runtime.files import REPORT, SUMMARY
 from femopt.imaging.files import FilePath, read_image
-from femopt.imaging.image import Image
 from femopt.imaging.formats.nifti import write_values, write_vectors
 from femopt.imaging.formats.point_lists import inert
-from femopt.imaging.slabs import Slab
 from femopt.imaging.formats.transforms import write_affine
+from femopt.imaging.image import Image
+from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import read_vectors
 from femopt.meshing.series import Series
 from femopt.results.result import FORMAT_VERSION, Result
+from femopt.runtime import parallel
+from femopt.runtime.errors import InputError
+from femopt.runtime.files import REPORT, SUMMARY
 
 _VECTOR_FIELDS = ("warp", "inverse_warp", "velocity")
 

@@ -1,8 +1,13 @@
 """Errors that carry one message for the user."""
 
+from femopt.runtime.wording import worded
+
 
 class FemoptError(Exception):
     """A failure that femopt can explain in one line. The command line exits with status 1."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(worded(part) if isinstance(part, str) else part for part in parts))
 
 
 class InputError(FemoptError, ValueError):

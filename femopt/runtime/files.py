@@ -23,10 +23,10 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
         try:
             if target.exists() and target.is_dir() != folder:
                 raise InputError(
-                    f"{target}: is a {'file' if folder else 'folder'}; choose another -o"
+                    f"{target}: is a {'file' if folder else 'folder'}; choose another place"
                 )
             if not force and (target / SUMMARY if folder else target).exists():
-                raise InputError(f"{target}: holds an earlier result; add --force to replace it")
+                raise InputError(f"{target}: holds an earlier result; add `--force` to replace it")
             # `write_whole` finds any such file, but only after the meshing.
             if not force and target.suffix.lower() == ".xdmf":
                 _refuse_existing(target.with_suffix(".h5"))
@@ -41,7 +41,7 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
 
 def _refuse_existing(companion: Path) -> None:
     if companion.exists():
-        raise InputError(f"{companion}: would be written too; add --force to replace it")
+        raise InputError(f"{companion}: would be written too; add `--force` to replace it")
 
 
 @contextmanager

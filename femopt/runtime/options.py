@@ -9,6 +9,7 @@ from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 from femopt.runtime.errors import InputError
+from femopt.runtime.wording import marked
 
 _TYPES = {"bool": "True or False", "int": "an integer", "float": "a number", "str": "text"}
 
@@ -45,17 +46,13 @@ class Options:
             object.__setattr__(self, entry.name, value)
             for item in value if several else (value,):
                 if problem := _wrong_type(item, str(entry.type)) or _problem(item, entry.metadata):
-                    raise InputError(f"{flag(entry.name)} must be {problem}, not {item!r}")
+                    raise InputError(f"{marked(entry.name)} must be {problem}, not {item!r}")
 
 
 def refuse_lacking(backend: str, requested: dict[str, bool]) -> None:
     for name, asked in requested.items():
         if asked:
-            raise InputError(f"--backend {backend} does not offer {name}")
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+            raise InputError(f"`--backend {backend}` does not offer {name}")
 
 
 def _plain(value: Any) -> Any:

@@ -7,12 +7,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from femopt.runtime.wording import worded
+
 log = logging.getLogger("femopt")
 _warnings: list[str] = []
 
 
 def warn(message: str) -> None:
     """Show a warning now, and keep it for the summary of the run that it belongs to."""
+    message = worded(message)
     log.warning(message)
     _warnings.append(message)
 

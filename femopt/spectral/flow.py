@@ -10,14 +10,14 @@ from operator import iadd
 
 import numpy as np
 
+from femopt.imaging.misfits import IntensityMisfit
+from femopt.imaging.sharing import Planes
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.imaging.misfits import IntensityMisfit
-from femopt.stepping.flow import FlowSettings, Sampled
 from femopt.spectral.fourier import Fourier
-from femopt.imaging.sharing import Planes
 from femopt.spectral.regularization import Sobolev, TwoLevel
 from femopt.spectral.transport import carry_all
+from femopt.stepping.flow import FlowSettings, Sampled
 
 
 class SpectralFlow:

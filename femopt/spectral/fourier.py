@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py_fft import PFFT
 
+from femopt.imaging.box import Box
+from femopt.imaging.sharing import share
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.imaging.box import Box
-from femopt.imaging.sharing import share
 
 
 class Fourier:

@@ -7,20 +7,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from femopt.imaging.box import Box
+from femopt.imaging.image import Grid, Image
+from femopt.imaging.misfits import Misfit
+from femopt.imaging.resampling import sample
+from femopt.imaging.sampled import SampledMisfit
+from femopt.optimize.krylov import conjugate_gradients
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import SolverFailure
-from femopt.imaging.box import Box
-from femopt.imaging.image import Grid, Image
-from femopt.imaging.resampling import sample
-from femopt.stepping.evolution import Evolution, Parameter, Step, legs_until
-from femopt.optimize.krylov import conjugate_gradients
-from femopt.stepping.midpoint import MidpointStep
-from femopt.imaging.misfits import Misfit
-from femopt.imaging.sampled import SampledMisfit
 from femopt.spectral.fourier import Fourier
 from femopt.spectral.logistic import LogisticStep
 from femopt.spectral.sampling import VoxelSampler
+from femopt.stepping.evolution import Evolution, Parameter, Step, legs_until
+from femopt.stepping.midpoint import MidpointStep
 
 PENALTY = 1e-3
 """Diffusion outside the brain, as a share of that inside."""

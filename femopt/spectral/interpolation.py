@@ -9,10 +9,9 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
-from femopt.imaging.sharing import share
-from femopt.imaging.sharing import Planes
+from femopt.imaging.sharing import Planes, share
+from femopt.runtime.arrays import Array
 
 
 class Interpolator:

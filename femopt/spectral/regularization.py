@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.optimize.krylov import conjugate_gradients
+from femopt.runtime.arrays import Array
 from femopt.spectral.fourier import Fourier
 from femopt.spectral.resampling import Resampler
 from femopt.spectral.transport import Transport, carry_all

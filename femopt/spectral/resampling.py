@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
 from femopt.imaging.separable import Separable, lagrange_weights
 from femopt.imaging.sharing import Planes, restricted
+from femopt.runtime.arrays import Array
 
 
 class Resampler:

@@ -7,10 +7,9 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Grid, Image, gathered
-from femopt.imaging.sharing import share
-from femopt.imaging.sharing import Planes
+from femopt.imaging.sharing import Planes, share
+from femopt.runtime.arrays import Array
 
 
 class VoxelSampler:

@@ -16,12 +16,13 @@ from femopt.runtime.arrays import Array
 class Parameter:
     """What the steps depend on: its value, its direction of change, and its sensitivity.
 
-    All ranks hold a `shared` one whole; of any other, each has its own part.
+    All ranks hold a `shared` one whole; of any other, each has its own part. Steps may skip
+    the derivatives in one that is not `active`.
     """
 
     def __init__(self, zeros: Array, shared: bool) -> None:
         self.value, self.direction, self.sensitivity = zeros.copy(), zeros.copy(), zeros.copy()
-        self.shared, self.version = shared, 0
+        self.shared, self.version, self.active = shared, 0, True
 
     def assign(self, values: Array | float) -> None:
         if parallel.total(int(np.any(self.value != values))):
@@ -30,6 +31,11 @@ class Parameter:
 
     def perturb(self, direction: Array) -> None:
         self.direction[...] = direction
+
+    def take_sensitivity(self) -> Array:
+        """What a backward sweep has collected. Each rank has only its part of a shared one."""
+        collected, self.sensitivity = self.sensitivity, np.zeros_like(self.sensitivity)
+        return parallel.total(collected) if self.shared else collected
 
 
 @dataclass
@@ -112,7 +118,7 @@ class Evolution:
 
     def _backward(self, weights: Sequence[Array], curved: bool, remember: bool) -> list[Array]:
         for parameter in self.parameters:
-            parameter.sensitivity = np.zeros_like(parameter.sensitivity)
+            parameter.sensitivity[...] = 0
         weight = np.zeros_like(weights[-1])
         for leg, source in zip(self.history[::-1], weights[::-1], strict=True):
             weight = weight + source
@@ -120,11 +126,4 @@ class Evolution:
                 weight, multiplier = step.backward(passage, weight, curved)
                 if remember:
                     passage.multiplier = multiplier
-        # A shared parameter has collected only this rank's part of its sensitivity so far.
-        return [
-            weight,
-            *(
-                parallel.total(p.sensitivity) if p.shared else p.sensitivity
-                for p in self.parameters
-            ),
-        ]
+        return [weight, *(parameter.take_sensitivity() for parameter in self.parameters)]

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.box import Box
-from femopt.imaging.misfits import Misfit
+from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log
 from femopt.report.page import as_text
 from femopt.results.result import Result
 from femopt.results.run import Run
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import log
 from femopt.studies.options import STUDIES, StudyOptions
 
 Row = dict[str, Any]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.files import read_scalar
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import sample, smooth
 from femopt.imaging.tissue import atlas_file, axial_slice
-from femopt.runtime.progress import log
 from femopt.registration.solver import register
 from femopt.results.result import Result
+from femopt.runtime.arrays import Array
+from femopt.runtime.progress import log
 
 _VOXEL = 3
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from femopt.imaging.tissue import read_tissue
-from femopt.runtime.progress import log
 from femopt.results.result import Result
+from femopt.runtime.progress import log
 from femopt.studies.synthetic import grow, observe, relative_error
 from femopt.tumor.inversion import invert_tumor
 from femopt.tumor.options import Inversion, TumorModel

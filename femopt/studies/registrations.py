@@ -9,8 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.box import Box
 from femopt.imaging.image import Image
 from femopt.imaging.labels import read_labels
@@ -22,6 +20,8 @@ from femopt.registration.pair import Channel, Pair
 from femopt.registration.solver import register
 from femopt.registration.stages import Stage, build
 from femopt.results.result import Result
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.flows import follow_backward
 from femopt.studies.options import StudyOptions
@@ -182,7 +182,7 @@ def brains(options: StudyOptions) -> Iterator[Row]:
     its own settings at full size, on 20 cores.
     """
     if options.data is None:
-        raise InputError("the brains study needs --data FOLDER")
+        raise InputError("the brains study needs `--data` FOLDER")
     labeled = sorted(Path(options.data).glob("*_seg.nii*"))
     if len(labeled) < 2:
         raise InputError(

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from femopt.imaging.box import Box
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.imaging.box import Box
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.flows import WaveFlow
 from femopt.studies.options import StudyOptions

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.masks import union
 from femopt.imaging.tissue import Tissue
+from femopt.runtime.arrays import Array
 from femopt.tumor.basis import gaussians
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import TumorModel

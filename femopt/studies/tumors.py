@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist, pdist
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.tissue import Tissue, read_tissue
 from femopt.results.result import Result
+from femopt.runtime.arrays import Array
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.options import StudyOptions
 from femopt.studies.synthetic import grow, observe, relative_error

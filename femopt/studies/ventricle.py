@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.cardiac.ventricle import Ventricle
 from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.resampling import smooth
 from femopt.meshing.locating import locate
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 WEAK_ANGLE = 1.0
 """Where around the wall the muscle is weak, in radians from the x axis."""

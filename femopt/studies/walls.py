@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import special
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image
 from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import Tissue, read_tissue
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.studies.comparing import Plot, Row, study
 from femopt.studies.options import StudyOptions
 from femopt.tumor.brain import Brain

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.resampling import resample, smooth
 from femopt.imaging.tissue import Tissue
 from femopt.imaging.warps import pull_back
-from femopt.runtime.progress import log
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.solver import register
 from femopt.results.result import Result
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import log
 
 _REGISTRATION_VOXEL = 2.0
 _LEAST_SHARE_IN_BRAIN = 0.2
@@ -64,7 +64,7 @@ def require_in_brain(tumor: Image, tissue: Tissue) -> None:
     if share < _LEAST_SHARE_IN_BRAIN:
         raise InputError(
             f"{tumor.name}: the tumor lies outside the brain ({share:.0%} is inside); "
-            "give --wm and --gm in its space, or --t1"
+            "give `--wm` and `--gm` in its space, or `--t1`"
         )
 
 

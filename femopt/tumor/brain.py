@@ -10,23 +10,23 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.fft import next_fast_len
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import resample, sample
 from femopt.imaging.tensors import anisotropic_part, read_tensors
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
-from femopt.runtime.memory import require_memory
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh, describe
 from femopt.meshing.mesher import mesh_tissue
 from femopt.meshing.options import MeshOptions
 from femopt.meshing.series import Series
 from femopt.optimize.objective import Functional
+from femopt.results.run import Run
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.memory import require_memory
 from femopt.runtime.options import refuse_lacking
 from femopt.runtime.progress import Stopwatch, log, warn
-from femopt.results.run import Run
 from femopt.stack.probe import require_backend
 from femopt.tumor.options import TumorModel
 from femopt.tumor.resolution import Demand, cell_size, time_step
@@ -87,7 +87,7 @@ class Brain:
             tensors, figures["repaired_tensors"] = read_tensors(dti, model.dti_order)
             fibers = anisotropic_part(tensors)
             if tissue.grid.dim != 3:
-                raise InputError(f"{fibers.name}: --dti needs 3D tissue maps")
+                raise InputError(f"{fibers.name}: `--dti` needs 3D tissue maps")
         return Brain(tissue, None if mesh is None else read_mesh(mesh), fibers, figures)
 
     def check_mesh(self, run: Run) -> None:
@@ -103,7 +103,7 @@ class Brain:
         share = np.average(inside, weights=given.volumes())
         if share == 0:
             raise InputError(
-                f"{name}: the mesh lies outside the tissue maps; give its own --wm and --gm"
+                f"{name}: the mesh lies outside the tissue maps; give its own `--wm` and `--gm`"
             )
         if share < 0.9:
             warn(f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?")
@@ -171,7 +171,7 @@ class Brain:
         history = 80 * demand.derivatives * demand.days / step
         require_memory(
             "this mesh",
-            "raise --size or --time-step",
+            "raise `--size` or `--time-step`",
             each_rank=(70 if demand.derivatives else 25) * self.tissue.white.array.size,
             divided=1500 * len(mesh.cells) + nodes * (3000 * model.degree + history),
         )
@@ -186,7 +186,7 @@ class Brain:
         self, model: TumorModel, demand: Demand, clock: Stopwatch
     ) -> tuple[Discretization, dict[str, Any]]:
         """A periodic grid around the region, through the centers of the tissue's voxels."""
-        refuse_lacking(model.backend, {"--mesh": self.mesh is not None})
+        refuse_lacking(model.backend, {"`--mesh`": self.mesh is not None})
         from femopt.spectral.growth import SpectralGrowth
 
         size = model.size or max(round(cell_size(model, demand) / 0.75) / 2, 0.5)
@@ -202,7 +202,7 @@ class Brain:
         shape = tuple(next_fast_len(int(n) + 2, real=True) for n in (upper - lower) / size)
         step = time_step(model, size / 0.7, demand.days)
         needed = np.prod(shape, dtype=float) * (300 + 120 * demand.derivatives * demand.days / step)
-        require_memory(f"a grid of {shape}", "raise --size or --time-step", divided=needed)
+        require_memory(f"a grid of {shape}", "raise `--size` or `--time-step`", divided=needed)
         log.info(f"Grid: {'x'.join(map(str, shape))} points, {size:g} mm apart")
         with clock.stage("assembly"):
             growth = SpectralGrowth(Grid(shape, affine), brain, self.diffusers, step)

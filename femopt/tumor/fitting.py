@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femopt.runtime import parallel
 from femopt.imaging.image import Image
 from femopt.imaging.masks import widened
 from femopt.imaging.resampling import sample
 from femopt.optimize.lcurve import corner
+from femopt.optimize.objective import Penalty
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution, settle_on
+from femopt.runtime import parallel
 from femopt.runtime.progress import log
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.brain import Discretization
@@ -68,6 +69,7 @@ class Fit:
         visits: Sequence[Visit],
         rates: RateUnknowns,
         solver: SolverOptions,
+        penalty: Penalty | None = None,
     ) -> None:
         self.growth, self.rates, self.solver, self.tumor = growth, rates, solver, visits[0].tumor
         self.solutions: list[Solution] = []
@@ -90,6 +92,8 @@ class Fit:
                 Sample(scan, day, grid.to_world(indices[::stride]), values, weight * stride)
             )
         self.record = functools.partial(growth.misfit, [visit.day for visit in visits], terms)
+        if penalty:
+            self.record = functools.partial(self.record, penalty=penalty)
         means = (sample(tissue, self.samples[-1].points).mean(axis=0) for tissue in diffusers)
         self.shares = np.array(
             [np.trace(mean) / len(mean) if mean.ndim else mean for mean in means]

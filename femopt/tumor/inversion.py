@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.masks import union, widened
 from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
+from femopt.optimize.objective import Penalty, require_penalty
 from femopt.optimize.options import SolverOptions
-from femopt.optimize.solution import summarize
-from femopt.runtime.progress import warn
 from femopt.results.result import Result
 from femopt.results.run import Run
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import warn
 from femopt.stack.probe import require_backend
 from femopt.tumor.anatomy import carried_to_patient, covering, require_in_brain
 from femopt.tumor.brain import Brain
@@ -49,19 +49,30 @@ def invert_tumor(
     dti: ImageSource | None = None,
     t1: ImageSource | None = None,
     atlas_t1: ImageSource | None = None,
+    penalty: Penalty | None = None,
 ) -> Result:
     """Fit the growth model to one density or one segmentation for each of `inversion.days`.
 
     With the patient's `t1`, the tissue maps are first carried there from `atlas_t1`.
+    `penalty` takes the density on the last scan's day, a Firedrake function, and returns a UFL
+    form that is added to the objective.
     """
     inversion = (inversion or Inversion()).completed(for_segmentation=segmentation is not None)
     model, solver = model or TumorModel(), solver or SolverOptions()
-    inputs = {"density": density, "segmentation": segmentation, "wm": wm, "gm": gm, "mesh": mesh}
-    inputs |= {"dti": dti, "t1": t1, "atlas_t1": atlas_t1}
+    inputs: dict[str, Any] = {
+        "density": density,
+        "segmentation": segmentation,
+        "wm": wm,
+        "gm": gm,
+        "mesh": mesh,
+    }
+    inputs |= {"dti": dti, "t1": t1, "atlas_t1": atlas_t1, "penalty": penalty}
+    if penalty is not None:
+        require_penalty(penalty, model.backend)
     if atlas_t1 is not None and t1 is None:
-        raise InputError("--atlas-t1 needs the patient's --t1")
+        raise InputError("`--atlas-t1` needs the patient's `--t1`")
     if t1 is not None and atlas_t1 is None and wm is not None:
-        raise InputError("--t1 with your own --wm and --gm needs their --atlas-t1")
+        raise InputError("`--t1` with your own `--wm` and `--gm` needs their `--atlas-t1`")
     with Run("tumor invert", inputs, inversion, model, solver) as run:
         scans = _read_scans(density, segmentation, inversion)
         brain = Brain.read(wm, gm, mesh, dti, model)
@@ -69,7 +80,7 @@ def invert_tumor(
         if patient is None:
             brain.check_mesh(run)
         atlas = atlas_t1 or atlas_file("t1")
-        return _invert(brain, scans, patient, atlas, inversion, model, solver, run)
+        return _invert(brain, scans, patient, atlas, inversion, model, solver, penalty, run)
 
 
 def _invert(
@@ -80,6 +91,7 @@ def _invert(
     inversion: Inversion,
     model: TumorModel,
     solver: SolverOptions,
+    penalty: Penalty | None,
     run: Run,
 ) -> Result:
     rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
@@ -106,7 +118,7 @@ def _invert(
         visits = [
             Visit(*facts) for facts in zip(inversion.days, scans, tumors, voxels, strict=True)
         ]
-        fit = Fit(growth, brain.diffusers, visits, rates, solver)
+        fit = Fit(growth, brain.diffusers, visits, rates, solver, penalty)
     with run.clock.stage("solve"):
         if basis:
             fit.with_basis(basis, inversion.beta)
@@ -129,11 +141,11 @@ def _invert(
 
 def _read_scans(density: Sources, segmentation: Sources, inversion: Inversion) -> list[Scan]:
     if (density is None) == (segmentation is None):
-        raise InputError("give either --density or --segmentation")
+        raise InputError("give either `--density` or `--segmentation`")
     given: Any = segmentation if density is None else density
     sources = given if isinstance(given, list | tuple) else [given]
     if len(sources) != len(inversion.days):
-        raise InputError(f"{len(sources)} scans need as many --days, not {len(inversion.days)}")
+        raise InputError(f"{len(sources)} scans need as many `--days`, not {len(inversion.days)}")
     return [
         (SegmentationScan if density is None else DensityScan).read(source, inversion)
         for source in sources

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from femopt.optimize.objective import Functional, Objective
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.optimize.objective import Functional, Objective
 from femopt.tumor.surrogate import Surrogate
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.labels import labels_in, read_labels, require_any
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.tumor.options import Inversion
 
 _LEAST_NOISE = 0.005
@@ -91,7 +91,7 @@ class SegmentationScan:
         labels = read_labels(source)
         if not inversion.core and not inversion.edema:
             raise InputError(
-                f"{labels.name}: name the tumor's labels with --core and --edema; found "
+                f"{labels.name}: name the tumor's labels with `--core` and `--edema`; found "
                 f"{labels_in(labels)}"
             )
         require_any(labels, inversion.core + inversion.edema)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from femopt.runtime.errors import InputError
-from femopt.runtime.options import Options, flag, option, refuse_lacking
+from femopt.runtime.options import Options, option, refuse_lacking
+from femopt.runtime.wording import marked
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class TumorModel(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        refuse_lacking(self.backend, {"--degree": self.backend == "spectral" and self.degree != 1})
+        refuse_lacking(
+            self.backend, {"`--degree`": self.backend == "spectral" and self.degree != 1}
+        )
 
 
 @dataclass(frozen=True)
@@ -109,36 +112,39 @@ class Inversion(Options):
         super().__post_init__()
         estimate = set(self.estimate or ()) - {"none"}
         if isinstance(self.beta, str) and self.beta != "lcurve":
-            raise InputError(f"--beta must be a number or lcurve, not {self.beta!r}")
+            raise InputError(f"`--beta` must be a number or lcurve, not {self.beta!r}")
         if not self.days or list(self.days) != sorted(set(self.days)):
-            raise InputError(f"--days must increase, not {list(self.days)}")
+            raise InputError(f"`--days` must increase, not {list(self.days)}")
         if self.forecast and min(self.forecast) <= self.days[-1]:
             raise InputError(
-                f"--forecast counts from the origin too, so it must be after day {self.days[-1]:g}"
+                f"`--forecast` counts from the origin too, so it must be after "
+                f"day {self.days[-1]:g}"
             )
         if "diffusion" in estimate and {"white", "gray"} & estimate:
-            raise InputError("--estimate takes diffusion, or white and gray, but not both")
+            raise InputError("`--estimate` takes diffusion, or white and gray, but not both")
         if estimate and self.days[-1] == 0:
-            raise InputError("--estimate needs an observation after day 0")
+            raise InputError("`--estimate` needs an observation after day 0")
         if both := set(self.core) & set(self.edema):
-            raise InputError(f"labels {sorted(both)} are in both --core and --edema")
+            raise InputError(f"labels {sorted(both)} are in both `--core` and `--edema`")
         if self.edema_threshold >= self.core_threshold:
-            raise InputError("--edema-threshold must be below --core-threshold")
+            raise InputError("`--edema-threshold` must be below `--core-threshold`")
 
     def completed(self, for_segmentation: bool) -> Inversion:
         """With the defaults that depend on the kind of scan."""
         if not for_segmentation and (self.core or self.edema):
-            raise InputError("--core and --edema go with --segmentation")
+            raise InputError("`--core` and `--edema` go with `--segmentation`")
         if for_segmentation and (self.threshold or self.noise):
-            raise InputError("--threshold and --noise go with --density; see --edema-threshold")
+            raise InputError(
+                "`--threshold` and `--noise` go with `--density`; see `--edema-threshold`"
+            )
         initial = self.initial or ("foci" if for_segmentation else "basis")
         if for_segmentation and initial == "foci" and self.days[0] == 0:
             raise InputError(
-                "--days count from the tumor's origin, so the first scan must be after day 0"
+                "`--days` count from the tumor's origin, so the first scan must be after day 0"
             )
         for name in ("beta", "basis_size") if initial == "foci" else ("foci", "seed_width"):
             if getattr(self, name) != getattr(Inversion, name):
-                raise InputError(f"{flag(name)} has no effect with --initial {initial}")
+                raise InputError(f"{marked(name)} has no effect with `--initial {initial}`")
         defaults: dict[str, Any] = {
             "initial": initial,
             "estimate": ("diffusion", "growth") if initial == "foci" else (),

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.masks import dice, widened
+from femopt.runtime.arrays import Array
 from femopt.tumor.observation import SegmentationScan
 
 STANDARD_MARGIN = 15.0

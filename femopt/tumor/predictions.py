@@ -53,7 +53,7 @@ class Predictions:
             if (visible & ~region.array).sum() > 0.1 * visible.sum():
                 warn(
                     f"{name} leaves the finely resolved region; repeat with the fitted "
-                    "--diffusion and --growth"
+                    "`--diffusion` and `--growth`"
                 )
 
     def _compare_with(self, scan: Scan) -> None:

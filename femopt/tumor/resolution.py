@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
+from femopt.runtime.arrays import Array
 from femopt.runtime.progress import warn
 from femopt.tumor.options import TumorModel
 
@@ -61,7 +61,7 @@ def check_front(diffusion: float, growth: float, size: float) -> None:
     if diffusion and growth and (front := math.sqrt(diffusion / growth)) < size / 2:
         warn(
             f"the front is about {front:.2g} mm wide, too narrow for cells of {size:.2g} "
-            "mm; check with a smaller --size"
+            "mm; check with a smaller `--size`"
         )
 
 

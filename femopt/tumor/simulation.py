@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from femopt.runtime import parallel
-from femopt.runtime.errors import FemoptError, InputError
 from femopt.imaging.files import ImageSource
 from femopt.imaging.image import Image
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
-from femopt.runtime.progress import log, warn
 from femopt.results.result import Result
 from femopt.results.run import Run
+from femopt.runtime import parallel
+from femopt.runtime.errors import FemoptError, InputError
+from femopt.runtime.progress import log, warn
 from femopt.tumor.brain import Brain
 from femopt.tumor.options import Simulation, TumorModel
 from femopt.tumor.resolution import Demand, check_front, reach_of_seed
@@ -43,11 +43,11 @@ def simulate_tumor(
 
 def _simulate(brain: Brain, simulation: Simulation, model: TumorModel, run: Run) -> Result:
     grid, width = brain.tissue.grid, simulation.seed_width
-    seed = grid.position(simulation.seed, "--seed")
+    seed = grid.position(simulation.seed, "`--seed`")
     if not brain.contains(seed):
         where = "brain" if brain.mesh is None else "mesh"
         raise InputError(
-            f"--seed {' '.join(f'{x:g}' for x in simulation.seed)} is outside the {where}"
+            f"`--seed {' '.join(f'{x:g}' for x in simulation.seed)}` is outside the {where}"
         )
     along_fibers = replace(
         model, diffusion=model.diffusion * (1 + model.anisotropy * (brain.fibers is not None))
@@ -62,11 +62,11 @@ def _simulate(brain: Brain, simulation: Simulation, model: TumorModel, run: Run)
         densities = growth.simulate(initial, brain.rates(model), days)
     lowest, highest = parallel.extremes(np.stack(densities))
     if not np.isfinite([lowest, highest]).all():
-        raise FemoptError("the solve diverged: try a smaller --time-step")
+        raise FemoptError("the solve diverged: try a smaller `--time-step`")
     if lowest < -_NOTICEABLE or highest > 1 + _NOTICEABLE:
         warn(
             f"the density ranged from {lowest:.3g} to {highest:.3g} and was clipped; "
-            "lower --time-step or --size"
+            "lower `--time-step` or `--size`"
         )
     check_front(model.diffusion, model.growth, resolution["size"] / model.degree)
     with run.clock.stage("sampling"):

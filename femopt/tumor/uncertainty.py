@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
 from femopt.imaging.image import Image, gathered
-from femopt.optimize.posterior import Laplace
+from femopt.optimize.posterior import Independent, Laplace
+from femopt.runtime.arrays import Array
 from femopt.runtime.progress import warn
 from femopt.tumor.brain import Sampler
 from femopt.tumor.fitting import Fit
 from femopt.tumor.foci import Foci
 from femopt.tumor.observation import SegmentationScan
 
-_RANK = 30
+_MOST_DIRECTIONS = 70
 _NOTICEABLE_SHARE = 0.1
 _NOTICEABLE_CORRELATION = 3.0
 
@@ -34,10 +34,12 @@ class Uncertainty:
             lambda direction: (
                 (objective.hessian(direction, exact=False) - weights * direction) / scale
             ),
-            (weights / scale + 12 / (upper - lower) ** 2) ** -0.5,
-            _RANK,
+            Independent((weights / scale + 12 / (upper - lower) ** 2) ** -0.5),
+            _MOST_DIRECTIONS,
         )
-        drawn = self.posterior.samples(count)
+        # In mirrored pairs, which cancel part of the error of so few.
+        deviations = self.posterior.deviations(-(-count // 2), seed=1)
+        drawn = objective.unknowns + np.concatenate([deviations, -deviations])[:count]
         self.samples = np.clip(drawn, lower, upper)
         clipped = float((drawn != self.samples).any(axis=1).mean())
         if clipped > _NOTICEABLE_SHARE:
@@ -46,7 +48,10 @@ class Uncertainty:
                 "so the Gaussian is a rough guide"
             )
         if self.posterior.truncated:
-            warn(f"the data inform more than {_RANK} directions, so the intervals are too wide")
+            warn(
+                f"the data inform more than {_MOST_DIRECTIONS} directions, so the "
+                "intervals are too wide"
+            )
         if isinstance(fit.samples[0].scan, SegmentationScan):
             warn("the intervals take the outlines' thresholds as known, and hold only near the fit")
         if correlation > _NOTICEABLE_CORRELATION:

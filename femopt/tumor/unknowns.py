@@ -28,14 +28,14 @@ class RateUnknowns:
     def of(names: tuple[str, ...], guess: Array) -> RateUnknowns:
         names = tuple(dict.fromkeys(names))
         if "fiber" in names and "fiber" not in _all_names(guess):
-            raise InputError("--estimate fiber needs --dti")
+            raise InputError("`--estimate fiber` needs `--dti`")
         pattern = np.zeros((len(guess), len(names)))
         for column, name in enumerate(names):
             pattern[
                 slice(0, -1) if name == "diffusion" else _all_names(guess).index(name), column
             ] = 1
             if not guess @ pattern[:, column]:
-                raise InputError(f"--estimate {name} needs a first guess above 0")
+                raise InputError(f"`--estimate {name}` needs a first guess above 0")
         return RateUnknowns(names, guess, pattern)
 
     @property

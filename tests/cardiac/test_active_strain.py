@@ -16,8 +16,8 @@ from femopt.cardiac.following import FrameObjective
 from femopt.cardiac.ventricle import Ventricle
 from femopt.cardiac.views import View, long_axis_views
 from femopt.fem.active import ActiveHeart
-from femopt.imaging.masks import dice
 from femopt.imaging.formats.point_lists import read_points
+from femopt.imaging.masks import dice
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
 
 OPTIONS = CardiacOptions(0, myocardium=1, cavity=2, right_ventricle=3)

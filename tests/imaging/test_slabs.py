@@ -10,17 +10,17 @@ from registration_cases import images
 from support import on_ranks, picture, restored
 
 from femopt import Image, RegistrationOptions, SolverOptions, read_image, write_image
-from femopt.runtime import parallel
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
-from femopt.imaging.image import Grid, bounding_box
 from femopt.imaging.formats.nifti import write_values, write_vectors
+from femopt.imaging.image import Grid, bounding_box
 from femopt.imaging.resampling import sample
 from femopt.imaging.sharing import share
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.warps import read_vectors
 from femopt.registration.pair import prepared
 from femopt.registration.solver import register_in_slabs
+from femopt.runtime import parallel
 
 RANDOM = np.random.default_rng(0)
 GRID = restored(picture(lambda x, y, z: x, (5, 2, 40), (1, 2, 3)), (2, 0, 1), (1, 0, 1)).grid

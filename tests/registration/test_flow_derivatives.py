@@ -6,10 +6,11 @@ from registration_cases import small_objective, smooth_field
 from scipy import integrate
 from support import assert_right_derivatives, on_ranks, rates
 
+from femopt.fem.functionals import TapedFunctional
 from femopt.fem.meshes import node_points
 from femopt.fem.regularization import Sobolev
 from femopt.fem.sliding import Sliding
-from femopt.fem.tape import TapedFunctional, record
+from femopt.fem.tape import record
 from femopt.fem.transport import Transport
 from femopt.imaging.box import Box
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
@@ -103,7 +104,7 @@ def test_the_block_agrees_with_the_step_by_step_tape():
     transport = Transport(Box((5, 4), (1.0, 1.0), periodic=True), "supg", "image", steps=2)
     point, direction, start = np.random.default_rng(0).standard_normal((3, 20, 2))
     initial = fd.Function(transport.space, val=start[:, 0].copy())
-    step = transport.steps[0]
+    equation = transport.steps[0].equation
 
     def by_block(velocity):
         return record(transport.evolution, [initial, velocity], [transport.space])[0]
@@ -112,14 +113,15 @@ def test_the_block_agrees_with_the_step_by_step_tape():
         old = initial
         for _ in range(2):
             new = fd.Function(transport.space)
-            names = {step.middle: (new + old) / 2, step.old: old, step.parameter.function: velocity}
-            fd.solve(ufl.replace(step.form, names) == 0, new)
+            names = {equation.state: (new + old) / 2, equation.old: old}
+            names[transport.parameters[0].function] = velocity
+            fd.solve(ufl.replace(equation.form, names) == 0, new)
             old = new
         return old
 
     def derivatives(model):
         velocity = fd.Function(transport.velocities, val=0.2 * point)
-        functional = TapedFunctional(
+        functional = TapedFunctional.of(
             lambda: fd.assemble(model(velocity) ** 4 * transport.nodal), [velocity]
         )
         value = functional.value([0.3 * point])

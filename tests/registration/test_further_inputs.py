@@ -17,8 +17,8 @@ from femopt import (
     warp_image,
     write_image,
 )
-from femopt.imaging.image import transform
 from femopt.imaging.formats.transforms import read_transform
+from femopt.imaging.image import transform
 from femopt.registration.scaling import label_codes
 
 BACKENDS = ["fem", "spectral"]

@@ -22,9 +22,9 @@ from femopt import (
     save,
     write_image,
 )
-from femopt.runtime.digests import digest
 from femopt.optimize.tao import _Driver
 from femopt.registration.stages import plan
+from femopt.runtime.digests import digest
 from femopt.studies.ventricle import synthetic_heart
 
 FIXED, MOVING = images(2, 96)

@@ -26,7 +26,7 @@ from femopt.imaging.resampling import sample
 from femopt.imaging.tensors import anisotropic_part, read_tensors
 from femopt.imaging.tissue import atlas_file, axial_slice
 from femopt.optimize.checks import check_derivatives
-from femopt.optimize.posterior import Laplace
+from femopt.optimize.posterior import Independent, Laplace
 from femopt.studies.demo_register import known_displacement
 from femopt.studies.synthetic import grow
 from femopt.tumor.foci import Foci
@@ -273,18 +273,17 @@ def test_the_laplace_approximation_is_the_posterior_of_a_linear_problem(rank, to
     posterior = Laplace.at(
         np.zeros(count),
         lambda d: functional.hessian([d, *np.zeros((2, 1))], False)[0],
-        np.full(count, prior),
-        rank,
+        Independent(np.full(count, prior)),
+        2 * (rank + 5),
     )
     assert (len(posterior.eigenvalues) < count) == (rank == 25)
-    assert np.linalg.norm(
-        posterior.root() @ posterior.root().T - exact
-    ) < tolerance * np.linalg.norm(exact)
+    covariance = np.array([posterior.covariance(unit) for unit in np.eye(count)])
+    assert np.linalg.norm(covariance - exact) < tolerance * np.linalg.norm(exact)
     total = np.ones(count)
     assert posterior.interval(total)[1] == pytest.approx(
         1.6449 * np.sqrt(total @ exact @ total), rel=1e-2
     )
-    assert (posterior.samples(4000) @ total).std() == pytest.approx(
+    assert (posterior.deviations(4000, seed=1) @ total).std() == pytest.approx(
         np.sqrt(total @ exact @ total), rel=0.05
     )
 

@@ -5,8 +5,9 @@ import ufl
 from support import assert_right_derivatives, on_ranks, picture
 
 from femopt import MeshOptions, make_mesh
-from femopt.fem.growth import BrainGrowth, Growth, diffusion_residual, logistic_step
-from femopt.fem.tape import TapedFunctional
+from femopt.fem.functionals import TapedFunctional
+from femopt.fem.growth import BrainGrowth, Growth, diffusion_residual
+from femopt.forms.growth import logistic_step
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.objective import TumorObjective
@@ -109,7 +110,7 @@ def test_the_block_agrees_with_the_step_by_step_tape():
     def derivatives(model):
         controls = [fd.Function(growth.space, val=point[0].copy())]
         controls += [fd.Function(numbers, val=float(rate[0])) for rate in point[1:]]
-        functional = TapedFunctional(
+        functional = TapedFunctional.of(
             lambda: fd.assemble((model(*controls) - target) ** 2 * fd.dx), controls
         )
         moved = [1.1 * value for value in point]

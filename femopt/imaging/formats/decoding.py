@@ -25,5 +25,3 @@ def decode(path: Path) -> tuple[Array, Array]:
     if (cines := read_cines(path)) and cines[0].times is not None:
         return cines[0].array, cines[0].affine
     raise refusal
-
-

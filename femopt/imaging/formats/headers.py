@@ -22,5 +22,3 @@ def check_size(path: Path, shape: tuple[int, ...]) -> None:
         "is the file damaged?",
         each_rank=12 * math.prod(map(int, shape)),
     )
-
-

@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 import locale
-import math
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
 
+from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT, check_size
+from femopt.imaging.formats.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.imaging.formats.dicom import read_cines
-from femopt.imaging.formats.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
-from femopt.runtime.memory import require_memory
-from femopt.runtime.progress import warn
-
-from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT, check_size
 
 # NRRD's and MetaImage's, which ITK ignores.
 _UNIT_FIELD = re.compile(rb"^(?:space units:|units:|DistanceUnits *=)(.*)$", re.MULTILINE)

@@ -2,12 +2,7 @@
 
 from __future__ import annotations
 
-import locale
-import math
-import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -15,14 +10,10 @@ from typing import Any
 import nibabel
 import numpy as np
 
+from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT, check_size
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.imaging.formats.dicom import read_cines
-from femopt.imaging.formats.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
-from femopt.runtime.memory import require_memory
 from femopt.runtime.progress import warn
-
-from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT, check_size
 
 GEOMETRIES = ("affine", "voxel-size")
 trusted_geometry: ContextVar[str | None] = ContextVar("trusted_geometry", default=None)
@@ -76,11 +67,9 @@ def _settle_geometry(path: Path, header: Any, affine: Array) -> Array:
         first, second = ("x".join(f"{x:.3g}" for x in sizes) for sizes in (implied, stated))
         raise InputError(
             f"{path}: the affine gives voxels of {first} but the voxel size says {second}; "
-            "choose with --trust affine or --trust voxel-size"
+            "choose with `--trust affine` or `--trust voxel-size`"
         )
     if header["qform_code"]:
         return header.get_qform()
     affine[:3, axes] *= stated / implied
     return affine
-
-

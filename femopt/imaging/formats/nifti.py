@@ -13,12 +13,12 @@ import nibabel
 import numpy as np
 from isal import isal_zlib
 
-from femopt.runtime import parallel
-from femopt.runtime.arrays import Array
 from femopt.imaging.files import as_stored, nifti
 from femopt.imaging.image import Image
 from femopt.imaging.slabs import Slab
 from femopt.imaging.warps import RAS_TO_LPS
+from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
 _LAST_BLOCK = b"\x03\x00"

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from femopt.imaging.files import FilePath, existing_file
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.imaging.files import FilePath, existing_file
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _AXIS = re.compile(r"([xyz])[\s_]*(\(mm\)|\[mm\]|mm)?", re.IGNORECASE)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError, reason
 from femopt.imaging.files import FilePath, existing_file
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.warps import RAS_TO_LPS, read_vectors
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError, reason
 
 _AFFINE_SUFFIXES = (".mat", ".tfm", ".txt", ".h5", ".hdf5", ".xfm")
 

@@ -1,0 +1,31 @@
+"""Fisher-KPP growth of a tumor's density m: ∂m/∂t - ∇·(k ∇m) - ρ m (1 - m) = 0."""
+
+from __future__ import annotations
+
+import ufl
+from ufl import Form, Measure, exp, grad, inner, max_value
+
+from femopt.forms.symbols import Field, Value
+
+_UNDERSHOOT_SCALE = 0.05
+
+
+def diffusion(density: Field, test: Field, conductivity: Value, dx: Measure = ufl.dx) -> Form:
+    """The term -∇·(k ∇m), with no flux through the walls: ∫ k ∇m·∇w. k may be a tensor."""
+    return inner(conductivity * grad(density), grad(test)) * dx
+
+
+def logistic_growth(density: Field, test: Field, growth: Value, dx: Measure = ufl.dx) -> Form:
+    """The term -ρ m (1 - m)."""
+    return -growth * density * (1 - density) * test * dx
+
+
+def logistic_step(density: Field, growth: Value, duration: float) -> Field:
+    """The exact solution of ∂m/∂t = ρ m (1 - m) for m ≥ 0.
+
+    A negative density, which P2 can produce, would blow up. The cubic term, smooth enough for
+    Hessians, stops its growth near -0.01 instead.
+    """
+    gain = exp(growth * duration)
+    brake = (max_value(-density, 0) / _UNDERSHOOT_SCALE) ** 3
+    return gain * density / (1 + (gain - 1) * (density + brake))
