@@ -13,13 +13,14 @@ import numpy as np
 from common import MESHES, atlas, draw, parser, say, slice_mesh
 from firedrake import Function, FunctionSpace, SpatialCoordinate, TestFunction, assemble, dx, exp
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from scipy.ndimage import gaussian_filter
 
 import femopt
 from femopt import forms
 
 given = parser(__doc__).parse_args()
 white, gray = atlas("wm", z=30), atlas("gm", z=30)
-DAYS, TRUE_K, TRUE_RHO = [40, 120], 0.5, 0.04
+DAYS, TRUE_K, TRUE_RHO = [20, 100], 0.5, 0.04
 
 
 def grow(initial, log_k, log_rho, time_step):
@@ -48,8 +49,9 @@ scans = [c.with_array(c.array + 0.03 * random.standard_normal(c.array.shape)) fo
 domain = femopt.to_firedrake(slice_mesh(5) if given.quick else MESHES / "icbm152_z30_2mm.vtu")
 initial, numbers = Function(FunctionSpace(domain, "CG", 1)), FunctionSpace(domain, "R", 0)
 log_k, log_rho = Function(numbers, val=np.log(0.25)), Function(numbers, val=np.log(0.025))
-# The first term favors a small origin, and the second a smooth one.
-penalty = 0.05 * initial * dx + 0.05 * forms.h1_penalty(initial)
+penalty = 0.01 * forms.l2_penalty(initial) + 0.02 * forms.h1_penalty(initial)
+# On day 0 there was tumor only where the first scan shows some.
+seen = scans[0].with_array(1.0 * (gaussian_filter(scans[0].array, 2) > 0.03))
 
 continue_annotation()
 densities = grow(initial, log_k, log_rho, time_step=20 if given.quick else 10)
@@ -62,8 +64,8 @@ pause_annotation()
 near_hessian = [penalty + forms.l2_penalty(initial), 5.0, 100.0]
 result = femopt.minimize(
     reduced,
-    femopt.SolverOptions(tolerance=1e-3, max_krylov=20),
-    bounds=[(0, 1), (-3, 1), (-5, -2)],
+    femopt.SolverOptions(tolerance=1e-3),
+    bounds=[(0, femopt.to_function(seen, initial.function_space())), (-3, 1), (-5, -2)],
     preconditioner=near_hessian,
 )
 origin, k, rho = result.controls[0], *(np.exp(float(rate)) for rate in result.controls[1:])

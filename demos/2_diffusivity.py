@@ -29,6 +29,7 @@ import femopt
 from femopt import forms
 
 NOISE, USUAL, DAYS = 0.06, np.log(4.0), [4, 8, 12]
+GAMMA, DELTA = 12.0, 0.02
 
 
 def spread(log_diffusivity, steps_a_day=1):
@@ -62,7 +63,7 @@ def make_scans(size):
 def pose(domain, scans, brain):
     """The objective, and its prior."""
     m = Function(FunctionSpace(domain, "CG", 1)).assign(USUAL)
-    prior = 12 * forms.h1_penalty(m) + 0.02 * forms.l2_penalty(m - USUAL)
+    prior = GAMMA * forms.h1_penalty(m) + DELTA * forms.l2_penalty(m - USUAL)
     continue_annotation()
     pairs = zip(spread(m), scans, strict=True)
     misfit = sum(femopt.image_misfit(tracer, scan, mask=brain) for tracer, scan in pairs)

@@ -1,38 +1,40 @@
-"""What the tumor demos share: their arguments, and a synthetic patient in the atlas."""
+"""What the demos of the tumor command share: their arguments, and a synthetic patient."""
 
 import argparse
 from typing import Any
 
+import common
 import numpy as np
 
 import femopt
-from femopt.imaging.tissue import read_tissue
-from femopt.studies.synthetic import grow
 
 FOCI = np.array([[-27.0, -30.0, 30.0], [-24.0, 5.0, 30.0]])
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(description=description)
+    made = common.parser(description)
     made.add_argument("--wm", help="white matter probabilities (default: the atlas)")
     made.add_argument("--gm", help="gray matter probabilities")
-    made.add_argument("--quick", action="store_true", help="use one slice of the atlas")
-    made.add_argument("-o", "--output", required=True)
     return made
 
 
 def tissue(given: argparse.Namespace) -> dict[str, Any]:
+    """The small form of a demo has one slice of the atlas."""
     if not given.quick:
         return {"wm": given.wm, "gm": given.gm}
-    plane = read_tissue().axial_slice(30)
-    return {"wm": plane.white, "gm": plane.gray}
+    return {kind: common.atlas(kind, z=30) for kind in ("wm", "gm")}
 
 
-def true_densities(given: argparse.Namespace, *days: float) -> list[femopt.Image]:
-    """Two foci in the atlas, grown on a finer mesh than the inversions use."""
-    maps = read_tissue(**tissue(given))
+def true_density(given: argparse.Namespace, day: float) -> femopt.Image:
+    """Two foci, each grown on a finer mesh than the inversions use. They hardly meet."""
     model = femopt.TumorModel(diffusion=0.12, size=1.0 if given.quick else 2.0)
-    return grow(maps, model, FOCI[:, : maps.grid.dim], days)
+    one, other = (
+        femopt.simulate_tumor(
+            femopt.Simulation(seed, days=day, frames=1), model, **tissue(given)
+        ).images["density"]
+        for seed in FOCI
+    )
+    return one.with_array(one.array + other.array - one.array * other.array)
 
 
 def segmented(density: femopt.Image) -> femopt.Image:

@@ -13,7 +13,7 @@ parser.add_argument("--core", type=int, nargs="+", default=[1])
 parser.add_argument("--edema", type=int, nargs="+", default=[2])
 given = parser.parse_args()
 
-scans = given.segmentation or [cases.segmented(d) for d in cases.true_densities(given, *given.days)]
+scans = given.segmentation or [cases.segmented(cases.true_density(given, d)) for d in given.days]
 inversion = femopt.Inversion(
     days=given.days, core=given.core, edema=given.edema, foci=2, forecast=given.days[-1] + 60
 )

@@ -14,7 +14,7 @@ given = parser.parse_args()
 
 result = femopt.invert_tumor(
     femopt.Inversion(days=200, core=given.core, edema=given.edema, samples=0),
-    segmentation=given.segmentation or cases.segmented(*cases.true_densities(given, 200)),
+    segmentation=given.segmentation or cases.segmented(cases.true_density(given, 200)),
     t1=given.t1,
     atlas_t1=given.atlas_t1,
     **cases.tissue(given),

@@ -1,4 +1,5 @@
 import locale
+import logging
 import os
 import sys
 
@@ -41,3 +42,15 @@ def slice_maps(atlas, tmp_path_factory):
     write_image(tissue.white, folder / "wm.nii.gz")
     write_image(tissue.gray, folder / "gm.nii.gz")
     return {"wm": folder / "wm.nii.gz", "gm": folder / "gm.nii.gz"}
+
+
+@pytest.fixture
+def in_own_folder(tmp_path, monkeypatch):
+    """With this process's arguments and logging as they were, afterwards."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", sys.argv)
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(
+            logging.getLogger("femopt"), name, getattr(logging.getLogger("femopt"), name)
+        )
+    return tmp_path

@@ -81,9 +81,18 @@ def test_the_public_names_are_those_in_the_manual():
         for name in line.split("|")[1].split("`")[1::2]
     }
     assert {name.split("(")[0] for name in listed} == set(femopt.__all__)
-    assert all(callable(getattr(femopt, name)) for name in femopt.__all__)
+    listed.remove("forms")
     for call in filter(re.compile(r"\w+\(.*\)").fullmatch, listed):
         name, *arguments = re.findall(r"\w+", call)
         assert arguments == list(inspect.signature(getattr(femopt, name)).parameters), name
     plain = {name for name in listed if "(" not in name}
     assert all(inspect.isclass(getattr(femopt, name)) for name in plain)
+
+
+def test_the_public_forms_are_those_in_the_manual():
+    table = (ROOT / "docs" / "building.md").read_text().split("## Forms")[1].split("\n## ")[0]
+    calls = (re.findall(r"\w+", call) for call in re.findall(r"`(\w+\(.*?\))`", table))
+    assert {name: arguments for name, *arguments in calls} == {
+        name: list(inspect.signature(getattr(femopt.forms, name)).parameters)
+        for name in femopt.forms.__all__
+    }

@@ -80,3 +80,10 @@ def test_cardiac_scores(tmp_path):
     assert scores["cavity"] > 0.9
     counted = 100 * (1 - (as_in_acdc == 3).sum() / (labels.array == 2).sum())
     assert scores["true_ef"] == pytest.approx(counted, abs=0.01)
+
+
+def test_newton_and_cg_counts_stay_level_under_refinement():
+    text = output("diffusivity.py", "counts", "--sizes", 6, 3)
+    coarse, fine = np.array(re.findall(r"(\d+) Newton steps, (\d+) CG", text), int)
+    assert fine[0] <= coarse[0] + 1
+    assert fine[1] < 1.4 * coarse[1]

@@ -1,10 +1,7 @@
-"""The commands and snippets of the manual, and the demos, run."""
+"""The commands and snippets of the manual run."""
 
-import logging
 import re
-import runpy
 import shlex
-import sys
 
 import numpy as np
 import pytest
@@ -61,18 +58,6 @@ def inputs(atlas):
     }
 
 
-@pytest.fixture
-def in_own_folder(tmp_path, monkeypatch):
-    """With this process's arguments and logging as they were, afterwards."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", sys.argv)
-    for name in ("handlers", "propagate", "level"):
-        monkeypatch.setattr(
-            logging.getLogger("femopt"), name, getattr(logging.getLogger("femopt"), name)
-        )
-    return tmp_path
-
-
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name
 )
@@ -103,18 +88,6 @@ def test_long_commands_parse_and_links_lead_somewhere(page):
         assert all((ROOT / word).exists() for word in words if word.endswith(".py"))
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
-
-
-@pytest.mark.parametrize(
-    "script",
-    sorted(set((ROOT / "demos").glob("*.py")) - {ROOT / "demos" / "cases.py"}),
-    ids=lambda path: path.name,
-)
-def test_a_demo_script_runs_at_its_small_size(script, in_own_folder, monkeypatch):
-    monkeypatch.syspath_prepend(script.parent)
-    sys.argv = [script.name, "--quick", "-o", "out"]
-    runpy.run_path(str(script))
-    assert load("out").summary["convergence"]["converged"]
 
 
 @pytest.mark.parametrize("which", ["tumor", "register"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from femopt.results.run import Run
 from femopt.runtime.errors import InputError
 
 _LIMITS = Limits(tolerance=1e-6, max_iterations=100, max_krylov=200)
+# A step that is solved for too well lands far beyond the bounds.
+_LIMITS_IF_BOUNDED = replace(_LIMITS, max_krylov=20)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,11 @@ def minimize(
         raise InputError(f"solver must be SolverOptions, not {type(solver).__name__}")
     with Run("minimize", {}, solver) as run, pyadjoint.stop_annotating():
         objective = ReducedObjective(reduced, bounds, preconditioner)
-        start = objective.controls.current()
+        start, limits = objective.controls.current(), _LIMITS
         if objective.bounds is not None:
-            start = np.clip(start, *objective.bounds)
+            start, limits = np.clip(start, *objective.bounds), _LIMITS_IF_BOUNDED
         with run.clock.stage("solve"):
-            solution = tao.minimize(objective, start, solver, _LIMITS)
+            solution = tao.minimize(objective, start, solver, limits)
         first, last = solution.history[0], solution.history[-1]
         quality = {
             "objective": last["objective"],

@@ -1,4 +1,4 @@
-"""Helping Newton steps of a small problem to respect its bounds.
+"""Helping Newton steps to respect bounds.
 
 TAO projects a step onto the bounds afterwards. With strongly coupled unknowns, such as the weights
 of overlapping Gaussians, that ruins the step and the line search crawls.
@@ -6,13 +6,18 @@ of overlapping Gaussians, that ruins the step and the line search crawls.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
+from femopt.optimize.krylov import conjugate_gradients
+from femopt.optimize.objective import Objective
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+
+_PASSES, _ENOUGH = 6, 0.7
 
 
 def updated(matrix: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:
@@ -44,3 +49,51 @@ def damping(matrix: Array, gradient: Array, point: Array, bounds: tuple[Array, A
         scale**2 * multipliers / np.maximum(np.abs(best.x), 1e-6 * multipliers + 1e-300)
     )
     return diagonal
+
+
+def bent_step(
+    objective: Objective,
+    hessian: Callable[[Array], Array],
+    gradient: Array,
+    step: Array,
+    room: tuple[Array, Array],
+    most: int,
+) -> Array:
+    """A field's Newton step, within the `room` that the bounds leave.
+
+    While cutting it off loses much of what it promised, the unknowns that have met a bound stay
+    there, and the others make up for them.
+    """
+    promised = objective.dot(gradient, step) / 2
+    free, tried = room[0] < room[1], []
+
+    def foreseen(cut: Array) -> tuple[float, Array]:
+        action = hessian(cut)
+        tried.append((objective.dot(gradient + action / 2, cut), cut))
+        return tried[-1][0], gradient + action
+
+    for _ in range(_PASSES):
+        cut = np.clip(step, *room)
+        if not tried and not parallel.total(int((cut != step).any())):
+            return step
+        change, slope = foreseen(cut)
+        if change <= _ENOUGH * promised < 0:
+            return cut
+        free = free & (cut == step)
+        operator, inverse = _on(free, hessian), _on(free, objective.precondition)
+        correction = conjugate_gradients(operator, inverse, free * slope, 0.1, most)[0]
+        step, promised = cut - correction, change - objective.dot(slope, correction) / 2
+        if promised >= 0:
+            break
+    # A short step down the gradient descends where nothing else does.
+    down = -gradient * np.where(gradient > 0, room[0] < 0, room[1] > 0)
+    length = objective.dot(down, down) / max(objective.dot(down, hessian(down)), 1e-300)
+    for _ in range(_PASSES):
+        if foreseen(np.clip(length * down, *room))[0] < 0:
+            break
+        length /= 4
+    return min(tried, key=lambda pair: pair[0])[1]
+
+
+def _on(free: Array, apply: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda values: free * apply(free * values)

@@ -66,10 +66,11 @@ class NewtonSystem:
     In a line search that radius can only harm: a small one shrinks the steps, and CG walks all the
     way to a large one along negative curvature. `convexify` is asked after each solve, and returns
     whether it has replaced an indefinite Hessian, in which case the system is solved again.
+    `bend` may then change the step.
     """
 
-    def __init__(self, convexify: Callable[[], bool]) -> None:
-        self.convexify = convexify
+    def __init__(self, convexify: Callable[[], bool], bend: Callable[[PETSc.Vec], None]) -> None:
+        self.convexify, self.bend = convexify, bend
 
     def solve(self, ksp: PETSc.KSP, right_side: PETSc.Vec, step: PETSc.Vec) -> None:
         inner = PETSc.KSP().create(ksp.comm)
@@ -82,6 +83,7 @@ class NewtonSystem:
         inner.solve(right_side, step)
         if self.convexify():
             inner.solve(right_side, step)
+        self.bend(step)
         ksp.its, ksp.reason = inner.its, inner.reason
         inner.destroy()
 

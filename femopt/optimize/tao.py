@@ -8,7 +8,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from femopt.optimize.bounds import damping, updated
+from femopt.optimize.bounds import bent_step, damping, updated
 from femopt.optimize.krylov import Action, HessianAction, NewtonSystem, Restricted
 from femopt.optimize.objective import Objective
 from femopt.optimize.options import SolverOptions
@@ -160,7 +160,7 @@ class _Driver:
         ksp = self.tao.getKSP()
         ksp.setType("stcg" if trust else "python")
         if not trust:
-            ksp.setPythonContext(NewtonSystem(self.convexify))
+            ksp.setPythonContext(NewtonSystem(self.convexify, self.bend))
         ksp.setTolerances(max_it=self.limits.max_krylov)
         if self.objective.distributed:
             self.tao.setHessian(self.prepare_step, hessian)
@@ -230,6 +230,20 @@ class _Driver:
         replaced = self.exact and self.indefinite
         self.exact = self.exact and not replaced
         return replaced
+
+    def bend(self, ascent: PETSc.Vec) -> None:
+        """TAO solves for minus the step, on the unknowns that it takes for free."""
+        if self.objective.bounds is None or not self.objective.distributed:
+            return
+        places, step = self.action.places(ascent, self.x), np.zeros(self.x.local_size)
+        movable = np.zeros(len(step), bool)
+        step[places], movable[places] = -ascent.array_r, True
+        lower, upper = (
+            np.where(movable, b - self.linearized.array_r, 0) for b in self.objective.bounds
+        )
+        gradient, most = self.differentiate(self.linearized), self.limits.max_krylov
+        step = bent_step(self.objective, self.apply_hessian, gradient, step, (lower, upper), most)
+        ascent.array[:] = -step[places]
 
     def prepare_step(
         self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, near: PETSc.Mat

@@ -104,3 +104,12 @@ def test_what_is_no_transform_or_cannot_turn_is_named(folder):
             warp_image(folder / name, IMAGE)
     with pytest.raises(InputError, match="needs 3 values per voxel"):
         warp_image(folder / "turn.mat", read_image(folder / "image.nii"), turn="vectors")
+
+
+def test_a_warp_in_memory_moves_points_and_images():
+    image = picture(lambda x, y: x + 0 * y, (20, 20))
+    warp = image.with_array(np.tile([2.0, 0.0], (20, 20, 1)))
+    assert warp_image(warp, image).array[5:-5] == pytest.approx(image.array[5:-5] + 2, abs=0.01)
+    assert warp_points(warp, np.zeros((1, 2)), inverse=True)[0] == pytest.approx([2, 0])
+    with pytest.raises(InputError, match="is no warp"):
+        warp_image(image, image)
