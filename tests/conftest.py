@@ -6,6 +6,8 @@ import sys
 import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# PyOP2 keeps the compiled kernels, so loopy's own cache only slows a first run.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
 # PETSc would read pytest's arguments as its own.
 sys.argv = sys.argv[:1]
 pytest.register_assert_rewrite("support")
