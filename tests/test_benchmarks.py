@@ -11,6 +11,8 @@ from support import ROOT, picture, python
 from femopt import write_image
 from femopt.studies.scoring import score
 
+pytestmark = pytest.mark.slow
+
 
 def output(script, *arguments, ranks=1):
     process = python(ROOT / "benchmarks" / script, *arguments, ranks=ranks)

@@ -80,7 +80,7 @@ def test_the_atlas(run):
 
 
 def test_a_demo_runs_on_two_ranks(tmp_path):
-    process = python(DEMOS / "4_own_penalty.py", "--quick", "-o", tmp_path, ranks=2)
+    process = python(DEMOS / "6_atlas.py", "--quick", "-o", tmp_path, ranks=2)
     assert process.returncode == 0, process.stderr
     assert process.stdout.count("Picture") == 1
 

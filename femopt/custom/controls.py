@@ -10,7 +10,7 @@ import numpy as np
 import pyadjoint
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from femopt.fem.inspection import require_function
+from femopt.fem.inspection import require_all_ranks, require_function
 from femopt.fem.meshes import node_points
 from femopt.fem.tape import primal, space_of
 from femopt.fem.values import Space, Taped, is_nodal, is_number, scalars_of, values_of
@@ -35,7 +35,7 @@ class Controls:
                     'Function(FunctionSpace(mesh, "R", 0))'
                 )
             if not isinstance(control.control, pyadjoint.AdjFloat):
-                require_function(control.control, "a control")
+                require_all_ranks(require_function(control.control, "a control"), "a control")
         self.spaces = [space_of(control.control) for control in self.controls]
         self.shared = [space is None or is_number(space) for space in self.spaces]
         self.distributed = not all(self.shared)
@@ -111,12 +111,12 @@ def _places(space: Space) -> Array:
             centers = fd.Function(fd.VectorFunctionSpace(domain, "DG", 0))
             centers.interpolate(fd.SpatialCoordinate(domain))
             at_nodes = fd.Function(fd.VectorFunctionSpace(domain, scalars_of(space).ufl_element()))
-            points = np.hstack(
+            points = np.column_stack(
                 [points, values_of(at_nodes.interpolate(centers)).reshape(points.shape)]
             )
     extent = max(map(abs, parallel.extremes(values_of(domain.coordinates))))
     # An odd offset, so that round coordinates do not lie where rounding could tip them.
-    places = np.floor(points.reshape(len(points), -1) / extent * 2**24 + np.sqrt(0.1))
+    places = np.floor(np.column_stack([points]) / extent * 2**24 + np.sqrt(0.1))
     components = np.tile(np.arange(space.block_size), len(places))
     return np.column_stack([np.repeat(places, space.block_size, axis=0), components])
 

@@ -11,20 +11,34 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import firedrake as fd
+import numpy as np
 import pyadjoint
 import ufl
 from ufl import Form
 
 from femopt.fem.equations import Equation
-from femopt.fem.inspection import require_form, terminals, traced
+from femopt.fem.inspection import (
+    on_all_ranks,
+    require_form,
+    require_function,
+    terminals,
+    traced,
+    with_whole_functions,
+)
 from femopt.fem.parameters import Coefficient
-from femopt.fem.tape import Held, held_mesh
-from femopt.fem.values import Function, Space, Taped, values_of
+from femopt.fem.tape import Held, held_mesh, space_of
+from femopt.fem.values import Function, Space, Taped, filled, is_number, values_of
 from femopt.fem.walls import Walls
+from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
 Control = Taped | Sequence[Taped] | None
 Conditions: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
+
+_HELD_CONSTANT = (
+    "a Constant that is a vector, or inside a boundary value's expression, cannot be a control; "
+    "use functions of the real space"
+)
 
 
 @dataclass(frozen=True)
@@ -44,11 +58,12 @@ def pose(
     solver: Mapping[str, Any] | None,
 ) -> Posed:
     """The equation `residual(*states, control)` = 0 for the first of the states."""
-    space, origins = states[0].function_space(), dict[Taped, Taped]()
-    argument = _in_ufl(control, origins)
-    form = require_form(
-        traced(lambda: residual(*states, argument), states, "residual"), "residual", space
-    )
+    space = states[0].function_space()
+    if is_number(space):
+        raise InputError("the state must be a field, not a function of the real space")
+    argument = _in_ufl(control, space)
+    form = traced(lambda: residual(*states, argument), states, "residual")
+    form = with_whole_functions(require_form(form, "residual", space))
     _require_equation(form, states[0])
     conditions = _listed(conditions)
     held = [held_mesh(space)]
@@ -58,13 +73,13 @@ def pose(
         for item in terminals(form):
             if any(item is state for state in states):
                 continue
-            if isinstance(item, fd.Constant) and item.ufl_shape:
-                copies[item] = fd.Constant(values_of(item).reshape(item.ufl_shape))
-                held.append(_held_constant(item))
+            if refusal := _why_held(item, space):
+                copies[item] = _copy(item)
+                held.append(Held(item, refusal))
                 continue
             coefficients.append(Coefficient(_space_for(item, space)))
             copies[item] = coefficients[-1].function
-            inputs.append(origins.get(item, item))
+            inputs.append(item)
         equation = Equation(
             ufl.replace(form, copies),
             states[0],
@@ -76,15 +91,27 @@ def pose(
     return Posed(equation, inputs + wall_values, held)
 
 
-def _in_ufl(control: Control, origins: dict[Taped, Taped]) -> Control:
-    """UFL would take a taped number for a plain one, so a constant stands in for it."""
+def _in_ufl(control: Control, space: Space) -> Control:
+    """UFL would take a taped number for a plain one, so a function stands in for it."""
     if isinstance(control, list | tuple):
-        return [_in_ufl(item, origins) for item in control]
+        return [_in_ufl(item, space) for item in control]
     if not isinstance(control, pyadjoint.AdjFloat):
         return control
-    stand_in = fd.Constant(float(control))
-    origins[stand_in] = control
-    return stand_in
+    return fd.Function(fd.FunctionSpace(space.mesh().unique(), "R", 0)).assign(control)
+
+
+def _why_held(item: Taped, space: Space) -> str | None:
+    if isinstance(item, fd.Constant) and item.ufl_shape:
+        return _HELD_CONSTANT
+    if is_number(_space_for(item, space)) and not on_all_ranks(space):
+        return "a number can only be a control on a mesh that all ranks share"
+    return None
+
+
+def _copy(item: Taped) -> Taped:
+    if isinstance(item, fd.Constant):
+        return fd.Constant(values_of(item).reshape(item.ufl_shape))
+    return filled(fd.Function(space_of(item)), values_of(item))
 
 
 def _require_equation(form: Form, state: Function) -> None:
@@ -116,26 +143,35 @@ def _listed(conditions: Conditions) -> list[fd.DirichletBC]:
 
 def _value_of(condition: fd.DirichletBC, held: list[Held]) -> Taped:
     """A number, or a function of the condition's space."""
-    given = condition._original_arg
-    is_scalar = (
-        isinstance(given, fd.Constant | pyadjoint.AdjFloat) and not ufl.as_ufl(given).ufl_shape
-    )
-    if is_scalar or isinstance(given, fd.Function):
-        return given
-    value = fd.Function(condition.function_space())
-    parts = list(
-        terminals(ufl.as_ufl(ufl.as_tensor(given) if isinstance(given, list | tuple) else given))
-    )
-    held += [_held_constant(part) for part in parts if isinstance(part, fd.Constant)]
-    if any(isinstance(part, fd.Function) for part in parts):
-        return value.interpolate(given)
+    space, given = condition.function_space(), condition._original_arg
+    value = fd.Function(space)
     with pyadjoint.stop_annotating():
-        return value.assign(condition.function_arg)
+        imposed = condition.function_arg
+        value.assign(imposed)
+    # Firedrake keeps an expression's interpolant. Anything else it keeps as it is.
+    if not hasattr(condition, "_function_arg_update"):
+        if isinstance(imposed, fd.Function):
+            require_function(imposed, "a boundary value")
+            return imposed
+        if not isinstance(given, pyadjoint.AdjFloat):
+            return value
 
+    def is_imposed(values: Array) -> bool:
+        """It is not if the user has since replaced the condition's value."""
+        return not space.comm.allreduce(int(not np.allclose(values_of(value), values, 1e-10, 0)))
 
-def _held_constant(constant: fd.Constant) -> Held:
-    return Held(
-        constant,
-        "a Constant that is a vector, or inside a boundary value's expression, cannot be a "
-        "control; use functions of the real space",
-    )
+    is_taped_number = isinstance(given, fd.Constant | fd.Function | pyadjoint.AdjFloat)
+    if is_taped_number and values_of(given).size == 1 and is_imposed(values_of(given)):
+        return given
+    expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    parts = list(terminals(expression))
+    constants = [part for part in parts if isinstance(part, fd.Constant)]
+    held += [Held(constant, _HELD_CONSTANT) for constant in constants]
+    if len(parts) == len(constants):
+        return value
+    # Firedrake's tape would read the constants' latest values.
+    frozen = ufl.replace(expression, {constant: _copy(constant) for constant in constants})
+    taped = fd.Function(space).interpolate(frozen)
+    if not is_imposed(values_of(taped)):
+        raise InputError("change a boundary condition's expression with set_value")
+    return taped

@@ -15,6 +15,7 @@ from femopt.optimize import tao
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution, summarize
 from femopt.results.run import Run
+from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
 _LIMITS = Limits(tolerance=1e-6, max_iterations=100, max_krylov=200)
@@ -47,8 +48,10 @@ def minimize(
     solver = solver or SolverOptions()
     if not isinstance(solver, SolverOptions):
         raise InputError(f"solver must be SolverOptions, not {type(solver).__name__}")
-    with Run("minimize", {}, solver) as run, pyadjoint.stop_annotating():
+    with pyadjoint.stop_annotating():
         objective = ReducedObjective(reduced, bounds, preconditioner)
+    inputs = {"bounds": objective.bounds and _fingerprint(objective)}
+    with Run("minimize", inputs, solver) as run, pyadjoint.stop_annotating():
         start, limits = objective.controls.current(), _LIMITS
         if objective.bounds is not None:
             start, limits = np.clip(start, *objective.bounds), _LIMITS_IF_BOUNDED
@@ -62,6 +65,13 @@ def minimize(
         run.judge(_doubts(solution, quality["relative_gradient"]))
         summary = run.summary(quality, convergence=summarize([solution]))
         return Minimum(objective.controls.functions(solution.controls), summary)
+
+
+def _fingerprint(objective: ReducedObjective) -> Array:
+    """Of the bounds, for a checkpoint, and alike on any number of ranks."""
+    squashed = [np.arctan(bound) for bound in objective.bounds or ()]
+    sums = [objective.dot(part, weight) for part in squashed for weight in (part, 1 + 0 * part)]
+    return np.array([float(f"{total:.8g}") for total in sums])
 
 
 def _doubts(solution: Solution, fall: float) -> list[str]:

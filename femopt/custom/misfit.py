@@ -6,7 +6,7 @@ import numpy as np
 import pyadjoint
 from scipy import ndimage
 
-from femopt.fem.inspection import require_function
+from femopt.fem.inspection import require_all_ranks, require_function
 from femopt.fem.tape import held_mesh, record
 from femopt.fem.transfer import PlaneSampler, VoxelSampler
 from femopt.fem.values import Function, Space
@@ -44,7 +44,10 @@ def image_misfit(
     depend on the scale of either side. `window` is the radius of "lcc" in mm, by default 3 voxels.
     With `moving`, the function is a displacement u, and moving(x + u(x)) is compared instead.
     """
-    space, fixed = require_function(function, "function"), read_image(image)
+    space, fixed = (
+        require_all_ranks(require_function(function, "function"), "function"),
+        read_image(image),
+    )
     if distance not in DISTANCES:
         raise InputError(f"distance must be one of {', '.join(DISTANCES)}, not {distance!r}")
     if window is not None and (distance != "lcc" or not window > 0):

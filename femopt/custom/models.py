@@ -13,7 +13,7 @@ from ufl import Form
 from femopt.custom.solving import integrate
 from femopt.fem.boxes import exterior_facets, interior_facets
 from femopt.fem.growth import Growth
-from femopt.fem.inspection import require_function, terminals
+from femopt.fem.inspection import require_all_ranks, require_function, terminals
 from femopt.fem.leray import Leray
 from femopt.fem.tape import Held, held_mesh, record
 from femopt.fem.transport import FLUX_ROUNDING, Scheme
@@ -70,7 +70,7 @@ def leray_project(field: Function) -> Function:
     It solves u + ∇p = v, ∇·u = 0 with Taylor-Hood elements, and u·n = 0 weakly on the boundary.
     """
     space = require_function(field, "field")
-    if not space.value_shape or degree_of(space) < 2:
+    if not space.shape or space.block_size < 2 or degree_of(space) < 2:
         raise InputError("leray_project needs a continuous vector function of degree 2 or more")
     with pyadjoint.stop_annotating():
         projection = Leray(space, fd.dx)
@@ -90,6 +90,8 @@ def grow(
     UFL scalars or tensors, held fixed, and k = Σ kᵢ `tissues`[i].
     """
     space = require_function(initial, "initial")
+    if pyadjoint.annotate_tape():
+        require_all_ranks(space, "initial")
     if len(rates) != len(tissues) + 1 or time_step <= 0 or (np.diff([0, *days]) < 0).any():
         raise InputError(
             "grow needs one more rate than tissues, increasing days and a positive time step"
@@ -102,7 +104,7 @@ def grow(
     with pyadjoint.stop_annotating():
         growth = Growth(space.mesh(), fields, time_step, degree_of(space), tolerance=1e-12)
     held = [Held(item, _HELD_TISSUE) for field in fields for item in terminals(field)]
-    taped = [pyadjoint.create_overloaded_object(rate) for rate in rates]
+    taped = [k if isinstance(k, pyadjoint.OverloadedType) else pyadjoint.AdjFloat(k) for k in rates]
     return growth.grow(initial, taped, days, [*held, held_mesh(space)])
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import math
 from collections.abc import Callable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import ufl
 from pyop2 import op2
 from ufl import Form
@@ -21,11 +23,41 @@ def require_function(item: object, name: str) -> Space:
     if not isinstance(item, fd.Function):
         raise InputError(f"{name} must be a Firedrake function, not {type(item).__name__}")
     space = item.function_space()
-    if space.mesh().comm.size != parallel.size():
-        raise InputError(f"{name} must be on a mesh that all ranks share")
+    if isinstance(item.dat, op2.DatView) and pyadjoint.annotate_tape():
+        raise InputError(f"{name} is a component f.sub(i), which no tape follows; interpolate f[i]")
     if len(space) > 1 and any(map(is_number, space)):
         raise InputError(f"{name} must not mix fields with the real space")
     return space
+
+
+def on_all_ranks(space: Space) -> bool:
+    return space.comm.size == parallel.size()
+
+
+def require_all_ranks(space: Space, name: str) -> Space:
+    if not on_all_ranks(space):
+        raise InputError(f"{name} must be on a mesh that all ranks share")
+    return space
+
+
+def with_whole_functions(form: Form) -> Form:
+    """f[i] in place of each component f.sub(i), whose changes no tape would follow."""
+    views = [f for f in form.coefficients() if isinstance(f.dat, op2.DatView)]
+    if not views:
+        return form
+    # A component knows its function's values but not the function, so that has to be sought.
+    gc.unfreeze()
+    wholes = [f for f in gc.get_objects() if issubclass(type(f), fd.Function)]
+    replacements = {}
+    for view in views:
+        owners = (f for f in wholes if any(view is c for c in vars(f).get("_components", ())))
+        if (whole := next(owners, None)) is not None:
+            replacements[view] = whole[view.dat.index]
+        else:
+            replacements[view] = filled(
+                fd.Function(view.function_space().collapse()), values_of(view)
+            )
+    return ufl.replace(form, replacements)
 
 
 def traced(build: Callable[[], object], unknowns: Sequence[Function], name: str) -> object:
@@ -67,8 +99,6 @@ def require_form(form: object, name: str, space: Space) -> Form:
         raise InputError(f"{name} must not have an interpolation or an external operator inside")
     if any(domain is not space.mesh().unique() for domain in ufl.domain.extract_domains(form)):
         raise InputError(f"{name} has a function or a measure of another mesh")
-    if any(isinstance(function.dat, op2.DatView) for function in form.coefficients()):
-        raise InputError(f"{name} has a component f.sub(i), which no tape follows; write f[i]")
     return form
 
 

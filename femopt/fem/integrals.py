@@ -66,7 +66,8 @@ class IntegralBlock(pyadjoint.Block):
         self._visit(inputs)
         change = 0.0
         for n in (n for n in self.fields if directions[n] is not None):
-            own = float(np.vdot(self.slope(n)(), values_of(directions[n])))
+            direction = filled(self.directions[n], values_of(directions[n]))
+            own = float(np.vdot(self.slope(n)(), values_of(direction)))
             change += own if is_number(self.fields[n].function_space()) else parallel.total(own)
         return pyadjoint.AdjFloat(change)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -10,7 +11,7 @@ import numpy as np
 import pyadjoint
 from pyadjoint.block_variable import BlockVariable
 
-from femopt.fem.values import Domain, Space, Taped, filled, values_of
+from femopt.fem.values import Domain, Space, Taped, filled, is_number, values_of
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
@@ -86,14 +87,18 @@ class OperatorBlock(pyadjoint.Block):
         self.operator, self.exact, self.count = operator, True, len(inputs)
         self.input_spaces, self.output_spaces = [space_of(item) for item in inputs], spaces
         self.held = [(_held_values(item), refusal) for item, refusal in held]
+        self.used: dict[BlockVariable, int] = {}
         for item in (*inputs, *(item for item, _ in held)):
+            if _has_changed_off_the_tape(item):
+                item.create_block_variable()  # type: ignore[union-attr]
             self.add_dependency(item)
+            self.used[self.get_dependencies()[-1]] = _checksum(item)
 
     def prepare_recompute_component(self, inputs: list[Any], _: Relevant) -> list[Array]:
         for item, (recorded, refusal) in zip(inputs[self.count :], self.held, strict=True):
             if parallel.total(int(not np.array_equal(_held_values(item), recorded))):
                 raise InputError(refusal)
-        return self.operator.evaluate([values_of(item) for item in inputs[: self.count]])
+        return self.operator.evaluate(_arrays(inputs[: self.count], self.input_spaces))
 
     def prepare_evaluate_tlm(self, _: Any, directions: list[Any], __: Relevant) -> list[Array]:
         self._attend([n for n, direction in enumerate(directions) if direction is not None])
@@ -118,11 +123,17 @@ class OperatorBlock(pyadjoint.Block):
 
     evaluate_tlm_component = recompute_component
 
-    def evaluate_adj_component(self, *arguments: Any) -> fd.Cofunction | float | None:
+    def evaluate_adj_component(self, *arguments: Any) -> fd.Cofunction | Array | float | None:
         *_, index, arrays = arguments
-        return dual(self.input_spaces[index], arrays[index]) if index < self.count else None
+        if index >= self.count:
+            return None
+        variable = self.get_dependencies()[index]
+        # Firedrake's block that assigns to a constant expects an array.
+        if isinstance(variable.output, fd.Constant) and variable.creation_timestep >= 0:
+            return arrays[index]
+        return dual(self.input_spaces[index], arrays[index])
 
-    def evaluate_hessian_component(self, *arguments: Any) -> fd.Cofunction | float | None:
+    def evaluate_hessian_component(self, *arguments: Any) -> fd.Cofunction | Array | float | None:
         *_, index, _, arrays = arguments
         return self.evaluate_adj_component(index, arrays)
 
@@ -150,12 +161,33 @@ def dual(space: Space | None, array: Array) -> fd.Cofunction | float:
     return float(array[0]) if space is None else filled(fd.Cofunction(space.dual()), array)
 
 
-def _arrays(values: Sequence[Any], spaces: Sequence[Space | None]) -> list[Array]:
-    """pyadjoint has None for a zero."""
-    return [
-        values_of(value if value is not None else 0.0 if space is None else fd.Function(space))
-        for value, space in zip(values, spaces, strict=True)
-    ]
+def _arrays(values: Sequence[Taped | None], spaces: Sequence[Space | None]) -> list[Array]:
+    """pyadjoint has None for a zero, and a number for a field that was assigned one."""
+    arrays = []
+    for value, space in zip(values, spaces, strict=True):
+        array = np.zeros(1) if value is None else values_of(value)
+        is_uniform = value is None or (own := space_of(value)) is None or is_number(own)
+        if is_uniform and space is not None and not is_number(space):
+            array = np.full_like(values_of(fd.Function(space)), array[0])
+        arrays.append(array)
+    return arrays
+
+
+def _has_changed_off_the_tape(item: Taped | Domain) -> bool:
+    """pyadjoint would replay such an input with the value that it first saw."""
+    variable = item.block_variable  # type: ignore[union-attr]
+    if isinstance(item, fd.Constant):
+        return _checksum(variable.saved_output) != _checksum(item)
+    if not isinstance(item, fd.Function):
+        return False
+    # A function's saved value also differs if it is a control of another tape, so that is no sign.
+    blocks = pyadjoint.get_working_tape().get_blocks()
+    seen = {b.used[variable] for b in blocks if isinstance(b, OperatorBlock) and variable in b.used}
+    return bool(item.comm.allreduce(len(seen - {_checksum(item)})))
+
+
+def _checksum(item: Taped | Domain) -> int:
+    return zlib.crc32(_held_values(item).tobytes())
 
 
 def _held_values(item: Taped | Domain) -> Array:

@@ -27,10 +27,10 @@ def values_of(item: Taped | fd.Cofunction) -> Array:
 
 
 def filled(function: Function, values: Array | float) -> Function:
-    """A function or cofunction, set to this rank's values."""
+    """A function or cofunction, set to this rank's values or to one number."""
     data = function.dat.data_wo
     if not isinstance(data, tuple):
-        data[...] = np.reshape(values, data.shape)
+        data[...] = np.ravel(values)[0] if np.size(values) == 1 else np.reshape(values, data.shape)
         return function
     ends = np.cumsum([part.size for part in data])
     for part, own in zip(data, np.split(np.ravel(values), ends[:-1]), strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -61,8 +62,11 @@ def _entries_read(space: Space, condition: fd.DirichletBC) -> Array:
     """For each unknown of the space, the entry of the condition's value that it takes, or -1."""
     numbered, marked = fd.Function(condition.function_space()), fd.Function(space)
     filled(numbered, 1 + np.arange(values_of(numbered).size))
+    # Unlike `reconstruct`, a copy keeps nodes that the user has chosen.
+    twin = copy.copy(condition)
+    twin.function_arg = numbered
     try:
-        condition.reconstruct(g=numbered).apply(marked)
+        twin.apply(marked)
     except RuntimeError as error:
         raise InputError("a boundary condition is not on the state's function space") from error
     return values_of(marked).astype(int) - 1

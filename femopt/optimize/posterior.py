@@ -96,7 +96,8 @@ class Laplace:
                 break
             if len(space.vectors) < space.unknowns:
                 space.extend(prior.covariance(action))
-        truncated = not complete and values.min() > 0.1
+        # The newest directions tell how much the data still inform what is left.
+        truncated = not complete and small.diagonal()[-2 * _STARTS :].max() > 0.5
         modes = vectors.T[::-1] @ space.vectors[:size]
         return Laplace(mean, prior, values[::-1], modes, truncated)
 

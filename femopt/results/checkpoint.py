@@ -147,7 +147,7 @@ class Journal:
         if (solve := self.state["solves"].get(key)) is None:
             return key, None
         order, controls = np.argsort(labels), np.full(len(labels), np.nan)
-        for name in solve["files"]:
+        for name in solve["files"] if len(labels) else ():
             with np.load(self.folder / name) as part:
                 theirs = part["labels"]
                 places = order[

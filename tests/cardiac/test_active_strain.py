@@ -149,7 +149,7 @@ def test_points_move_to_any_frame_and_back(result, tmp_path):
     moved = read_points(tmp_path / "moved.csv", 3).points
     assert np.linalg.norm(moved - BEAT[1].forward(MARKS), axis=1).max() < 2
     assert warp_points(result, moved, frame=1, inverse=True) == pytest.approx(MARKS, abs=1e-3)
-    with pytest.raises(InputError, match="needs --frame, from 0 to 1"):
+    with pytest.raises(InputError, match="needs frame, from 0 to 1"):
         warp_points(result, MARKS, frame=2)
     assert "data:image/gif" in (tmp_path / "heart" / "report.html").read_text(encoding="utf-8")
 

@@ -172,6 +172,12 @@ def test_a_bounded_run_resumes_on_more_ranks(tmp_path, caplog, monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             solved(str(tmp_path))
     (stored,) = json.loads(Path(tmp_path, "checkpoint/journal.json").read_text())["solves"].values()
+    with pytest.raises(InputError, match="bounds"), femopt.checkpointing(tmp_path, resume=True):
+        femopt.minimize(
+            Source(with_number=True).reduced,
+            SolverOptions(tolerance=1e-9),
+            bounds=[(-0.2, 0.5), None],
+        )
     resumed, first_step = on_ranks(2, solved, str(tmp_path), True)
     assert first_step == stored["record"]["history"][1]["objective"]
     assert resumed == pytest.approx(expected, rel=1e-6)
@@ -189,6 +195,18 @@ def test_the_posterior_of_a_linear_problem_is_exact(cells, rank, tolerance):
     drawn = np.cov(np.array([joined(sample) for sample in laplace.samples(1500)]).T)
     deviations = np.sqrt(np.diag(covariance))
     assert np.abs((drawn - covariance) / np.outer(deviations, deviations)).max() < 0.16
+
+
+def test_a_posterior_of_too_low_a_rank_says_so(caplog):
+    domain = fd.UnitSquareMesh(8, 8)
+    unknown = fd.Function(fd.FunctionSpace(domain, "DG", 0))
+    seen = field(
+        unknown.function_space(), fd.conditional(fd.SpatialCoordinate(domain)[0] < 0.5, 100, 0)
+    )
+    functional = reduced(lambda m: fd.assemble((1 + seen) * m**2 / 2 * dx), unknown)
+    with caplog.at_level(logging.WARNING, "femopt"):
+        femopt.posterior(functional, forms.l2_penalty(unknown), rank=40)
+    assert "raise rank" in caplog.text
 
 
 def test_the_users_tape_keeps_its_own_hessian():
@@ -214,9 +232,7 @@ def test_trouble_is_said(caplog):
     with caplog.at_level(logging.WARNING, "femopt"):
         femopt.posterior(problem.reduced, problem.prior)
         stopped = femopt.minimize(problem.reduced, SolverOptions(max_iterations=1)).summary
-        femopt.posterior(problem.reduced, problem.prior, rank=3)
     assert "call minimize first" in caplog.text
-    assert "raise rank" in caplog.text
     assert stopped["verdict"] == "doubtful"
     assert "raise max_iterations" in stopped["doubts"][0]
     for message, call in {

@@ -56,7 +56,7 @@ def test_taylor_rates_with_a_velocitys_penalty():
     both = prepared(*pair(turn=0.5), options, penalty=against_x_on_the_right)
     objective = build(both, plan(both, options)[-1], options)
     arrays = np.random.default_rng(0).standard_normal((3, np.prod(objective.shape)))
-    assert_right_derivatives(check_derivatives(objective, *arrays))
+    assert_right_derivatives(check_derivatives(objective, *arrays, halvings=6))
 
 
 def test_incompressible_newton_steps_are_not_given_up():

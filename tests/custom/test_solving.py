@@ -109,6 +109,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_block_agrees_with_the_step_by_step_tape(name):
     problem, ours, oracle = PROBLEMS[name]
     expected = derivatives(problem(oracle))
@@ -169,6 +170,63 @@ def test_a_number_on_the_wall_has_a_derivative():
     functional = reduced(model, number(domain, 2.0))
     assert float(functional.functional) == pytest.approx(15 / 4, rel=1e-4)
     assert_right_derivatives(check_derivatives(functional))
+
+
+def replayed(model, *controls):
+    """The recorded value, and that of a replay at the same controls."""
+    functional = reduced(model, *controls)
+    return float(functional.functional), functional(list(controls))
+
+
+def test_a_replay_has_the_values_of_each_call():
+    _, space, x, _ = square()
+    height, profile, dose = fd.Constant(1), field(space, 1 + x), field(space, 1)
+    wall = fd.DirichletBC(space, height * profile, 1)
+
+    def model(state):
+        for amount in (2, 3):
+            dose.dat.data[:] = amount
+            height.assign(amount)
+            state = integrate(decay(space), state, dose * strength, 2, bcs=wall)
+        return fd.assemble(state * CELLS)
+
+    strength, values = fd.Constant(1), []
+    for amount in (1, 2):
+        strength.assign(amount)
+        recorded, again = replayed(model, field(space, 1))
+        assert again == pytest.approx(recorded, rel=1e-10)
+        values.append(recorded)
+        dose = field(space, 1)
+    assert values[1] < 0.8 * values[0]
+
+
+def test_a_number_or_a_component_may_reach_the_form_by_any_way():
+    domain, space, *_ = square()
+
+    def model(level, rate, vector):
+        uniform = fd.Function(space).assign(level)
+        final = integrate(decay(space), uniform, fd.Constant(2 * rate) * vector.sub(1), 2)
+        return fd.assemble(final**3 * CELLS) + fd.assemble(uniform**3 * CELLS)
+
+    vector = field(fd.VectorFunctionSpace(domain, "CG", 1), fd.as_vector([5, 1]))
+    functional = reduced(model, number(domain, 0.5), AdjFloat(1), vector)
+    assert functional(
+        [number(domain, 1), AdjFloat(1), field(vector.function_space(), 2 * vector)]
+    ) == pytest.approx((2 / 3) ** 6 + 1)
+    assert_right_derivatives(check_derivatives(functional))
+
+
+def test_a_condition_counts_as_it_is_now():
+    _, space, *_ = square()
+    emptied, pinned = (
+        fd.DirichletBC(space, fd.Constant(3), 1),
+        fd.DirichletBC(space, 7, "on_boundary"),
+    )
+    emptied.homogenize()
+    pinned.nodes = np.array([12])
+    final = integrate(decay(space), field(space, 1), 0.0, 1, bcs=[emptied, pinned]).dat.data_ro
+    assert np.isclose(final, 7).sum() == 1
+    assert final[np.setdiff1d(emptied.nodes, 12)] == pytest.approx(0)
 
 
 def test_a_nonlinear_integration_converges_at_second_order():
@@ -248,7 +306,6 @@ def refusals():
         "from UFL alone": lambda m, old: (m - fd.Function(space).assign(old)) * w * dx,
         "another mesh": lambda m, old: (m - foreign) * w * dx(space.mesh()),
         "interpolation": lambda m, old: (m - fd.interpolate(old**2, space)) * w * dx,
-        r"write f\[i\]": lambda m, old: (m - vector.sub(0)) * w * dx,
     }
 
 

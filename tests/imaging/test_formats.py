@@ -215,7 +215,7 @@ def test_repeated_cells_are_left_out(tmp_path):
 
 
 def test_an_object_smaller_than_a_cell_is_refused():
-    with pytest.raises(InputError, match=r"too thin.*--size.*units"):
+    with pytest.raises(InputError, match=r"too thin.*lower size.*units"):
         make_mesh(mask=picture(lambda x, y, z: abs(x - 0.01) < 0.004, (40, 4, 4), 0.001))
 
 

@@ -288,10 +288,10 @@ def test_blank_and_distant_images_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "name"),
     [
-        ({"backend": "spectral", "scheme": "dg"}, "--scheme"),
-        ({"backend": "spectral", "transport": "map"}, "--transport map"),
-        ({"backend": "spectral", "regularization": "sliding"}, "--regularization sliding"),
-        ({"preconditioner": "two-level"}, "--preconditioner two-level"),
+        ({"backend": "spectral", "scheme": "dg"}, "scheme"),
+        ({"backend": "spectral", "transport": "map"}, "transport='map'"),
+        ({"backend": "spectral", "regularization": "sliding"}, "regularization='sliding'"),
+        ({"preconditioner": "two-level"}, "preconditioner='two-level'"),
     ],
 )
 def test_an_option_that_a_backend_lacks_is_refused_by_name(settings, name):

@@ -121,7 +121,7 @@ def test_large_motion_is_found_and_its_loss_noticed(backend):
     assert (found.summary["verdict"], found.summary["quality"]["folded_voxels"]) == ("good", 0)
     assert map_error(lost, breath, middle) > 5
     assert lost.summary["verdict"] == "doubtful"
-    assert "--no-search" in lost.summary["doubts"][0]
+    assert "search=False" in lost.summary["doubts"][0]
 
 
 def test_the_search_alone_finds_it_in_thick_slices():
@@ -169,7 +169,7 @@ def test_a_brain_with_a_scalp_meets_one_that_lacks_its_lower_part():
     result = register(head, blank.with_array(moving * (points[..., 2] > -25)))
     assert map_error(result, truth, lambda p: (fixed > 100) & (p[..., 2] > -15)) < 1.2
     assert result.summary["quality"]["unmatched_shares"][0] > 0.2
-    assert any("--fixed-mask" in warning for warning in result.summary["warnings"])
+    assert any("fixed_mask" in warning for warning in result.summary["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_a_bright_or_drawn_image_keeps_its_levels():
     [
         (lambda: another_contrast(PAIR[1]), {"distance": "lcc"}, "contrasts differ"),
         (lambda: PAIR[1].with_array(speckle(5)(X, Y) * (PAIR[1].array > 0)), {}, "same anatomy"),
-        (lambda: PAIR[1].with_array(organ(Y, -X)), {"affine": False}, "--no-affine"),
+        (lambda: PAIR[1].with_array(organ(Y, -X)), {"affine": False}, "affine=False"),
         (lambda: PAIR[1].with_array(CHANGES["bias"](PAIR[1].array)), {"distance": "l2"}, "uneven"),
         (
             lambda: Image.from_array(PAIR[1].array, PAIR[1].affine * [[2], [2], [1]]),

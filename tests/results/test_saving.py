@@ -43,7 +43,7 @@ def test_an_earlier_result_is_replaced_only_by_force_and_then_wholly(tmp_path, r
     save(result, tmp_path, force=True)
     for name in ("warp.nii.gz", "summary.json"):
         assert (tmp_path / f"earlier_{name}").read_text() == "someone's own file"
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="force=True"):
         save(result, tmp_path)
     save(Result(result.summary), tmp_path, force=True)
     assert {file.name for file in tmp_path.iterdir()} == {
@@ -122,7 +122,7 @@ def test_an_error_on_one_rank_ends_all_with_one_message(folder):
 
 def test_a_job_that_cannot_fit_is_refused_with_the_option_that_helps(monkeypatch):
     monkeypatch.setenv("FEMOPT_MEMORY_GB", "0.5")
-    with pytest.raises(InputError, match=r"GB of memory.*raise --size"):
+    with pytest.raises(InputError, match=r"GB of memory.*raise size"):
         register(*images(3, 48), RegistrationOptions(affine=False, transport="image"))
 
 

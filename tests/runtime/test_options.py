@@ -65,4 +65,4 @@ def test_no_message_of_the_library_has_an_unmarked_flag():
         helps = [n.value for n in nodes if isinstance(n, ast.keyword) and n.arg == "help"]
         for node in nodes:
             if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in helps:
-                assert not re.search(r"(^|[ (])--[a-z]", re.sub("`.*?`", "", node.value)), path
+                assert not re.search(r"(^|[ (])--[a-z]", node.value), path

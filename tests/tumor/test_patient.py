@@ -187,7 +187,7 @@ def test_tensors_point_the_same_way_in_the_world_however_stored(tmp_path, order,
     assert repaired == 1
     assert np.linalg.eigvalsh(tensors.array).min() > 0
     if order != "nifti":
-        with pytest.raises(InputError, match="--dti-order"):
+        with pytest.raises(InputError, match="dti_order"):
             read_tensors(tmp_path / "dti.nii", None)
 
 
@@ -293,7 +293,7 @@ def test_the_laplace_approximation_is_the_posterior_of_a_linear_problem(rank, to
     [
         ({"days": (0, 90)}, "after day 0"),
         ({"forecast": 180}, "after day 300"),
-        ({"beta": 0.1}, "--beta has no effect"),
+        ({"beta": 0.1}, "beta has no effect"),
     ],
 )
 def test_options_that_would_mislead_are_refused(segmentations, settings, cause):
