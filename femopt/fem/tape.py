@@ -166,11 +166,14 @@ def _arrays(values: Sequence[Taped | None], spaces: Sequence[Space | None]) -> l
     arrays = []
     for value, space in zip(values, spaces, strict=True):
         array = np.zeros(1) if value is None else values_of(value)
-        is_uniform = value is None or (own := space_of(value)) is None or is_number(own)
-        if is_uniform and space is not None and not is_number(space):
+        if space is not None and not is_number(space) and _is_uniform(value):
             array = np.full_like(values_of(fd.Function(space)), array[0])
         arrays.append(array)
     return arrays
+
+
+def _is_uniform(value: Any) -> bool:
+    return not isinstance(value, fd.Function | fd.Cofunction) or is_number(value.function_space())
 
 
 def _has_changed_off_the_tape(item: Taped | Domain) -> bool:

@@ -184,7 +184,7 @@ def test_a_replay_has_the_values_of_each_call():
     wall = fd.DirichletBC(space, height * profile, 1)
 
     def model(state):
-        for amount in (2, 3):
+        for amount in (2.0, 3.0):
             dose.dat.data[:] = amount
             height.assign(amount)
             state = integrate(decay(space), state, dose * strength, 2, bcs=wall)

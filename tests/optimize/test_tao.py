@@ -76,7 +76,7 @@ def test_petsc_options_pass_through_and_a_limit_keeps_the_result():
     solution = minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_max_it 2"), TIGHT)
     assert (solution.stop, len(solution.history)) == ("iteration limit", 3)
     assert rosen(solution.controls) < rosen(START)
-    with pytest.raises(InputError, match="^petsc"):
+    with pytest.raises(InputError, match=r"^petsc"):
         minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_type nonsense"))
 
 
