@@ -30,10 +30,10 @@ scans, truth = demo.make_scans(size=1.4)
 brain = truth.with_array(truth.array != 0)
 
 
-def with_femopt(domain: fd.MeshGeometry) -> dict:
+def with_femopt(domain: fd.MeshGeometry, steps: int | None = None) -> dict:
     with pyadjoint.set_working_tape():
         reduced, prior = demo.pose(domain, scans, brain)
-        solver = femopt.SolverOptions(tolerance=1e-4)
+        solver = femopt.SolverOptions(tolerance=1e-4, max_iterations=steps)
         return femopt.minimize(reduced, solver, preconditioner=prior).summary["convergence"]
 
 
@@ -103,12 +103,14 @@ for size in given.sizes or ([4, 2, 1, 0.5] if given.what == "counts" else [2]):
     )
     if given.what == "counts":
         continue
+    # Every solver stops at its first step that is this near the minimum.
+    goal = last + 1e-6 * (first - last)
+    steps = next(n for n, row in enumerate(record["history"]) if row["objective"] <= goal)
     # The run above has compiled the kernels, and a short run does so for each peer.
     started = time.perf_counter()
-    with_femopt(domain)
+    with_femopt(domain, steps)
     ours = time.perf_counter() - started
-    demo.say(f"femopt: {ours:.1f} s")
-    goal = last + 1e-6 * (first - last)
+    demo.say(f"femopt: {ours:.1f} s, {steps} steps")
     for method in given.peers:
         with_pyadjoint(domain, method, np.nextafter(first - 1, 0), given.patience)
         started = time.perf_counter()
