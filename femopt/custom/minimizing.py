@@ -84,7 +84,7 @@ def _doubts(solution: Solution, fall: float) -> list[str]:
         return []
     remedy = "run check_derivatives, or raise `--tolerance`"
     if solution.stop == "iteration limit":
-        remedy = "give a preconditioner, or raise `--max-iterations`"
+        remedy = "raise `--max-iterations` or `--max-krylov`, or improve the preconditioner"
     return [
         f"the optimizer stopped ({solution.stop}) at {fall:.1e} of the first gradient; {remedy}"
     ]

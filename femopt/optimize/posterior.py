@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+from femopt.runtime.progress import log
 
 _STARTS = 4
 # A direction with a smaller eigenvalue changes its variance by less than this share.
@@ -92,6 +93,8 @@ class Laplace:
             informed = int((np.abs(values) > _UNINFORMED).sum())
             idle = space.unknowns > most and size >= 2 * (informed + 2 * _STARTS)
             complete = idle or size == space.unknowns
+            if size % 25 == 0:
+                log.info(f"  {size} Hessian actions, {informed} directions informed")
             if complete or size == most:
                 break
             if len(space.vectors) < space.unknowns:
