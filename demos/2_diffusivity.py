@@ -80,7 +80,7 @@ if __name__ == "__main__":
     reduced, prior = pose(femopt.to_firedrake(mesh), scans, brain)
     solver = femopt.SolverOptions(tolerance=1e-4)
     (found,) = femopt.minimize(reduced, solver, preconditioner=prior).controls
-    (variance,) = femopt.posterior(reduced, prior, rank=40 if given.quick else 300).variance()
+    (variance,) = femopt.posterior(reduced, prior, rank=40 if given.quick else 130).variance()
 
     estimate, variance = (femopt.to_image(f, truth.grid).array for f in (found, variance))
     inside = brain.array & (variance > 0)
