@@ -19,7 +19,7 @@ from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
 from femopt.runtime.files import REPORT, check_output, write_whole
 from femopt.studies.options import StudyOptions
-from femopt.tumor.options import Inversion, Simulation, TumorModel
+from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 
 
 def setup(_: Namespace) -> None:
@@ -76,7 +76,9 @@ def simulate(arguments: Namespace) -> None:
     options = [read_options(arguments, kind) for kind in (Simulation, TumorModel)]
     _solve_and_save(
         arguments,
-        lambda: femopt.simulate_tumor(*options, **_pick(arguments, "wm", "gm", "mesh", "dti")),
+        lambda: femopt.simulate_tumor(
+            *options, **_pick(arguments, "wm", "gm", "mesh", "dti", "atlas_t1")
+        ),
     )
 
 
@@ -87,6 +89,23 @@ def invert(arguments: Namespace) -> None:
         arguments, "density", "segmentation", "wm", "gm", "mesh", "dti", "t1", "atlas_t1"
     )
     _solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
+
+
+def score(arguments: Namespace) -> None:
+    """Score a fit's forecast against a later scan, beside what margins achieve."""
+    from femopt.report.page import as_columns
+
+    def solve() -> Any:
+        given = _pick(arguments, "fit", "later")
+        result = femopt.score_forecast(**given, options=read_options(arguments, Scoring))
+        if parallel.is_root():
+            print(as_columns(result.tables["scores"]))
+        return result
+
+    if arguments.output:
+        _solve_and_save(arguments, solve)
+    else:
+        solve()
 
 
 def register(arguments: Namespace) -> None:

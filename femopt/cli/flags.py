@@ -56,6 +56,8 @@ def add_options(parser: Parser, title: str, options: type[Options]) -> None:
         settings: dict[str, Any] = {"default": argparse.SUPPRESS, "required": default is MISSING}
         if kind == "bool":
             settings["action"] = argparse.BooleanOptionalAction if default else "store_true"
+        elif kind == "bool | float":
+            settings |= {"nargs": "?", "const": True, "type": float, "metavar": about["metavar"]}
         else:
             choices = about["choices"] and "{" + ",".join(map(str, about["choices"])) + "}"
             settings |= {"metavar": about["metavar"] or choices, "type": _converter(kind)}

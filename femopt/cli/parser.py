@@ -12,7 +12,7 @@ from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.studies.options import STUDIES, StudyOptions
-from femopt.tumor.options import Inversion, Simulation, TumorModel
+from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 
 
 def build_parser() -> Parser:
@@ -35,7 +35,9 @@ def build_parser() -> Parser:
     add_options(command, "mesh", MeshOptions)
     add_output(command, "MESH.{xdmf,vtu,msh}")
 
-    tumor = commands.add_parser("tumor", help="Simulate tumor growth, or fit it to scans.")
+    tumor = commands.add_parser(
+        "tumor", help="Simulate tumor growth, fit it to scans, or score a forecast."
+    )
     tumor_commands = tumor.add_subparsers(metavar="COMMAND", required=True)
     for name, run, options in (
         ("simulate", jobs.simulate, Simulation),
@@ -45,6 +47,7 @@ def build_parser() -> Parser:
         _add_tissue(command)
         command.add_argument("--mesh", help="a mesh to use instead of making one")
         command.add_argument("--dti", help="diffusion tensors, for faster spread along fibers")
+        command.add_argument("--atlas-t1", help="the T1 image that goes with --wm and --gm")
         add_options(command, name, options)
         add_options(command, "model", TumorModel)
         add_output(command)
@@ -53,8 +56,13 @@ def build_parser() -> Parser:
     command.add_argument(
         "--t1", help="the patient's T1 image without skull, to carry the tissue maps to"
     )
-    command.add_argument("--atlas-t1", help="the T1 image that goes with --wm and --gm")
     _add_optimizer(command)
+
+    command = add_command(tumor_commands, "score", jobs.score)
+    command.add_argument("fit", metavar="DIR", help="the result of a fit to a segmentation")
+    command.add_argument("--later", metavar="SEG", required=True, help="the later label map")
+    add_options(command, "score", Scoring)
+    add_output(command, required=False)
 
     command = add_command(commands, "register", jobs.register)
     command.add_argument("fixed", metavar="FIXED", help="the image to match")
@@ -92,8 +100,8 @@ def build_parser() -> Parser:
         "registration",
         metavar="TRANSFORM",
         nargs="+",
-        help="a result of femopt register or cardiac, an ITK warp or an ITK affine; "
-        "FILE passes through several in this order",
+        help="a result of femopt register, cardiac or tumor --mass-effect, an ITK warp or an "
+        "ITK affine; FILE passes through several in this order",
     )
     command.add_argument(
         "source", metavar="FILE", help="an image, a CSV file with columns x, y, z, or a mesh"

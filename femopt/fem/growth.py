@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -23,7 +24,7 @@ from femopt.forms.symbols import Field
 from femopt.forms.time import time_derivative
 from femopt.imaging.image import Image
 from femopt.imaging.misfits import Misfit
-from femopt.imaging.sampled import SampledMisfit, Unsampled
+from femopt.imaging.sampled import SampledMisfit, Sampler, Unsampled
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.series import Series
 from femopt.runtime import parallel
@@ -42,6 +43,22 @@ def diffusion_residual(
     return time_derivative(middle, old, test, duration, mass) + diffusion(
         middle, test, conductivity
     )
+
+
+def split_legs(
+    days: Sequence[float], time_step: float, steps: Callable[[float], tuple[Step, Step, Step]]
+) -> list[list[Step]]:
+    """Strang splitting up to each of the days, with adjacent half steps of reaction joined.
+
+    `steps(duration)` gives half a step of reaction, a whole one, and one of diffusion.
+    """
+    steps = functools.cache(steps)
+
+    def leg(count: int, duration: float) -> list[Step]:
+        half, whole, spread = steps(duration)
+        return [half, *[spread, whole] * (count - 1), spread, half]
+
+    return legs_until(days, time_step, leg)
 
 
 class Growth:
@@ -71,7 +88,7 @@ class Growth:
         conductivity = sum(
             k.function * tissue for k, tissue in zip(self.rates, tissues, strict=False)
         )
-        self.solver = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": tolerance}
+        self.solver: dict[str, Any] = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": tolerance}
         self.operators = AffineMatrices(
             functools.partial(diffusion_residual, conductivity=conductivity),
             self.space,
@@ -82,22 +99,16 @@ class Growth:
         self.volumes = self.operators.inertia(np.full(len(self.points), 0.5))
 
     def evolution(self, days: Sequence[float]) -> Evolution:
-        """Strang splitting up to each of the days, with adjacent half steps of growth joined."""
         state, growth = fd.Function(self.space), self.rates[-1]
 
-        @functools.cache
         def steps(duration: float) -> tuple[Step, Step, Step]:
             half, whole = (
-                NodalStep(logistic_step(state, growth.function, length), state, [growth])
+                NodalStep([logistic_step(state, growth.function, length)], [state], [growth])
                 for length in (duration / 2, duration)
             )
             return half, whole, MidpointStep(self.operators, duration)
 
-        def leg(count: int, duration: float) -> list[Step]:
-            half, whole, spread = steps(duration)
-            return [half, *[spread, whole] * (count - 1), spread, half]
-
-        return Evolution(legs_until(days, self.time_step, leg), self.rates)
+        return Evolution(split_legs(days, self.time_step, steps), self.rates)
 
     def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]:
         return self.evolution(days).evaluate([initial, *rates], remember=False)
@@ -116,6 +127,13 @@ class Growth:
         return parallel.total(float(self.volumes @ density))
 
 
+def total_misfit(terms: Sequence[tuple[Sampler, Misfit]], states: Sequence[Function]) -> float:
+    return sum(
+        record(SampledMisfit(*term), [state], [None])[0]
+        for term, state in zip(terms, states, strict=True)
+    )
+
+
 class BrainGrowth(Growth):
     """The model on a brain mesh, with tissue and observations as images.
 
@@ -123,12 +141,18 @@ class BrainGrowth(Growth):
     """
 
     def __init__(
-        self, mesh: Mesh, tissues: Sequence[Image], time_step: float, degree: int, reach: float
+        self,
+        mesh: Mesh,
+        tissues: Sequence[Image],
+        time_step: float,
+        degree: int,
+        reach: float,
+        tolerance: float = 1e-9,
     ) -> None:
         self.domain, self.reach = distributed(mesh, overlap=False), reach
         self.tags = np.unique(mesh.tags)
         fields = [cell_function(self.domain, cell_means(tissue, self.domain)) for tissue in tissues]
-        super().__init__(self.domain, fields, time_step, degree)
+        super().__init__(self.domain, fields, time_step, degree, tolerance)
 
     def sampler(self, region: Image) -> VoxelSampler:
         return VoxelSampler(self.space, region.grid, region.array, self.reach)
@@ -145,22 +169,37 @@ class BrainGrowth(Growth):
 
         A user's `penalty` is on the last day's density.
         """
+
+        def predict(start: Function, taped: Sequence[Function]) -> tuple[float, Function]:
+            densities = self.grow(start, taped, days)
+            return total_misfit(terms, densities), densities[-1]
+
+        return self.functional(predict, initial, rates, penalty)
+
+    def functional(
+        self,
+        predict: Callable[[Function, Sequence[Function]], tuple[float, Function]],
+        initial: Array,
+        rates: Array,
+        penalty: Callable[[Function], Form] | None,
+        density: Sampler | None = None,
+    ) -> TapedFunctional:
+        """`predict` gives a misfit and the last state, whose `density` is penalized."""
         numbers = self.rates[0].function.function_space()
         controls = [filled(fd.Function(self.space), initial)]
         controls += [filled(fd.Function(numbers), rate) for rate in rates]
 
         def build() -> float:
-            densities = self.grow(controls[0], controls[1:], days)
-            misfit = sum(
-                record(SampledMisfit(*term), [density], [None])[0]
-                for term, density in zip(terms, densities, strict=True)
-            )
+            misfit, last = predict(controls[0], controls[1:])
             if penalty is None:
                 return misfit
             energy = Energy.of_user(penalty, self.space, facets=False)
-            return misfit + record(SampledMisfit(Unsampled(), energy), densities[-1:], [None])[0]
+            return misfit + total_misfit([(density or Unsampled(), energy)], [last])
 
         return TapedFunctional.of(build, controls)
+
+    def restarted(self, state: Array, density: Callable[[Array], Array]) -> Array:
+        return density(self.points)
 
     def series(self, days: Sequence[float], densities: Sequence[Array]) -> Series | None:
         """The densities at the vertices, for ParaView."""

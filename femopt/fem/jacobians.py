@@ -38,6 +38,11 @@ class Strategy:
         return (DIRECT if self.direct else _KRYLOV | self.blocks) | self.given
 
     @property
+    def linear_options(self) -> dict[str, Any]:
+        """PETSc would complain of Newton's, which a linear solver leaves unused."""
+        return {name: value for name, value in self.options.items() if not name.startswith("snes")}
+
+    @property
     def may_change(self) -> bool:
         return not self.direct and "pc_type" not in self.given
 
@@ -56,7 +61,7 @@ class Jacobian:
     ) -> None:
         self.matrix, self.strategy, self.walls, self.flat = matrix, strategy, walls, flat
         self.solver = LinearSolver(
-            walls.decouple(matrix.copy()) if walls else matrix, strategy.options
+            walls.decouple(matrix.copy()) if walls else matrix, strategy.linear_options
         )
         self.may_change = strategy.may_change
 
@@ -83,7 +88,7 @@ class Jacobian:
                 raise SolverFailure(f"{error}; has the equation exactly one solution?") from error
         self.strategy.go_direct()
         self.solver, self.may_change = (
-            LinearSolver(self.solver.matrix, self.strategy.options),
+            LinearSolver(self.solver.matrix, self.strategy.linear_options),
             False,
         )
         return self._solve(right_side, transpose)

@@ -7,7 +7,8 @@ tetrahedra. Here UFL differentiates the expression and NumPy evaluates it.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -72,46 +73,80 @@ class _Expressions:
 
 
 class NodalStep:
-    """new = `expression`(`state`, `parameters`), where the parameters are numbers."""
+    """new = `expressions`(`states`, `parameters`), where the parameters are numbers.
+
+    Arrays of several states have a column for each.
+    """
 
     def __init__(
-        self, expression: Field, state: Function, parameters: Sequence[Coefficient]
+        self,
+        expressions: Sequence[Field],
+        states: Sequence[Function],
+        parameters: Sequence[Coefficient],
     ) -> None:
-        self.state, self.parameters = state, parameters
-        variables = [state, *(parameter.function for parameter in parameters)]
-        slopes = [_partial(expression, variable) for variable in variables]
-        self.value = _Expressions([expression])
-        self.slopes = _Expressions(slopes)
-        self.curvatures = [_Expressions([_partial(s, v) for v in variables]) for s in slopes]
+        self.states, self.parameters = states, parameters
+        self.variables = [*states, *(parameter.function for parameter in parameters)]
+        self.value, self.expressions = _Expressions(expressions), expressions
+        self._curvatures = cache(lambda *pair: _Expressions(self._derive(*pair)))
+        self._all_slopes = cache(
+            lambda indices: _Expressions([s for index in indices for s in self._derive(index)])
+        )
 
     def forward(self, old: Array) -> Array:
-        return self.value(self._known(old))[0]
+        return _joined(self.value(self._known(old)))
 
     def tangent(self, at: Passage) -> Array:
-        return self._along_tangent(self._slopes(at), at)
+        changes = self._changes(at)
+        columns = [self._slopes(at, index) for index in changes]
+        return _joined([_dot(row, changes.values()) for row in zip(*columns, strict=True)])
 
     def backward(self, at: Passage, weight: Array, curved: bool) -> tuple[Array, Array]:
-        weights = [slope * weight for slope in self._slopes(at)]
-        if curved:
-            for total, row in zip(weights, self.curvatures, strict=True):
-                total += at.multiplier * self._along_tangent(row(self._known(at.old)), at)
-        for parameter, share in zip(self.parameters, weights[1:], strict=True):
-            parameter.sensitivity += share.sum()
-        return weights[0], weight
+        totals = {
+            index: _dot(self._slopes(at, index), _columns(weight)) for index in self._active()
+        }
+        for other, change in self._changes(at).items() if curved else ():
+            for index in totals:
+                curvatures = self._curvatures(*sorted((index, other)))(self._known(at.old))
+                totals[index] += change * _dot(curvatures, _columns(at.multiplier))
+        for index, parameter in enumerate(self.parameters, len(self.states)):
+            parameter.sensitivity += np.sum(totals.get(index, 0.0))
+        return _joined([totals[index] for index in range(len(self.states))]), weight
+
+    def _active(self) -> list[int]:
+        wanted = [True] * len(self.states) + [parameter.active for parameter in self.parameters]
+        return [index for index, is_wanted in enumerate(wanted) if is_wanted]
+
+    def _changes(self, at: Passage) -> dict[int, Array]:
+        changes = [*_columns(at.old_tangent), *(p.direction for p in self.parameters)]
+        return {index: changes[index] for index in self._active()}
 
     def _known(self, old: Array) -> dict[Function, Values]:
-        return {self.state: old} | {p.function: p.value[0] for p in self.parameters}
+        values = [*_columns(old), *(parameter.value[0] for parameter in self.parameters)]
+        return dict(zip(self.variables, values, strict=True))
 
-    def _slopes(self, at: Passage) -> list[Array]:
-        if "slopes" not in at.cache:
-            at.cache["slopes"] = self.slopes(self._known(at.old))
-        return at.cache["slopes"]
+    def _slopes(self, at: Passage, index: int) -> list[Array]:
+        """Of each new state in one variable. Those of all variables share most of their work."""
+        if index not in at.cache.setdefault("slopes", {}):
+            active, count = self._active(), len(self.states)
+            values = self._all_slopes(tuple(active))(self._known(at.old))
+            at.cache["slopes"] = {i: values[n * count :][:count] for n, i in enumerate(active)}
+        return at.cache["slopes"][index]
 
-    def _along_tangent(self, slopes: Sequence[Array], at: Passage) -> Array:
-        changes = (
-            p.direction * slope for p, slope in zip(self.parameters, slopes[1:], strict=True)
-        )
-        return sum(changes, slopes[0] * at.old_tangent)
+    def _derive(self, *indices: int) -> list[Field]:
+        variables = [self.variables[index] for index in indices]
+        return [reduce(_partial, variables, expression) for expression in self.expressions]
+
+
+def _columns(array: Array) -> list[Array]:
+    return [array] if array.ndim == 1 else [*map(np.ascontiguousarray, array.T)]
+
+
+def _joined(columns: Sequence[Array]) -> Array:
+    return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+
+
+def _dot(first: Iterable[Values], second: Iterable[Array]) -> Array:
+    return reduce(operator.add, map(operator.mul, first, second))
 
 
 def _partial(expression: Field, variable: Function) -> Field:

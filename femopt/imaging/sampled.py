@@ -29,6 +29,24 @@ class Unsampled:
     transpose = apply
 
 
+class Replicated:
+    """A sampler's values whole on every rank, where each rank's go to its `places` among `size`."""
+
+    def __init__(self, sampler: Sampler, places: Array, size: int) -> None:
+        self.sampler, self.places, self.size = sampler, places, size
+        self.all_places = parallel.joined(places)
+
+    def apply(self, nodal: Array) -> Array:
+        values = parallel.joined(self.sampler.apply(nodal))
+        whole = np.zeros((self.size, *values.shape[1:]))
+        whole[self.all_places] = values
+        return whole
+
+    def transpose(self, values: Array) -> Array:
+        """Of the sum of all ranks' values."""
+        return self.sampler.transpose(parallel.total(values)[self.places])
+
+
 class SampledMisfit:
     """Takes one field to one number, with the methods of an `Evolution`."""
 

@@ -55,6 +55,17 @@ def locate(points: Array, cells: Array, grid: Grid, wanted: Array, reach: float)
     return Location(voxels, holder, _clamped(corners, cells, holder, indices.astype(float)))
 
 
+def locate_voxels(points: Array, cells: Array, grid: Grid, voxels: Array) -> Location:
+    """In a whole mesh: those of some voxels (flat indices, in order) that lie in a cell."""
+    wanted = np.zeros(grid.shape, bool)
+    wanted.flat[voxels] = True
+    corners, volume = grid.to_index(points), wanted.reshape((*wanted.shape, 1)[:3])
+    holder = _rasterize(corners, cells, np.zeros(len(cells)), volume).ravel()[voxels]
+    voxels, holder = voxels[holder >= 0], holder[holder >= 0]
+    indices = np.stack(np.unravel_index(voxels, grid.shape), axis=1).astype(float)
+    return Location(voxels, holder, _clamped(corners, cells, holder, indices))
+
+
 def locate_points(points: Array, cells: Array, targets: Array) -> tuple[Array, Array, Array]:
     """In a whole mesh: each target's cell, its coordinates there, and its distance from it."""
     holder, distance = np.zeros(len(targets), np.int32), np.zeros(len(targets))

@@ -158,7 +158,7 @@ class Chain:
             if summary["command"] == "cardiac":
                 links.append(_Heartbeat(source, frame, to_fixed))
             else:
-                densities |= summary["options"]["mass_preserving"]
+                densities |= summary["options"].get("mass_preserving", False)
                 warp = result_field(source, "inverse_warp" if to_fixed else "warp")
                 links.append(_Field(warp, "the registration"))
         if frame is not None and not any(isinstance(link, _Heartbeat) for link in links):

@@ -15,10 +15,12 @@ def result_summary(
     result: Result | FilePath, commands: tuple[str, ...] = ("register",)
 ) -> dict[str, Any]:
     summary = result.summary if isinstance(result, Result) else read_summary(result)
+    if summary["command"].startswith("tumor") and "largest_displacement_mm" in summary["quality"]:
+        return summary
     if summary["command"] not in commands:
         raise InputError(
-            f"needs the result of femopt {' or '.join(commands)}, "
-            f"not of femopt {summary['command']}"
+            f"needs the result of femopt {' or '.join(commands)}, or a tumor's with a mass "
+            f"effect, not of femopt {summary['command']}"
         )
     return summary
 

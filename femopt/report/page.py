@@ -60,6 +60,14 @@ def as_text(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
 
 
+def as_columns(rows: list[dict[str, Any]]) -> str:
+    """A table for the terminal."""
+    lines = [[name.replace("_", " ") for name in rows[0]]]
+    lines += [[as_text(value) for value in row.values()] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
 def _section(heading: str, caption: str, content: Any) -> str:
     body = _table(content) if isinstance(content, list) else _picture(content(), heading)
     return f"<h2>{escape(heading)}</h2><p>{escape(caption)}</p>{body}"

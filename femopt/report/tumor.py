@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.warps import pull_back
 from femopt.report.figures import (
     Section,
     color_scale,
@@ -25,6 +26,10 @@ Outline = tuple[Image, float, str]
 
 
 def sections(result: Result) -> Iterator[Section]:
+    if "scores" in result.context:
+        caption = "Dice with the whole later tumor, and the share of its core that each covers."
+        yield "Scores", caption, result.tables["scores"]
+        return
     images, tissue = result.images, result.context["tissue"]
     anatomy = result.context.get("t1") or tissue.white.with_array(
         tissue.white.array + 0.55 * tissue.gray.array
@@ -37,7 +42,45 @@ def sections(result: Result) -> Iterator[Section]:
             "At the last day, over the tissue.",
             partial(_maps, anatomy, {"density": images["density"]}),
         )
+        yield from _further(result, anatomy)
         yield "Growth", "The integral of the density.", partial(_course, result)
+
+
+def _further(result: Result, anatomy: Image) -> Iterator[Section]:
+    images, scan = result.images, result.context.get("scan")
+    if "necrotic" in images:
+        drawn = [_drawn(scan.necrosis.tumor, "cyan")] if scan else []
+        rows = {name: images[name] for name in ("necrotic", "living")}
+        caption = "Dead and living cells." + " The segmented necrosis is in cyan." * bool(scan)
+        yield "Necrosis", caption, partial(_maps, anatomy, rows, drawn)
+    if "warp" in images:
+        caption = "Planes through the largest displacement. The tumor's outline is in cyan."
+        yield "Mass effect", caption, partial(_pushed, result, anatomy)
+
+
+def _drawn(mask: Image, color: str) -> Outline:
+    return mask.with_array(mask.array * np.float32(1)), 0.5, color
+
+
+def _pushed(result: Result, anatomy: Image) -> Any:
+    warp, density = result.images["warp"], result.images["density"]
+    healthy = result.images.get("healthy_t1", anatomy)
+    rows = {"healthy": healthy, "pushed": pull_back(healthy, warp)}
+    if patient := result.context.get("t1"):
+        rows["patient"] = patient
+    lengths = np.einsum("...i,...i->...", warp.array, warp.array)
+    center = warp.grid.to_world(np.array(np.unravel_index(lengths.argmax(), lengths.shape)))
+    planes = planes_through(anatomy.grid, bounding_box(anatomy.array != 0, 3), center)
+    figure, grid = frames(len(rows), len(planes))
+    level = result.summary["options"].get("edema_threshold", 0.2)
+    for row, (name, image) in zip(grid, rows.items(), strict=True):
+        label(row[0], beside=name)
+        for panel, plane in zip(row, planes, strict=True):
+            values = plane.values(image)
+            plane.show(panel, values, cmap="gray", vmin=0, vmax=1.1 * np.percentile(values, 99))
+            plane.outline(panel, plane.values(density), level, "cyan")
+            label(panel, plane.title)
+    return figure
 
 
 def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
@@ -45,7 +88,7 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
     drawn: list[Outline] = []
     if isinstance(scan, SegmentationScan):
         drawn = [
-            (scan.density.with_array((scan.density.array > level) * np.float32(1)), 0.5, "cyan")
+            _drawn(scan.density.with_array(scan.density.array > level), "cyan")
             for level in scan.levels.values()
         ]
         fitted = [(images["density"], level, "white") for level in scan.levels.values()]
@@ -59,13 +102,14 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             "The last scan and the model at its day.",
             partial(_maps, anatomy, {"observed": scan.density, "fit": images["density"]}),
         )
+    yield from _further(result, anatomy)
     for name in ["initial", *(name for name in images if name.startswith("forecast_day"))]:
         rows = ({"truth": truth[name]} if name in truth else {}) | {
             "estimate" if name == "initial" else "forecast": images[name]
         }
         day = name.removeprefix("forecast_day")
         heading, caption = (
-            ("Origin", "The density on day 0.")
+            ("Origin", "The density that the model starts from.")
             if name == "initial"
             else (f"Forecast for day {day}", "The predicted density.")
         )
@@ -75,10 +119,7 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             caption += f" Below, the chance that it exceeds {level:g}."
         yield heading, caption, partial(_maps, anatomy, rows, drawn[:1])
     if "outline" in images:
-        outlines = [
-            (images[name].with_array(images[name].array * np.float32(1)), 0.5, color)
-            for name, color in (("margin", "orange"), ("outline", "lime"))
-        ]
+        outlines = [_drawn(images["margin"], "orange"), _drawn(images["outline"], "lime")]
         caption = (
             "The 15 mm margin around the core in orange; in green, the same volume where the "
             "model is densest."
@@ -86,7 +127,9 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
         yield (
             "Treatment outline",
             caption,
-            partial(_maps, anatomy, {"fit": images["density"]}, outlines),
+            partial(
+                _maps, anatomy, {"density": images.get("scan_density", images["density"])}, outlines
+            ),
         )
     if "intervals" in result.tables:
         yield (

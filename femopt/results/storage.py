@@ -37,7 +37,11 @@ def write_data(result: Result, folder: Path) -> None:
             _write_table(rows, folder / f"{name}.csv")
         for name, series in result.series.items():
             series.write(folder / f"{name}.xdmf")
-        if result.summary.get("options", {}).get("affine_only"):
+        options = result.summary.get("options", {})
+        aligned = (
+            options.get("mass_effect", False) is not False and "t1" in result.summary["inputs"]
+        )
+        if options.get("affine_only") or aligned:
             affine = np.array(result.summary["parameters"]["affine"])
             write_affine(affine, Slab.of(result.images["warp"]).whole, folder / "affine.tfm")
 

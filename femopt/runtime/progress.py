@@ -6,18 +6,31 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from femopt.runtime.wording import worded
 
 log = logging.getLogger("femopt")
 _warnings: list[str] = []
+_unheard = ContextVar("unheard", default=False)
 
 
 def warn(message: str) -> None:
     """Show a warning now, and keep it for the summary of the run that it belongs to."""
     message = worded(message)
-    log.warning(message)
-    _warnings.append(message)
+    if not _unheard.get():
+        log.warning(message)
+        _warnings.append(message)
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a command within another, whose warnings would name flags that the user cannot give."""
+    token = _unheard.set(True)
+    try:
+        yield
+    finally:
+        _unheard.reset(token)
 
 
 def warnings_from_now() -> Callable[[], list[str]]:

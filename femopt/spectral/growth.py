@@ -158,6 +158,9 @@ class SpectralGrowth:
             self.evolution(days), [SampledMisfit(*term) for term in terms], self.inside.ravel()
         )
 
+    def restarted(self, state: Array, density: Callable[[Array], Array]) -> Array:
+        return density(self.points)
+
     def series(self, days: Sequence[float], densities: Sequence[Array]) -> None:
         """There is no mesh to write."""
 

@@ -2,56 +2,83 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
-from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
+from femopt.imaging.masks import share_on, widened
 from femopt.imaging.resampling import resample, smooth
 from femopt.imaging.tissue import Tissue
-from femopt.imaging.warps import pull_back
+from femopt.imaging.warps import affine_warp, at_rest, pull_back
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.solver import register
-from femopt.results.result import Result
+from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import log, warn, without_warnings
 
-_REGISTRATION_VOXEL = 2.0
+_MOST_DISPLACED = 10.0
+_NOTICEABLE_SHARE = 0.1
 _LEAST_SHARE_IN_BRAIN = 0.2
 
 
-def carried_to_patient(
-    tissue: Tissue, atlas_t1: ImageSource, t1: Image, tumor: Image, backend: str
-) -> tuple[Tissue, Result]:
-    """The tissue maps on the patient's grid, by registering the T1 images without the tumor."""
-    atlas = read_scalar(atlas_t1)
-    require_one_space(t1, atlas, tumor, tissue.white)
-    if not resample(t1.with_array(t1.array != 0), tumor.grid, order=0).array[tumor.array].any():
-        raise InputError(f"{tumor.name}: the tumor lies outside {t1.name}")
+@dataclass(frozen=True, eq=False)
+class Carriage:
+    """The way from the patient's grid to an atlas: `warp`, and then back by `shift`."""
+
+    warp: Image
+    shift: Array
+    summary: dict[str, Any]
+
+    @property
+    def affine(self) -> Array:
+        """From the patient's world to the atlas's."""
+        return np.linalg.inv(self.shift) @ np.array(self.summary["parameters"]["affine"])
+
+    def image(self, image: Image) -> Image:
+        return pull_back(_shifted(image, self.shift), self.warp)
+
+    def tissue(self, tissue: Tissue) -> Tissue:
+        return Tissue(self.image(tissue.white), self.image(tissue.gray))
+
+
+def carriage(atlas: Image, t1: Image, lesion: Image, backend: str, affine_only: bool) -> Carriage:
+    """Register the T1 images without the lesion.
+
+    With `affine_only`, what the lesion has pushed aside stays unexplained, and is left out too.
+    """
+    require_one_space(t1, atlas, lesion)
+    if not resample(t1.with_array(t1.array != 0), lesion.grid, order=0).array[lesion.array].any():
+        raise InputError(f"{lesion.name}: the tumor lies outside {t1.name}")
     # An atlas and a scanner need not share an origin.
     shift = np.eye(t1.grid.dim + 1)
     shift[:-1, -1] = t1.grid.corners().mean(axis=0) - atlas.grid.corners().mean(axis=0)
-
-    def shifted(image: Image) -> Image:
-        return Image(image.array, Grid(image.grid.shape, shift @ image.affine), image.name)
-
     log.info("Registering the atlas to the patient")
-    result = register(
-        _coarse(t1), _coarse(shifted(atlas)), RegistrationOptions(backend=backend), exclude=tumor
-    )
-    warp = result.images["warp"]
-    parts = [
-        resample(warp.with_array(u), t1.grid, outside="nearest").array
-        for u in np.moveaxis(warp.array, -1, 0)
-    ]
-    warp = t1.with_array(np.stack(parts, axis=-1))
-    return Tissue(
-        *(pull_back(shifted(image), warp) for image in (tissue.white, tissue.gray))
-    ), result
+    options = RegistrationOptions(backend=backend, affine_only=affine_only, search=not affine_only)
+    left_out = widened(lesion, _MOST_DISPLACED) if affine_only else lesion
+    with without_warnings():
+        result = register(coarse(t1), coarse(_shifted(atlas, shift)), options, exclude=left_out)
+    if (share := result.summary["quality"]["unmatched_shares"][0]) > _NOTICEABLE_SHARE:
+        warn(
+            f"{t1.name}: {share:.0%} of it, such as a scalp, is not in the atlas and was left out; "
+            "an image of the brain alone is aligned more closely"
+        )
+    if affine_only:
+        warp = affine_warp(np.array(result.summary["parameters"]["affine"]), t1.grid)
+    else:
+        warp = pull_back(result.images["warp"], at_rest(t1.grid), extend=True)
+    return Carriage(warp, shift, result.summary)
 
 
-def _coarse(image: Image) -> Image:
-    strides = np.maximum(np.floor(_REGISTRATION_VOXEL / image.grid.spacing + 0.01), 1).astype(int)
+def _shifted(image: Image, shift: Array) -> Image:
+    return Image(image.array, Grid(image.grid.shape, shift @ image.affine), image.name)
+
+
+def coarse(image: Image, voxel: float = 2.0) -> Image:
+    """Smoothed and thinned out to voxels of at most so many millimeters."""
+    strides = np.maximum(np.floor(voxel / image.grid.spacing + 0.01), 1).astype(int)
     return smooth(image, 0.4 * (strides - 1) * image.grid.spacing).crop(
         [slice(None, None, s) for s in strides]
     )
@@ -82,3 +109,10 @@ def covering(tissue: Tissue, tumor: Image) -> tuple[Tissue, float]:
     white[box] += np.maximum(cover - tissue.probability.array[box], 0)
     covered = Tissue(tissue.white.with_array(white), tissue.gray)
     return covered, float(covered.brain.sum() - tissue.brain.sum()) * tissue.grid.voxel_volume
+
+
+def hollowed(tissue: Tissue, cavity: Image) -> Tissue:
+    """Tissue whose brain ends at the cavity's wall."""
+    left = 1 - share_on(cavity, tissue.white)
+    scale = np.minimum(1, left / np.maximum(tissue.probability.array, 1e-6))
+    return Tissue(*(part.with_array(part.array * scale) for part in (tissue.white, tissue.gray)))

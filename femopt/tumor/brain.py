@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -28,6 +28,7 @@ from femopt.runtime.memory import require_memory
 from femopt.runtime.options import refuse_lacking
 from femopt.runtime.progress import Stopwatch, log, warn
 from femopt.stack.probe import require_backend
+from femopt.tumor.anatomy import hollowed
 from femopt.tumor.options import TumorModel
 from femopt.tumor.resolution import Demand, cell_size, time_step
 
@@ -35,15 +36,19 @@ _COARSEST_SIZE = 14.0
 _GRID_MARGIN = 20.0
 
 
+State = Any
+"""A density, or a larger model's fields. Only the model that made it looks inside."""
+
+
 class Sampler(Protocol):
-    """Nodal values at some voxels of a grid, of which this rank has `voxels`."""
+    """A state's density at some voxels of a grid, of which this rank has `voxels`."""
 
     grid: Grid
     voxels: Array
 
-    def apply(self, nodal: Array) -> Array: ...
+    def apply(self, nodal: State) -> Array: ...
 
-    def image(self, nodal: Array) -> Image: ...
+    def image(self, nodal: State) -> Image: ...
 
 
 class Discretization(Protocol):
@@ -52,9 +57,12 @@ class Discretization(Protocol):
     points: Array
     volumes: Array
 
-    def simulate(self, initial: Array, rates: Array, days: Sequence[float]) -> list[Array]: ...
+    def simulate(self, initial: State, rates: Array, days: Sequence[float]) -> list[State]: ...
 
-    def mass(self, density: Array) -> float: ...
+    def restarted(self, state: State, density: Callable[[Array], Array]) -> State:
+        """The state with another density, given as a function of where a scan would see it."""
+
+    def mass(self, state: State, /) -> float: ...
 
     def sampler(self, region: Image) -> Sampler: ...
 
@@ -62,7 +70,7 @@ class Discretization(Protocol):
         self, days: Sequence[float], terms: Any, initial: Array, rates: Array
     ) -> Functional: ...
 
-    def series(self, days: Sequence[float], densities: Sequence[Array]) -> Series | None: ...
+    def series(self, days: Sequence[float], states: Sequence[State], /) -> Series | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,7 @@ class Brain:
     mesh: Mesh | None = None
     fibers: Image | None = None
     figures: dict[str, Any] = field(default_factory=dict)
+    cavity: Image | None = None
 
     @staticmethod
     def read(
@@ -108,6 +117,12 @@ class Brain:
         if share < 0.9:
             warn(f"only {share:.0%} of {name} lies in white or gray matter; are both in one space?")
 
+    def without(self, cavity: Image) -> Brain:
+        mesh = self.mesh
+        if mesh is not None:
+            mesh = mesh.select(~sample(cavity, mesh.centroids(), order=0))
+        return replace(self, tissue=hollowed(self.tissue, cavity), mesh=mesh, cavity=cavity)
+
     def rates(self, model: TumorModel) -> Array:
         """One for each of the diffusers, then ρ."""
         shares = [1, model.gray_ratio, *([model.anisotropy] if self.fibers else [])]
@@ -130,6 +145,8 @@ class Brain:
             inside = np.ones(grid.shape, bool)
         else:
             inside = resample(self.tissue.probability, grid).array >= BRAIN_LEVEL
+        if self.cavity is not None:
+            inside &= ~resample(self.cavity, grid, order=0).array
         return Image(inside, grid)
 
     def contains(self, point: Array) -> bool:
@@ -169,6 +186,7 @@ class Brain:
         nodes = len(mesh.points) * (1 if model.degree == 1 else 2**mesh.dim)
         # A node keeps about ten numbers for each time step of an inversion.
         history = 80 * demand.derivatives * demand.days / step
+        history *= 5 if model.model == "necrosis" else 1
         require_memory(
             "this mesh",
             "raise `--size` or `--time-step`",
@@ -179,7 +197,7 @@ class Brain:
             from femopt.fem.growth import BrainGrowth
 
             reach = size if self.mesh is None else 0.0
-            growth = BrainGrowth(mesh, diffusers, step, model.degree, reach)
+            growth = BrainGrowth(mesh, diffusers, step, model.degree, reach, demand.tolerance)
         return growth, {"size": size, "time_step": step, **statistics}
 
     def _on_grid(

@@ -3,37 +3,46 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.masks import union, widened
 from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
-from femopt.meshing.mesh import volume_unit
 from femopt.optimize.objective import Penalty, require_penalty
 from femopt.optimize.options import SolverOptions
+from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import warn
+from femopt.runtime.progress import log, warn
 from femopt.stack.probe import require_backend
-from femopt.tumor.anatomy import carried_to_patient, covering, require_in_brain
+from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.brain import Brain
-from femopt.tumor.fitting import Fit, Visit, place_basis
-from femopt.tumor.observation import DensityScan, Scan, SegmentationScan
-from femopt.tumor.options import Inversion, TumorModel
+from femopt.tumor.fitting import Fit, Visit
+from femopt.tumor.foci import Foci
+from femopt.tumor.necrosis import fit_necrosis
+from femopt.tumor.observation import Scan, SegmentationScan
+from femopt.tumor.options import USUAL_FOCI, USUAL_SEED_WIDTH, Inversion, TumorModel
+from femopt.tumor.patient import Patient, Sources, read_scans
 from femopt.tumor.predictions import Predictions
-from femopt.tumor.resolution import Demand, check_front
+from femopt.tumor.resolution import Demand, narrow_front
+from femopt.tumor.searches import (
+    front_speed,
+    place_basis,
+    search_basis,
+    search_foci,
+    search_from_scan,
+    seed_width,
+)
+from femopt.tumor.uncertainty import Uncertainty
 from femopt.tumor.unknowns import RateUnknowns
-
-Sources = ImageSource | Sequence[ImageSource] | None
+from femopt.tumor.verdict import doubts
 
 _FINE_MARGIN = 4.0
+_SLOWEST_GUESS = 0.02
 
 
 def invert_tumor(
@@ -57,8 +66,11 @@ def invert_tumor(
     `penalty` takes the density on the last scan's day, a Firedrake function, and returns a UFL
     form that is added to the objective.
     """
-    inversion = (inversion or Inversion()).completed(for_segmentation=segmentation is not None)
     model, solver = model or TumorModel(), solver or SolverOptions()
+    inversion = (inversion or Inversion()).completed(segmentation is not None, model)
+    if resumes_version_1():
+        width = inversion.seed_width or USUAL_SEED_WIDTH
+        inversion = replace(inversion, foci=inversion.foci or USUAL_FOCI, seed_width=width)
     inputs: dict[str, Any] = {
         "density": density,
         "segmentation": segmentation,
@@ -69,138 +81,186 @@ def invert_tumor(
     inputs |= {"dti": dti, "t1": t1, "atlas_t1": atlas_t1, "penalty": penalty}
     if penalty is not None:
         require_penalty(penalty, model.backend)
-    if atlas_t1 is not None and t1 is None:
-        raise InputError("`--atlas-t1` needs the patient's `--t1`")
-    if t1 is not None and atlas_t1 is None and wm is not None:
-        raise InputError("`--t1` with your own `--wm` and `--gm` needs their `--atlas-t1`")
+    _check_inputs(inputs, model, solver)
     with Run("tumor invert", inputs, inversion, model, solver) as run:
-        scans = _read_scans(density, segmentation, inversion)
+        scans = read_scans(density, segmentation, inversion)
         brain = Brain.read(wm, gm, mesh, dti, model)
-        patient = None if t1 is None else read_scalar(t1)
-        if patient is None:
-            brain.check_mesh(run)
-        atlas = atlas_t1 or atlas_file("t1")
-        return _invert(brain, scans, patient, atlas, inversion, model, solver, penalty, run)
+        image = None if t1 is None else read_scalar(t1)
+        require_backend(model.backend)
+        atlas = atlas_t1 or (atlas_file("t1") if wm is None else None)
+        patient = Patient.of(brain, scans, image, atlas, model, run)
+        result = _invert(patient, scans, inversion, model, solver, penalty, run)
+        result.context["t1"] = image
+        return result
+
+
+def _check_inputs(inputs: dict[str, Any], model: TumorModel, solver: SolverOptions) -> None:
+    t1, atlas_t1 = inputs["t1"] is not None, inputs["atlas_t1"] is not None
+    if atlas_t1 and not t1 and not model.pushes:
+        raise InputError("`--atlas-t1` needs the patient's `--t1`")
+    if t1 and not atlas_t1 and inputs["wm"] is not None:
+        raise InputError("`--t1` with your own `--wm` and `--gm` needs their `--atlas-t1`")
+    if model.mass_effect is True and not t1:
+        raise InputError("`--mass-effect` needs the patient's `--t1`, or a strength to hold")
+    if model.pushes and solver.method == "newton":
+        raise InputError("`--mass-effect` has no second derivatives for `--method newton`")
 
 
 def _invert(
-    brain: Brain,
-    scans: list[Scan],
-    patient: Image | None,
-    atlas_t1: ImageSource,
+    patient: Patient,
+    scans: Sequence[Scan],
     inversion: Inversion,
     model: TumorModel,
     solver: SolverOptions,
     penalty: Penalty | None,
     run: Run,
 ) -> Result:
-    rates = RateUnknowns.of(inversion.estimate or (), brain.rates(model))
-    if "growth" in rates.names and len(scans) == 1 and inversion.initial == "basis":
-        warn(
-            "one scan cannot tell faster growth from a larger initial density; β decides "
-            "between them"
-        )
-    brain, anatomy = _fit_anatomy(brain, scans, patient, atlas_t1, model, run)
-    voxels = [brain.voxels(scan.density.grid) for scan in scans]
-    tumors = [
-        scan.tumor.with_array(scan.tumor.array & inside.array)
-        for scan, inside in zip(scans, voxels, strict=True)
+    brain, mass_effect, estimate = patient.brain, patient.mass_effect, inversion.estimate or ()
+    origin = inversion.days[0] if inversion.initial == "scan" else 0.0
+    visits = [
+        Visit.of(day - origin, scan, brain.voxels(scan.density.grid))
+        for day, scan in zip(inversion.days, patient.healthy, strict=True)
     ]
-    basis = place_basis(scans[0], tumors[0], inversion) if inversion.initial == "basis" else None
-
-    horizon = max(inversion.days + (inversion.forecast or ()))
-    advance = 2 * math.sqrt(model.diffusion * model.growth) * (horizon - inversion.days[-1])
-    region = widened(union(tumors), _FINE_MARGIN + advance)
-    narrowest = basis.width if basis else inversion.seed_width
-    demand = Demand(region, narrowest, inversion.days[-1] or horizon, derivatives=True)
+    basis = place_basis(visits[0], inversion.basis_size) if inversion.initial == "basis" else None
+    width = basis.width if basis else seed_width(visits[0], inversion)
+    model = _first_guess(model, visits, inversion, width)
+    rates = RateUnknowns.of(estimate, brain.rates(model))
+    demand = _demand(visits, brain, inversion, model, width)
     growth, resolution = brain.discretize(model, demand, run.clock)
+
     with run.clock.stage("sampling"):
-        visits = [
-            Visit(*facts) for facts in zip(inversion.days, scans, tumors, voxels, strict=True)
-        ]
-        fit = Fit(growth, brain.diffusers, visits, rates, solver, penalty)
+        fitted = visits[1:] if inversion.initial == "scan" else visits
+        fit, last = Fit(growth, brain.diffusers, fitted, rates, solver, penalty), visits[-1]
     with run.clock.stage("solve"):
         if basis:
-            fit.with_basis(basis, inversion.beta)
+            search_basis(fit, basis, inversion.beta)
+        elif inversion.initial == "scan":
+            search_from_scan(fit, visits[0], brain.tissue)
         else:
-            fit.with_foci(inversion.foci, inversion.seed_width)
+            search_foci(fit, inversion.foci, width)
+        if model.model == "necrosis":
+            fit_necrosis(fit, model, estimate)
+        if mass_effect:
+            names = estimate + ("strength",) * (model.mass_effect is True)
+            rates = RateUnknowns.of(names, rates.guess, {"strength": patient.strength})
+            mass_effect.couple(fit, brain, scans, rates)
+            last = fit.visits[-1]
         fit.sharpen()
 
-    found = Predictions(fit, visits[-1], inversion, run.clock)
-    found.check_reach(region)
-    parameters = _parameters(fit, inversion, resolution["size"] / model.degree)
+    size = resolution["size"] / model.degree
+    with run.clock.stage("sampling"):
+        found = Predictions(fit, last, brain.tissue, inversion)
+    if inversion.samples:
+        log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
+        with run.clock.stage("uncertainty"):
+            found.add_uncertainty(Uncertainty(fit, inversion.samples, size))
+    parameters, quality = _parameters(fit, inversion, size), found.quality | patient.figures
+    if mass_effect:
+        with run.clock.stage("mechanics"):
+            pushed = mass_effect.results(
+                fit.growth, found.course, inversion.days[-1], parameters["strength"]
+            )
+        found.images |= pushed.images
+        found.series |= pushed.series
+        quality |= pushed.summary
+        if patient.carriage:
+            parameters["affine"] = patient.carriage.affine.tolist()
+    found.check_reach(
+        widened(last.tumor, _fine_margin(inversion, model)) if mass_effect else demand.region
+    )
+    convergence = run.convergence(fit.solutions)
+    run.judge([*doubts(fit, patient, quality), *_no_growth(visits, inversion)])
     summary = run.summary(
-        found.quality | anatomy | brain.figures,
+        quality | brain.figures,
         parameters=parameters,
         resolution=resolution,
-        convergence=run.convergence(fit.solutions),
+        convergence=convergence,
     )
-    context = {"tissue": brain.tissue, "scan": scans[-1], "t1": patient}
+    context = {"tissue": brain.tissue, "scan": scans[-1]}
     return Result(summary, found.images, found.tables, found.series, context)
 
 
-def _read_scans(density: Sources, segmentation: Sources, inversion: Inversion) -> list[Scan]:
-    if (density is None) == (segmentation is None):
-        raise InputError("give either `--density` or `--segmentation`")
-    given: Any = segmentation if density is None else density
-    sources = given if isinstance(given, list | tuple) else [given]
-    if len(sources) != len(inversion.days):
-        raise InputError(f"{len(sources)} scans need as many `--days`, not {len(inversion.days)}")
-    return [
-        (SegmentationScan if density is None else DensityScan).read(source, inversion)
-        for source in sources
-    ]
+def _first_guess(
+    model: TumorModel, visits: Sequence[Visit], inversion: Inversion, width: float
+) -> TumorModel:
+    """With the estimated rates scaled to the speed between scans, or to a thin lesion."""
+    estimate = set(inversion.estimate or ())
+    usual = 2 * math.sqrt(model.diffusion * model.growth)
+    if inversion.initial == "scan" and {"diffusion", "growth"} <= estimate and usual:
+        factor = max(front_speed(visits[0], visits[-1]) / usual, _SLOWEST_GUESS)
+        return replace(model, diffusion=factor * model.diffusion, growth=factor * model.growth)
+    if inversion.initial == "foci" and "diffusion" in estimate and not inversion.seed_width:
+        return replace(model, diffusion=model.diffusion * (width / USUAL_SEED_WIDTH) ** 2)
+    return model
 
 
-def _fit_anatomy(
-    brain: Brain,
-    scans: Sequence[Scan],
-    t1: Image | None,
-    atlas_t1: ImageSource,
-    model: TumorModel,
-    run: Run,
-) -> tuple[Brain, dict[str, Any]]:
-    """The brain in the patient's space, grown to hold a segmented tumor."""
-    require_backend(model.backend)
-    require_one_space(*(scan.tumor for scan in scans))
-    tissue, tumor, figures = brain.tissue, union([scan.tumor for scan in scans]), {}
-    if t1 is not None:
-        with run.clock.stage("registration"):
-            tissue, registration = carried_to_patient(tissue, atlas_t1, t1, tumor, model.backend)
-        figures["registration_residual"] = registration.summary["quality"]["relative_residual"]
-        replace(brain, tissue=tissue).check_mesh(run)
-    for scan in scans:
-        require_in_brain(scan.tumor, tissue)
-    if isinstance(scans[0], SegmentationScan):
-        tissue, added = covering(tissue, tumor)
-        figures["added_to_brain"] = added * volume_unit(tissue.grid.dim)[1]
-        if brain.mesh is not None:
-            warn("a given mesh is not extended; any tumor outside it is not fitted")
-    return replace(brain, tissue=tissue), figures
+def _demand(
+    visits: Sequence[Visit], brain: Brain, inversion: Inversion, model: TumorModel, width: float
+) -> Demand:
+    lesions = [*([brain.cavity] if brain.cavity else []), *(visit.tumor for visit in visits)]
+    region = widened(union(lesions), _fine_margin(inversion, model))
+    tolerance = 1e-6 if isinstance(visits[0].scan, SegmentationScan) else 1e-9
+    return Demand(
+        region,
+        width,
+        visits[-1].day or max(inversion.forecast or (0,)),
+        derivatives=True,
+        tolerance=tolerance,
+    )
+
+
+def _fine_margin(inversion: Inversion, model: TumorModel) -> float:
+    ahead = max(inversion.days + (inversion.forecast or ())) - inversion.days[-1]
+    return _FINE_MARGIN + 2 * math.sqrt(model.diffusion * model.growth) * ahead
+
+
+def _no_growth(visits: Sequence[Visit], inversion: Inversion) -> Iterator[str]:
+    if (
+        len(visits) > 1
+        and inversion.core + inversion.edema
+        and visits[-1].volume <= visits[0].volume
+    ):
+        yield (
+            "the tumor did not grow between the scans, and the model knows of no treatment; check "
+            "their order, or fit the last one alone"
+        )
 
 
 def _parameters(fit: Fit, inversion: Inversion, size: float) -> dict[str, Any]:
-    objective, day = fit.objective, inversion.days[-1]
-    logarithms = objective.unknowns[objective.basis.size :]
-    found = dict(zip(fit.rates.all_names, fit.rates.rates(logarithms).tolist(), strict=True))
+    objective, day = fit.objective, fit.visits[-1].day
+    found: dict[str, Any] = objective.found_rates()
     found |= {
         "diffusion_times_days": found["white"] * day,
         "growth_times_days": found["growth"] * day,
     }
     if found["growth"]:
         found["diffusion_over_growth"] = found["white"] / found["growth"]
-    check_front(found["white"], found["growth"], size)
-    if (np.abs(logarithms) >= fit.rates.bounds[1] - 1e-6).any():
-        warn("a rate ended at its bound, 30 times from its first guess")
-    if len(inversion.days) == 1 and fit.rates.names:
+    for message in narrow_front(found["white"], found["growth"], size):
+        warn(message)
+    _warn_of_assumptions(fit, inversion)
+    basis = objective.basis
+    if isinstance(basis, Foci):
+        centers, _ = basis.unpack(objective.unknowns[: basis.size])
+        return found | {"foci": centers.round(1).tolist(), "seed_width": basis.width}
+    if isinstance(basis, GaussianBasis):
+        return found | {"beta": objective.beta, "basis_width": basis.width}
+    return found | {"front_speed": 2 * math.sqrt(found["white"] * found["growth"])}
+
+
+def _warn_of_assumptions(fit: Fit, inversion: Inversion) -> None:
+    days = inversion.days
+    if len(days) == 1 and inversion.initial == "basis" and "growth" in fit.rates.names:
+        warn(
+            "one scan cannot tell faster growth from a larger initial density; β decides "
+            "between them"
+        )
+    if len(days) == 1 and inversion.estimate:
         warn(
             "one scan fixes kT and ρT but not the age T; rates and forecast days assume "
-            f"T = {day:g} days"
+            f"T = {days[-1]:g} days"
         )
-    if inversion.initial == "basis":
-        return found | {"beta": objective.beta, "basis_width": objective.basis.width}
-    return found | {
-        "foci": objective.basis.unpack(objective.unknowns[: objective.basis.size])[0]
-        .round(1)
-        .tolist()
-    }
+    elif fit.outlines and inversion.initial == "foci" and inversion.estimate:
+        warn(
+            f"the rates assume that the tumor began {days[0]:g} days before the first scan; "
+            "`--initial scan` takes them from the growth between the scans alone"
+        )

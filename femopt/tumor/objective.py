@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from femopt.optimize.bounds import updated
 from femopt.optimize.objective import Functional, Objective
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
@@ -38,6 +39,11 @@ class TumorObjective(Objective):
         coefficients, logarithms = self._split(unknowns)
         return self.basis.linearize(coefficients, self.points)[0], self.rates.rates(logarithms)
 
+    def found_rates(self, unknowns: Array | None = None) -> dict[str, float]:
+        """By name, at the current point or another."""
+        logarithms = self._split(self.unknowns if unknowns is None else unknowns)[1]
+        return self.rates.named(self.rates.rates(logarithms))
+
     def value(self, controls: Array) -> float:
         self.unknowns = controls
         coefficients, logarithms = self._split(controls)
@@ -69,7 +75,11 @@ class TumorObjective(Objective):
         matrix = self.surrogate.hessian(self.unknowns)
         # The surrogate is least trustworthy in the directions that it finds nearly flat.
         diagonal = np.diag(matrix)
-        return matrix + np.diag(self.weights() + 1e-4 * diagonal + 1e-12 * diagonal.max() + 1e-30)
+        matrix = matrix + np.diag(self.weights() + 1e-4 * diagonal + 1e-12 * diagonal.max() + 1e-30)
+        # It knows nothing of a larger model's further rates, so their rows are measured.
+        further = self.rates.pattern[len(self.surrogate.shares) + 1 :].any(axis=0)
+        units = np.eye(len(matrix))[self.basis.size :][further]
+        return updated(matrix, [(unit, self.hessian(unit, exact=False)) for unit in units])
 
     def monitor(self) -> dict[str, float]:
         return {"misfit": self.misfit}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,14 +10,17 @@ import numpy as np
 from scipy import ndimage, special
 
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.labels import labels_in, read_labels, require_any
+from femopt.meshing.mesh import volume_unit
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
+from femopt.runtime.progress import warn
 from femopt.tumor.options import Inversion
 
 _LEAST_NOISE = 0.005
+_MOST_WEIGHT = 4.0
 
 
 class Losses(NamedTuple):
@@ -36,6 +39,7 @@ class DensityScan:
     density: Image
     threshold: float
     noise: float
+    cavity = None
 
     @staticmethod
     def read(source: ImageSource, inversion: Inversion) -> DensityScan:
@@ -80,30 +84,56 @@ class DensityScan:
 
 @dataclass(frozen=True, eq=False)
 class SegmentationScan:
-    """Outlines at `levels` of the density. `density` holds a typical value for each class."""
+    """Outlines at `levels` of the density. `density` holds a typical value for each class.
+
+    `necrosis` is the outline of the dead cells' own density.
+    """
 
     density: Image
     levels: dict[str, float]
     softness: float = 0.05
+    cavity: Image | None = None
+    necrosis: SegmentationScan | None = None
 
     @staticmethod
     def read(source: ImageSource, inversion: Inversion) -> SegmentationScan:
-        labels = read_labels(source)
-        if not inversion.core and not inversion.edema:
+        labels, core = (
+            read_labels(source),
+            tuple(dict.fromkeys(inversion.core + inversion.necrosis)),
+        )
+        if not core and not inversion.edema:
             raise InputError(
                 f"{labels.name}: name the tumor's labels with `--core` and `--edema`; found "
                 f"{labels_in(labels)}"
             )
-        require_any(labels, inversion.core + inversion.edema)
-        low, high = inversion.edema_threshold, inversion.core_threshold
-        typical = np.zeros(labels.grid.shape, np.float32)
-        typical[np.isin(labels.array, inversion.edema)] = (low + high) / 2
-        typical[np.isin(labels.array, inversion.core)] = (high + 1) / 2
-        # An outline that nobody drew says nothing.
-        levels = ({"whole": low} if inversion.edema else {}) | (
-            {"core": high} if inversion.core else {}
+        require_any(labels, core + inversion.edema)
+        warn_of_unlisted(
+            labels, core + inversion.edema + inversion.cavity, "`--core`, `--edema` and `--cavity`"
         )
-        return SegmentationScan(labels.with_array(typical), levels)
+
+        def typical(values: dict[tuple[int, ...], float]) -> Image:
+            masks = [np.isin(labels.array, chosen) for chosen in values]
+            return labels.with_array(np.select(masks, [*values.values()]).astype(np.float32))
+
+        low, high = inversion.edema_threshold, inversion.core_threshold
+        # An outline that nobody drew says nothing.
+        levels = ({"whole": low} if inversion.edema else {}) | ({"core": high} if core else {})
+        scan = SegmentationScan(
+            typical({inversion.edema: (low + high) / 2, core: (high + 1) / 2}), levels
+        )
+        if (cavity := np.isin(labels.array, inversion.cavity)).any():
+            scan = replace(scan, cavity=labels.with_array(cavity))
+        if inversion.necrosis:
+            level = inversion.necrosis_threshold
+            dead = typical({inversion.necrosis: (level + 1) / 2})
+            scan = replace(scan, necrosis=SegmentationScan(dead, {"necrosis": level}))
+        return scan
+
+    @cached_property
+    def weights(self) -> list[float]:
+        """A small outline counts more for each voxel, lest the fit give it up."""
+        sizes = [np.count_nonzero(self.density.array > level) for level in self.levels.values()]
+        return [min(np.sqrt(max(sizes) / size), _MOST_WEIGHT) if size else 1.0 for size in sizes]
 
     @cached_property
     def tumor(self) -> Image:
@@ -112,17 +142,26 @@ class SegmentationScan:
     def losses(self, predicted: Array, observed: Array) -> Losses:
         """For each outline (s - inside)²/2, where s is the density's smooth step at that level."""
         parts = []
-        for level in self.levels.values():
+        for level, weight in zip(self.levels.values(), self.weights, strict=True):
             softness = self.softness * min(1, 5 * level)
             step = special.expit((predicted - level) / softness)
             miss, rise = step - (observed > level), step * (1 - step) / softness
-            parts.append(
-                [miss**2 / 2, miss * rise, rise**2, miss * rise * (1 - 2 * step) / softness]
-            )
+            terms = [miss**2 / 2, miss * rise, rise**2, miss * rise * (1 - 2 * step) / softness]
+            parts.append(weight * np.array(terms))
         return Losses(*np.sum(parts, axis=0))
 
 
 Scan = DensityScan | SegmentationScan
+
+
+def warn_of_unlisted(labels: Image, listed: tuple[int, ...], flags: str) -> None:
+    if unlisted := sorted(set(labels_in(labels)) - {0, *listed}):
+        unit, scale = volume_unit(labels.grid.dim)
+        volume = np.isin(labels.array, unlisted).sum() * labels.grid.voxel_volume * scale
+        warn(
+            f"{labels.name}: labels {unlisted} ({volume:.3g} {unit}) are named in none of "
+            f"{flags}, and count as healthy brain"
+        )
 
 
 def _estimate_noise(density: Array, threshold: float) -> float:
@@ -143,7 +182,7 @@ class ScanMisfit:
         self.observed = scan.density.array.ravel()[voxels].astype(float)
 
     def value(self, predicted: Array) -> float:
-        self.losses = self.scan.losses(predicted, self.observed)
+        self.predicted, self.losses = predicted, self.scan.losses(predicted, self.observed)
         return self.weight * parallel.total(float(self.losses.value.sum()))
 
     def gradient(self) -> Array:
@@ -151,3 +190,14 @@ class ScanMisfit:
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         return self.weight * (self.losses.curvature + exact * self.losses.remainder) * direction
+
+    def block_sums(self, values: Array, block: float) -> Image:
+        """Values at the voxels, summed over cubes of the world with edges of `block` mm."""
+        grid = self.scan.density.grid
+        points = grid.to_world(np.stack(np.unravel_index(self.voxels, grid.shape), axis=1))
+        lower, upper = grid.corners().min(axis=0), grid.corners().max(axis=0)
+        blocks, shape = (((x - lower) // block).astype(int) for x in (points, upper + block))
+        sums = np.bincount(np.ravel_multi_index(tuple(blocks.T), shape), values, shape.prod())
+        affine = np.diag([block] * grid.dim + [1.0])
+        affine[:-1, -1] = lower + block / 2
+        return Image(parallel.total(sums).reshape(shape), Grid(tuple(shape.tolist()), affine))

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 from femopt.runtime.errors import InputError
 from femopt.runtime.options import Options, option, refuse_lacking
 from femopt.runtime.wording import marked
+
+USUAL_FOCI, USUAL_SEED_WIDTH = 4, 4.0
+LABEL_OPTIONS = ("core", "edema", "necrosis", "cavity")
+_NECROSIS_RATES = ("consumption", "death", "nutrient_diffusion")
 
 
 @dataclass(frozen=True)
@@ -36,12 +41,59 @@ class TumorModel(Options):
     )
     degree: int = option(1, help="polynomial degree of the elements", choices=(1, 2))
     backend: str = option("fem", help="the discretization", choices=("fem", "spectral"))
+    mass_effect: bool | float = option(
+        False,
+        help="let the tumor push the brain aside; a density of 1 adds this share of volume "
+        "(default: fitted, or 1 in a simulation)",
+        metavar="STRENGTH",
+        least=0,
+    )
+    model: str = option(
+        "fisher", help="one density, or living and dead cells", choices=("fisher", "necrosis")
+    )
+    consumption: float | None = option(
+        None, help="of nutrient by living cells, 1/day (default: 0.36 ρ)", metavar="RATE", least=0
+    )
+    death: float | None = option(
+        None, help="of starving cells, 1/day (default: 2.5 ρ)", metavar="RATE", least=0
+    )
+    nutrient_diffusion: float | None = option(
+        None, help="mm²/day (default: 1.44 times --diffusion)", metavar="K", least=0
+    )
+    starvation: float = option(
+        0.5, help="the nutrient level below which cells die", metavar="S", above=0, below=1
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        refuse_lacking(
-            self.backend, {"`--degree`": self.backend == "spectral" and self.degree != 1}
-        )
+        necrosis = self.model == "necrosis"
+        if self.backend == "spectral":
+            asked = {"`--mass-effect`": self.pushes, "`--model necrosis`": necrosis}
+            refuse_lacking(self.backend, {"`--degree`": self.degree != 1} | asked)
+        if necrosis and self.pushes:
+            raise InputError("`--mass-effect` is not offered with `--model necrosis`")
+        for name in () if necrosis else (*_NECROSIS_RATES, "starvation"):
+            if getattr(self, name) != getattr(TumorModel, name):
+                raise InputError(f"{marked(name)} needs `--model necrosis`")
+
+    @property
+    def pushes(self) -> bool:
+        return self.mass_effect is not False
+
+    def further_rates(self) -> dict[str, float]:
+        """Those beyond diffusion and growth.
+
+        The necrosis model's have the proportions of TumorGrowthToolkit's example.
+        """
+        if self.pushes:
+            return {"strength": float(self.mass_effect)}
+        if self.model != "necrosis":
+            return {}
+        usual = 0.36 * self.growth, 2.5 * self.growth, 1.44 * self.diffusion
+        return {
+            name: rate if getattr(self, name) is None else getattr(self, name)
+            for name, rate in zip(_NECROSIS_RATES, usual, strict=True)
+        }
 
 
 @dataclass(frozen=True)
@@ -70,6 +122,13 @@ class Inversion(Options):
     )
     core: tuple[int, ...] = option((), help="labels of the tumor's core", metavar="LABEL")
     edema: tuple[int, ...] = option((), help="labels of the edema", metavar="LABEL")
+    necrosis: tuple[int, ...] = option(
+        (), help="labels of the necrosis, which is part of the core", metavar="LABEL"
+    )
+    cavity: tuple[int, ...] = option((), help="labels of a resection cavity", metavar="LABEL")
+    necrosis_threshold: float = option(
+        0.2, help="density of dead cells at the necrosis's outline", metavar="C", above=0, below=1
+    )
     core_threshold: float = option(
         0.6, help="density at the core's outline", metavar="C", above=0, below=1
     )
@@ -78,19 +137,27 @@ class Inversion(Options):
     )
     initial: str | None = option(
         None,
-        help="form of the initial density (default: basis; for a segmentation, foci)",
-        choices=("basis", "foci"),
+        help="form of the initial density (default: basis; for segmentations foci, or the first "
+        "scan itself if that is on day 0)",
+        choices=("basis", "foci", "scan"),
     )
     estimate: tuple[str, ...] | None = option(
         None,
         help=(
-            "rates to estimate (default: none; with foci, diffusion and growth); diffusion "
-            "scales all tissues"
+            "rates to estimate (default: none; with foci or scan, diffusion and growth, and "
+            "consumption for necrosis); diffusion scales all tissues"
         ),
-        choices=("none", "diffusion", "white", "gray", "fiber", "growth"),
+        choices=("none", "diffusion", "white", "gray", "fiber", "growth", *_NECROSIS_RATES),
     )
-    foci: int = option(4, help="most foci", metavar="N", least=1)
-    seed_width: float = option(4.0, help="standard deviation of a focus", metavar="MM", above=0)
+    foci: int | None = option(
+        None, help="most foci (default: 4, and 12 while an outline is missed)", metavar="N", least=1
+    )
+    seed_width: float | None = option(
+        None,
+        help="standard deviation of a focus (default: 4, or less in a thin lesion)",
+        metavar="MM",
+        above=0,
+    )
     basis_size: int = option(64, help="most Gaussians in the basis", metavar="N", least=1)
     beta: float | str = option(
         1e-4, help="the basis's regularization weight, or lcurve to choose it", least=0
@@ -101,9 +168,15 @@ class Inversion(Options):
         metavar="T",
         least=0,
     )
+    forecast_from: str | None = option(
+        None,
+        help="where forecasts and the treatment outline start (default: scan for a segmentation)",
+        choices=("scan", "fit"),
+    )
     samples: int | None = option(
         None,
-        help="posterior samples; 0 for no uncertainty (default: 20 with foci, else 0)",
+        help="posterior samples; 0 for no uncertainty (default: 20; 0 with the basis, mass effect "
+        "or necrosis)",
         metavar="N",
         least=0,
     )
@@ -124,34 +197,92 @@ class Inversion(Options):
             raise InputError("`--estimate` takes diffusion, or white and gray, but not both")
         if estimate and self.days[-1] == 0:
             raise InputError("`--estimate` needs an observation after day 0")
-        if both := set(self.core) & set(self.edema):
-            raise InputError(f"labels {sorted(both)} are in both `--core` and `--edema`")
+        for first, second in combinations(LABEL_OPTIONS, 2):
+            both = set(getattr(self, first)) & set(getattr(self, second))
+            if both and (first, second) != ("core", "necrosis"):
+                raise InputError(
+                    f"labels {sorted(both)} are in both {marked(first)} and {marked(second)}"
+                )
         if self.edema_threshold >= self.core_threshold:
             raise InputError("`--edema-threshold` must be below `--core-threshold`")
 
-    def completed(self, for_segmentation: bool) -> Inversion:
-        """With the defaults that depend on the kind of scan."""
-        if not for_segmentation and (self.core or self.edema):
-            raise InputError("`--core` and `--edema` go with `--segmentation`")
-        if for_segmentation and (self.threshold or self.noise):
-            raise InputError(
-                "`--threshold` and `--noise` go with `--density`; see `--edema-threshold`"
-            )
-        initial = self.initial or ("foci" if for_segmentation else "basis")
-        if for_segmentation and initial == "foci" and self.days[0] == 0:
-            raise InputError(
-                "`--days` count from the tumor's origin, so the first scan must be after day 0"
-            )
-        for name in ("beta", "basis_size") if initial == "foci" else ("foci", "seed_width"):
-            if getattr(self, name) != getattr(Inversion, name):
-                raise InputError(f"{marked(name)} has no effect with `--initial {initial}`")
+    def completed(self, for_segmentation: bool, model: TumorModel) -> Inversion:
+        """With the defaults that depend on the kind of scan and on the model."""
+        self._check_scans(for_segmentation)
+        from_first = self.days[0] == 0 and len(self.days) > 1
+        initial = self.initial or (
+            ("scan" if from_first else "foci") if for_segmentation else "basis"
+        )
+        self._check_initial(initial, for_segmentation)
+        self._check_model(initial, model)
+        necrosis = model.model == "necrosis"
         defaults: dict[str, Any] = {
             "initial": initial,
-            "estimate": ("diffusion", "growth") if initial == "foci" else (),
+            "estimate": ("diffusion", "growth") * (initial != "basis")
+            + ("consumption",) * necrosis,
             "forecast": (self.days[-1] + 90,) if for_segmentation else (),
-            "samples": 20 if initial == "foci" else 0,
+            "forecast_from": "scan" if for_segmentation else "fit",
+            "samples": 0 if initial == "basis" or necrosis or model.pushes else 20,
         }
+        if initial != "foci" or not for_segmentation:
+            defaults |= {"foci": USUAL_FOCI, "seed_width": USUAL_SEED_WIDTH}
         chosen = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         if self.estimate:
             chosen["estimate"] = tuple(name for name in self.estimate if name != "none")
         return replace(self, **chosen)
+
+    def _check_scans(self, for_segmentation: bool) -> None:
+        if for_segmentation and (self.threshold or self.noise):
+            raise InputError(
+                "`--threshold` and `--noise` go with `--density`; see `--edema-threshold`"
+            )
+        asked = {marked(name): getattr(self, name) for name in LABEL_OPTIONS} | {
+            "`--initial scan`": self.initial == "scan",
+            "`--forecast-from scan`": self.forecast_from == "scan",
+        }
+        for name in () if for_segmentation else filter(asked.get, asked):
+            raise InputError(f"{name} goes with `--segmentation`")
+
+    def _check_initial(self, initial: str, for_segmentation: bool) -> None:
+        if for_segmentation and initial == "foci" and self.days[0] == 0:
+            raise InputError(
+                "with foci, `--days` count from the tumor's origin, so the first scan must be "
+                "after day 0"
+            )
+        if initial == "scan" and len(self.days) < 2:
+            raise InputError("`--initial scan` needs two or more scans, with their `--days`")
+        unused: dict[str, tuple[Any, ...]] = {}
+        if initial != "basis":
+            unused |= {"beta": (Inversion.beta,), "basis_size": (Inversion.basis_size,)}
+        if initial != "foci":
+            unused |= {"foci": (None, USUAL_FOCI), "seed_width": (None, USUAL_SEED_WIDTH)}
+        for name, defaults in unused.items():
+            if getattr(self, name) not in defaults:
+                raise InputError(f"{marked(name)} has no effect with `--initial {initial}`")
+
+    def _check_model(self, initial: str, model: TumorModel) -> None:
+        necrosis = model.model == "necrosis"
+        if necrosis and not self.necrosis:
+            raise InputError("`--model necrosis` needs a `--segmentation` and its `--necrosis`")
+        if not necrosis and self.necrosis:
+            raise InputError("`--necrosis` needs `--model necrosis`; else list it in `--core`")
+        for name in set(self.estimate or ()) & set(_NECROSIS_RATES) if not necrosis else ():
+            raise InputError(f"`--estimate {name}` needs `--model necrosis`")
+        if initial == "scan" and (necrosis or model.pushes):
+            raise InputError(
+                "`--mass-effect` and `--model necrosis` grow the tumor from its origin, so give "
+                "`--days` since then, without `--initial scan`"
+            )
+
+
+@dataclass(frozen=True)
+class Scoring(Options):
+    """How to read a later scan. Labels default to those that the fit was given."""
+
+    day: float | None = option(
+        None,
+        help="the later scan's day, one of the fit's --forecast (default: the last)",
+        metavar="T",
+    )
+    core: tuple[int, ...] = option((), help="labels of the recurrence's core", metavar="LABEL")
+    edema: tuple[int, ...] = option((), help="labels of its edema", metavar="LABEL")

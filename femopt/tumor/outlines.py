@@ -10,6 +10,19 @@ from femopt.runtime.arrays import Array
 from femopt.tumor.observation import SegmentationScan
 
 STANDARD_MARGIN = 15.0
+BRAIN, EDEMA, CORE, NECROSIS, CAVITY = range(1, 6)
+
+
+def as_labels(scan: SegmentationScan, brain: Array, core_level: float) -> Image:
+    """The scan as the fit understood it."""
+    labels = np.where(brain, BRAIN, 0).astype(np.uint8)
+    labels[scan.tumor.array] = EDEMA
+    labels[scan.density.array > core_level] = CORE
+    if scan.necrosis is not None:
+        labels[scan.necrosis.tumor.array] = NECROSIS
+    if scan.cavity is not None:
+        labels[scan.cavity.array] = CAVITY
+    return scan.density.with_array(labels)
 
 
 def overlaps(density: Image, scan: SegmentationScan) -> dict[str, float]:

@@ -2,49 +2,52 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from femopt.imaging.image import Image
+from femopt.imaging.image import Image, gathered
+from femopt.imaging.tissue import Tissue
 from femopt.meshing.mesh import volume_unit
-from femopt.runtime.progress import Stopwatch, log, warn
+from femopt.runtime.arrays import Array
+from femopt.runtime.progress import warn
+from femopt.tumor.brain import State
 from femopt.tumor.fitting import Fit, Visit
-from femopt.tumor.observation import Scan, SegmentationScan
+from femopt.tumor.fronts import Fronts, front_width
+from femopt.tumor.necrosis import species_images
+from femopt.tumor.observation import SegmentationScan
 from femopt.tumor.options import Inversion
-from femopt.tumor.outlines import overlaps, treatment_outlines
+from femopt.tumor.outlines import as_labels, overlaps, treatment_outlines
 from femopt.tumor.simulation import as_density
 from femopt.tumor.uncertainty import Uncertainty
 
 
 class Predictions:
-    def __init__(self, fit: Fit, last: Visit, inversion: Inversion, clock: Stopwatch) -> None:
-        self.fit, self.inversion = fit, inversion
+    """`course` has the model's state on each of the user's days."""
+
+    def __init__(self, fit: Fit, last: Visit, tissue: Tissue, inversion: Inversion) -> None:
+        self.fit, self.last, self.inversion = fit, last, inversion
         self.forecast = sorted(set(inversion.forecast or ()))
-        objective, growth = fit.objective, fit.growth
-        names = {"initial": 0.0, "density": last.day}
-        names |= {f"density_day{day:g}": day for day in inversion.days[:-1]}
-        names |= {f"forecast_day{day:g}": day for day in self.forecast}
-        days = sorted(set(names.values()))
-        with clock.stage("sampling"):
-            densities = growth.simulate(*objective.state(objective.unknowns), days)
-            self.sampler = growth.sampler(last.brain)
-            self.images = {
-                name: as_density(self.sampler.image(densities[days.index(day)]))
-                for name, day in names.items()
-            }
-            series = growth.series(days, densities)
+        self.origin = inversion.days[-1] - last.day
+        self.days = sorted({self.origin, *inversion.days})
+        self.sampler = fit.growth.sampler(last.brain)
+        self._add_fit()
+        self.fronts: Fronts | None = None
+        if isinstance(last.scan, SegmentationScan) and inversion.forecast_from == "scan":
+            self._add_start(last.scan, tissue)
+        self._add_forecasts()
+        series = fit.growth.series([*self.course], [*self.course.values()])
         self.series = {"series": series} if series else {}
+        objective = fit.objective
         origin = objective.basis.table(objective.unknowns[: objective.basis.size])
-        self.tables: dict[str, list[dict[str, Any]]] = {"origin": origin, **fit.tables}
+        self.tables: dict[str, list[dict[str, Any]]] = (
+            {"origin": origin} if origin else {}
+        ) | fit.tables
         unit, self.scale = volume_unit(last.brain.grid.dim)
-        total = growth.mass(densities[days.index(last.day)]) * self.scale
+        total = fit.growth.mass(self.state) * self.scale
         self.quality: dict[str, Any] = {"misfit": objective.misfit, "unit": unit, "total": total}
-        self._compare_with(last.scan)
-        if inversion.samples:
-            log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
-            with clock.stage("uncertainty"):
-                self._add(Uncertainty(fit, inversion.samples))
+        self._compare_with_scan()
 
     def check_reach(self, region: Image) -> None:
         """The fine region follows the first guess of the rates, which a fit may outrun."""
@@ -56,27 +59,89 @@ class Predictions:
                     "`--diffusion` and `--growth`"
                 )
 
-    def _compare_with(self, scan: Scan) -> None:
-        density, level = self.images["density"], self.inversion.core_threshold
+    def _grown(self, unknowns: Array, days: list[float]) -> list[State]:
+        elapsed = [day - self.origin for day in days]
+        return self.fit.growth.simulate(*self.fit.objective.state(unknowns), elapsed)
+
+    def _add_fit(self) -> None:
+        states = self._grown(self.fit.objective.unknowns, self.days)
+        self.course, self.state = dict(zip(self.days, states, strict=True)), states[-1]
+        names = {"initial": self.origin, "density": self.days[-1]}
+        names |= {f"density_day{day:g}": day for day in self.inversion.days[:-1]}
+        self.images = {
+            name: as_density(self.sampler.image(self.course[day])) for name, day in names.items()
+        }
+        full = self.fit.growth.restarted(self.state, lambda points: np.ones(len(points)))
+        self.reached = self.sampler.image(full).array > 0
+        self.floor: Array = np.zeros(len(self.sampler.voxels))
+
+    def _add_start(self, scan: SegmentationScan, tissue: Tissue) -> None:
+        """No forecast falls below it: cells would blur what is thin in the scan."""
+        rates, grid, voxels = (
+            self.fit.objective.found_rates(),
+            self.sampler.grid,
+            self.sampler.voxels,
+        )
+        self.fronts = Fronts.of(scan, self.reached, tissue, rates)
+        points = grid.to_world(np.stack(np.unravel_index(voxels, grid.shape), axis=1))
+        in_brain = (self.reached | scan.tumor.array).ravel()[voxels]
+        self.floor = in_brain * self.fronts.density(points, front_width(rates))
+        self.images["scan_density"] = gathered(grid, voxels, self.floor)
+
+    def _ahead(self, unknowns: Array) -> list[State]:
+        if not self.forecast:
+            return []
+        if self.fronts is None:
+            return self._grown(unknowns, self.days + self.forecast)[len(self.days) :]
+        growth, objective = self.fit.growth, self.fit.objective
+        width = front_width(objective.found_rates(unknowns))
+        start = growth.restarted(self.state, functools.partial(self.fronts.density, width=width))
+        days = [day - self.days[-1] for day in self.forecast]
+        return growth.simulate(start, objective.state(unknowns)[1], days)
+
+    def _seen(self, state: State) -> Array:
+        return np.clip(self.sampler.apply(state), self.floor, 1)
+
+    def _add_forecasts(self) -> None:
+        for day, state in zip(self.forecast, self._ahead(self.fit.objective.unknowns), strict=True):
+            self.course[day] = state
+            image = gathered(self.sampler.grid, self.sampler.voxels, self._seen(state))
+            self.images[f"forecast_day{day:g}"] = image
+
+    def _compare_with_scan(self) -> None:
+        density, level, scan = self.images["density"], self.inversion.core_threshold, self.last.scan
         if isinstance(scan, SegmentationScan):
             self.quality |= overlaps(density, scan)
+            if scan.necrosis is not None:
+                self.images |= species_images(self.sampler, self.state)
+                self.quality |= overlaps(self.images["necrotic"], scan.necrosis)
+            self.images["scan"] = as_labels(scan, self.reached, level)
             core = scan.density.array > level
         else:
-            visible = scan.density.array > scan.threshold
-            seen = scan.density.array[visible]
-            miss = np.linalg.norm(density.array[visible] - seen) / np.linalg.norm(seen)
-            self.quality |= {"relative_residual": float(miss), "noise": scan.noise}
-            core = density.array >= level
+            for name, visible in (
+                ("relative_residual", scan.density.array > scan.threshold),
+                ("tumor_residual", scan.tumor.array & (scan.density.array > scan.threshold)),
+            ):
+                seen = scan.density.array[visible]
+                miss = np.linalg.norm(density.array[visible] - seen) / np.linalg.norm(seen)
+                self.quality[name] = float(miss)
+            self.quality["noise"], core = scan.noise, density.array >= level
+        if scan.cavity is not None:
+            core = core | scan.cavity.array
         if core.any():
-            reached = self.sampler.image(np.ones(len(self.fit.growth.points))).array > 0
-            self.images |= treatment_outlines(density, core, reached)
+            ranking = self.images.get("scan_density", density)
+            self.images |= treatment_outlines(ranking, core, self.reached)
             count = int(self.images["outline"].array.sum())
             self.quality["outline_volume"] = count * density.grid.voxel_volume * self.scale
 
-    def _add(self, uncertainty: Uncertainty) -> None:
-        self.tables |= {"intervals": uncertainty.intervals(), "samples": uncertainty.sample_table()}
-        if self.forecast:
-            level = self.inversion.edema_threshold
-            maps = uncertainty.exceedance(self.sampler, self.forecast, level)
-            for day, image in zip(self.forecast, maps, strict=True):
-                self.images[f"probability_day{day:g}"] = image
+    def add_uncertainty(self, uncertainty: Uncertainty) -> None:
+        if uncertainty.is_calibrated:
+            self.tables["intervals"] = uncertainty.intervals()
+        self.tables["samples"] = uncertainty.sample_table()
+        counts = np.zeros((len(self.forecast), len(self.sampler.voxels)), np.float32)
+        for unknowns in uncertainty.samples:
+            for count, state in zip(counts, self._ahead(unknowns), strict=True):
+                count += self._seen(state) > self.inversion.edema_threshold
+        for day, shares in zip(self.forecast, counts / len(uncertainty.samples), strict=True):
+            image = gathered(self.sampler.grid, self.sampler.voxels, shares)
+            self.images[f"probability_day{day:g}"] = image

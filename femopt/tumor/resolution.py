@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,6 @@ from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
 from femopt.runtime.arrays import Array
-from femopt.runtime.progress import warn
 from femopt.tumor.options import TumorModel
 
 _FAINTEST_DENSITY = 0.2
@@ -28,6 +28,7 @@ class Demand:
     narrowest: float
     days: float
     derivatives: bool = False
+    tolerance: float = 1e-9
 
 
 def _fastest(model: TumorModel) -> float:
@@ -54,12 +55,16 @@ def time_step(model: TumorModel, size: float, days: float) -> float:
     if model.time_step is not None:
         return model.time_step
     pace = max(model.growth / 0.2, 2 * _fastest(model) / size**2, 10 / max(days, 1e-9))
+    if model.model == "necrosis":
+        rates = model.further_rates()
+        fastest = rates["consumption"] / 0.1, rates["death"] / 0.6
+        pace = max(pace, *fastest, 2 * rates["nutrient_diffusion"] / size**2)
     return 1 / pace
 
 
-def check_front(diffusion: float, growth: float, size: float) -> None:
+def narrow_front(diffusion: float, growth: float, size: float) -> Iterator[str]:
     if diffusion and growth and (front := math.sqrt(diffusion / growth)) < size / 2:
-        warn(
+        yield (
             f"the front is about {front:.2g} mm wide, too narrow for cells of {size:.2g} "
             "mm; check with a smaller `--size`"
         )

@@ -6,18 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from femopt.imaging.files import ImageSource
+from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image
+from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
-from femopt.runtime.progress import log, warn
+from femopt.runtime.progress import log
 from femopt.tumor.brain import Brain
+from femopt.tumor.head import Head
+from femopt.tumor.mass_effect import MassEffect
+from femopt.tumor.necrosis import species_images, with_necrosis
 from femopt.tumor.options import Simulation, TumorModel
-from femopt.tumor.resolution import Demand, check_front, reach_of_seed
+from femopt.tumor.resolution import Demand, narrow_front, reach_of_seed
 
 _VISIBLE_DENSITY = 0.2
 _NOTICEABLE = 0.02
@@ -31,17 +35,27 @@ def simulate_tumor(
     gm: ImageSource | None = None,
     mesh: MeshSource | None = None,
     dti: ImageSource | None = None,
+    atlas_t1: ImageSource | None = None,
 ) -> Result:
-    """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas."""
+    """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas.
+
+    A mass effect pushes `atlas_t1` aside, the image that goes with the tissue maps.
+    """
     model = model or TumorModel()
-    inputs = {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti}
+    inputs = {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti, "atlas_t1": atlas_t1}
+    if atlas_t1 is not None and not model.pushes:
+        raise InputError("`--atlas-t1` needs `--mass-effect`")
     with Run("tumor simulate", inputs, simulation, model) as run:
         brain = Brain.read(wm, gm, mesh, dti, model)
         brain.check_mesh(run)
-        return _simulate(brain, simulation, model, run)
+        atlas = atlas_t1 or (atlas_file("t1") if wm is None else None)
+        t1 = read_scalar(atlas) if atlas is not None and model.pushes else None
+        return _simulate(brain, t1, simulation, model, run)
 
 
-def _simulate(brain: Brain, simulation: Simulation, model: TumorModel, run: Run) -> Result:
+def _simulate(
+    brain: Brain, t1: Image | None, simulation: Simulation, model: TumorModel, run: Run
+) -> Result:
     grid, width = brain.tissue.grid, simulation.seed_width
     seed = grid.position(simulation.seed, "`--seed`")
     if not brain.contains(seed):
@@ -55,26 +69,40 @@ def _simulate(brain: Brain, simulation: Simulation, model: TumorModel, run: Run)
     region = reach_of_seed(brain.tissue, along_fibers, seed, width, simulation.days)
     growth, resolution = brain.discretize(model, Demand(region, width, simulation.days), run.clock)
 
+    voxels, further, mass_effect = brain.voxels(grid), model.further_rates(), None
+    if model.model == "necrosis":
+        growth = with_necrosis(growth, model)
+    if model.pushes:
+        with run.clock.stage("mechanics"):
+            mass_effect = MassEffect(Head(brain.tissue, t1, np.eye(grid.dim + 1)), model)
+            growth, voxels = mass_effect.coupled(growth, brain), mass_effect.voxels(voxels)
+
     log.info(f"Growing for {simulation.days:g} days")
     days = np.linspace(0, simulation.days, simulation.frames + 1).tolist()
     with run.clock.stage("solve"):
         initial = np.exp(-((growth.points - seed) ** 2).sum(axis=1) / (2 * width**2))
-        densities = growth.simulate(initial, brain.rates(model), days)
+        states = growth.simulate(initial, np.append(brain.rates(model), [*further.values()]), days)
+    densities = [state.density for state in states] if mass_effect else states
     lowest, highest = parallel.extremes(np.stack(densities))
     if not np.isfinite([lowest, highest]).all():
         raise FemoptError("the solve diverged: try a smaller `--time-step`")
+    doubts = [*narrow_front(model.diffusion, model.growth, resolution["size"] / model.degree)]
     if lowest < -_NOTICEABLE or highest > 1 + _NOTICEABLE:
-        warn(
+        doubts.append(
             f"the density ranged from {lowest:.3g} to {highest:.3g} and was clipped; "
             "lower `--time-step` or `--size`"
         )
-    check_front(model.diffusion, model.growth, resolution["size"] / model.degree)
+    run.judge(doubts)
     with run.clock.stage("sampling"):
-        density = as_density(growth.sampler(brain.voxels(grid)).image(densities[-1]))
-        series = growth.series(days, densities)
+        sampler = growth.sampler(voxels)
+        density, series = as_density(sampler.image(states[-1])), growth.series(days, states)
+        more = Result({}, species_images(sampler, states[-1]) if model.model == "necrosis" else {})
+        if mass_effect:
+            by_day = dict(zip(days, states, strict=True))
+            more = mass_effect.results(growth, by_day, days[-1], further["strength"])
 
     unit, scale = volume_unit(grid.dim)
-    masses = [growth.mass(values) * scale for values in densities]
+    masses = [growth.mass(state) * scale for state in states]
     quality = {
         "unit": unit,
         "total": masses[-1],
@@ -86,10 +114,10 @@ def _simulate(brain: Brain, simulation: Simulation, model: TumorModel, run: Run)
     }
     course = [{"day": day, "total": mass} for day, mass in zip(days, masses, strict=True)]
     return Result(
-        run.summary(quality | brain.figures, resolution=resolution, pde_solves=1),
-        images={"density": density},
+        run.summary(quality | more.summary | brain.figures, resolution=resolution, pde_solves=1),
+        images={"density": density} | more.images,
         tables={"course": course},
-        series={"series": series} if series else {},
+        series=({"series": series} if series else {}) | more.series,
         context={"tissue": brain.tissue},
     )
 

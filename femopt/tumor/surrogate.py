@@ -16,10 +16,11 @@ from scipy.optimize import least_squares, lsq_linear
 from femopt.runtime.arrays import Array
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.foci import Foci
-from femopt.tumor.observation import Scan
+from femopt.tumor.fronts import ScanStart
+from femopt.tumor.observation import Scan, SegmentationScan
 from femopt.tumor.unknowns import RateUnknowns
 
-InitialDensity = GaussianBasis | Foci
+InitialDensity = GaussianBasis | Foci | ScanStart
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +49,9 @@ class Surrogate:
         return lower, upper
 
     def first_guess(self) -> Array:
-        return (
-            self._guess_foci(self.basis)
-            if isinstance(self.basis, Foci)
-            else self._guess_coefficients()
-        )
+        if isinstance(self.basis, Foci):
+            return self.refined(self._clusters(self.basis))
+        return self._guess_coefficients() if self.basis.size else np.zeros(len(self.rates.names))
 
     def hessian(self, unknowns: Array) -> Array:
         """The Gauss-Newton matrix of the misfit."""
@@ -77,18 +76,24 @@ class Surrogate:
         )
         return np.concatenate([np.clip(fit.x, *self.basis.bounds), np.zeros(len(self.rates.names))])
 
-    def _guess_foci(self, foci: Foci) -> Array:
-        """Fit the surrogate from clusters of the tumor, the largest first."""
-        first, (lower, upper) = self.samples[0], self.bounds
-        tumor = first.points[first.densities >= np.percentile(first.densities, 99) / 3]
+    def _clusters(self, foci: Foci) -> Array:
+        """A focus in each cluster of the tumor: the largest first, or that with the most core."""
+        first = self.samples[0]
+        chosen = first.densities >= np.percentile(first.densities, 99) / 3
+        if outlines := isinstance(first.scan, SegmentationScan):
+            chosen = first.densities > 0
+        tumor, densest = first.points[chosen], first.densities[chosen] == first.densities.max()
         centers = np.resize(
             kmeans(tumor, min(foci.count, len(tumor)), 5, seed=0)[0], (foci.count, tumor.shape[1])
         )
-        sizes = np.bincount(
-            np.linalg.norm(tumor[:, None] - centers, axis=-1).argmin(axis=1), minlength=foci.count
-        )
+        nearest = np.linalg.norm(tumor[:, None] - centers, axis=-1).argmin(axis=1)
+        sizes = np.bincount(nearest[densest] if outlines else nearest, minlength=foci.count)
         start = foci.pack(centers[np.argsort(-sizes, kind="stable")], np.full(foci.count, 0.7))
-        start = np.concatenate([start, np.zeros(len(self.rates.names))])
+        return np.concatenate([start, np.zeros(len(self.rates.names))])
+
+    def refined(self, start: Array) -> Array:
+        """The surrogate's own best fit near some unknowns."""
+        lower, upper = self.bounds
         # A slight pull toward the start keeps what one blob cannot determine from running off.
         pull = 0.01 * np.sqrt(sum(s.weight * len(s.points) for s in self.samples))
 
@@ -127,7 +132,7 @@ class Surrogate:
         return odds * free, np.column_stack([columns, *changes]) * free[:, None] ** 2
 
     def _odds(self, sample: Sample, coefficients: Array, rates: Array) -> tuple[Array, Array]:
-        spread = 2 * sample.day * float(self.shares @ rates[:-1])
-        gain = np.exp(min(rates[-1] * sample.day, 100))
+        spread = 2 * sample.day * float(self.shares @ rates[: len(self.shares)])
+        gain = np.exp(min(rates[len(self.shares)] * sample.day, 100))
         odds, columns = self.basis.linearize(coefficients, sample.points, spread)
         return gain * odds, gain * columns

@@ -1,22 +1,20 @@
-"""Intervals, samples and probability maps from the Laplace approximation of a fit."""
+"""Intervals and samples from the Laplace approximation of a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
-from femopt.imaging.image import Image, gathered
 from femopt.optimize.posterior import Independent, Laplace
 from femopt.runtime.arrays import Array
 from femopt.runtime.progress import warn
-from femopt.tumor.brain import Sampler
 from femopt.tumor.fitting import Fit
 from femopt.tumor.foci import Foci
-from femopt.tumor.observation import SegmentationScan
 
 _MOST_DIRECTIONS = 70
+_RATE_ERROR, _FOCUS_ERROR = (0.03, 0.1), 0.2
 _NOTICEABLE_SHARE = 0.1
 _NOTICEABLE_CORRELATION = 3.0
 
@@ -24,7 +22,7 @@ _NOTICEABLE_CORRELATION = 3.0
 class Uncertainty:
     """The prior is β's penalty times a Gaussian as wide as the bounds."""
 
-    def __init__(self, fit: Fit, count: int) -> None:
+    def __init__(self, fit: Fit, count: int, size: float) -> None:
         self.fit, self.objective = fit, fit.objective
         objective, (lower, upper) = fit.objective, fit.objective.surrogate.bounds
         scale, correlation = fit.dispersion()
@@ -39,6 +37,10 @@ class Uncertainty:
         )
         # In mirrored pairs, which cancel part of the error of so few.
         deviations = self.posterior.deviations(-(-count // 2), seed=1)
+        self.allowance = _allowance(fit, size)
+        deviations += self.allowance * np.random.default_rng(1).standard_normal(deviations.shape)
+        # Coverage is measured only for one density that grows from its origin.
+        self.is_calibrated = objective.basis.size > 0 and objective.rates.all_names[-1] == "growth"
         drawn = objective.unknowns + np.concatenate([deviations, -deviations])[:count]
         self.samples = np.clip(drawn, lower, upper)
         clipped = float((drawn != self.samples).any(axis=1).mean())
@@ -52,7 +54,7 @@ class Uncertainty:
                 f"the data inform more than {_MOST_DIRECTIONS} directions, so the "
                 "intervals are too wide"
             )
-        if isinstance(fit.samples[0].scan, SegmentationScan):
+        if fit.outlines:
             warn("the intervals take the outlines' thresholds as known, and hold only near the fit")
         if correlation > _NOTICEABLE_CORRELATION:
             warn(
@@ -93,27 +95,30 @@ class Uncertainty:
         ]
 
     def sample_table(self) -> list[dict[str, Any]]:
-        basis, rates, rows = self.objective.basis, self.objective.rates, []
+        basis, rows = self.objective.basis, []
         for unknowns in self.samples:
-            row = dict(
-                zip(rates.all_names, rates.rates(unknowns[basis.size :]).tolist(), strict=True)
-            )
+            row = self.objective.found_rates(unknowns)
             for number, gaussian in enumerate(basis.table(unknowns[: basis.size]), 1):
                 row |= {f"gaussian{number}_{name}": value for name, value in gaussian.items()}
             rows.append(row)
         return rows
 
-    def exceedance(self, sampler: Sampler, days: Sequence[float], level: float) -> list[Image]:
-        """For each day, the share of the samples whose density exceeds `level`."""
-        counts = np.zeros((len(days), len(sampler.voxels)), np.float32)
-        for unknowns in self.samples:
-            for count, density in zip(
-                counts, self.fit.growth.simulate(*self.objective.state(unknowns), days), strict=True
-            ):
-                count += sampler.apply(density) > level
-        return [
-            gathered(sampler.grid, sampler.voxels, count / len(self.samples)) for count in counts
-        ]
-
     def _range(self, combination: Array) -> Array:
-        return np.array([combination @ self.posterior.mean, *self.posterior.interval(combination)])
+        center, high = combination @ self.posterior.mean, self.posterior.interval(combination)[1]
+        half = np.hypot(high - center, ndtri(0.95) * np.linalg.norm(combination * self.allowance))
+        return center + half * np.array([0, -1, 1])
+
+
+def _allowance(fit: Fit, size: float) -> Array:
+    """The standard deviation of each unknown's error that no residual of outlines shows.
+
+    It comes from cells of edge `size` across the front, and from the smoothed step.
+    """
+    objective, rates = fit.objective, fit.objective.found_rates()
+    allowance = np.zeros(len(objective.unknowns))
+    if fit.outlines:
+        coarseness = min(size**2 * rates["growth"] / max(rates["white"], 1e-12), 4.0)
+        allowance[objective.basis.size :] = _RATE_ERROR[0] + _RATE_ERROR[1] * coarseness
+        if isinstance(objective.basis, Foci):
+            allowance[: objective.basis.size] = _FOCUS_ERROR * size / objective.basis.width
+    return allowance

@@ -1,0 +1,112 @@
+"""The density that a segmentation shows: its outlines, and beyond them the model's front."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import expit, logit
+
+from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.resampling import resample, sample
+from femopt.imaging.tissue import Tissue
+from femopt.runtime.arrays import Array
+from femopt.tumor.observation import SegmentationScan
+
+# Ahead of the visible edge of Fisher's wave, the odds m/(1 - m) fall e-fold in about this
+# many times sqrt(k/ρ).
+_WIDTHS_PER_FOLD = 1.4
+_WIDEST, _NARROWEST = 15.0, 0.05
+_MARGIN, _UNREACHED = 25.0, 300.0
+_SLOWEST_SHARE = 0.02
+_SLOWNESS_POWER = 0.5
+
+
+def front_width(rates: dict[str, float]) -> float:
+    """The distance in which the odds fall e-fold in white matter."""
+    ratio = rates["white"] / rates["growth"] if rates["growth"] else math.inf
+    return min(max(_WIDTHS_PER_FOLD * math.sqrt(ratio), _NARROWEST), _WIDEST)
+
+
+@dataclass(frozen=True, eq=False)
+class Fronts:
+    """The logarithm of the odds is `base` + `depth` / width, near the tumor.
+
+    Outside, the depth is minus the way through the brain, which counts longer where diffusion
+    is slow. Between two outlines it is 0, and `base` goes from one level to the other.
+    """
+
+    base: Image
+    depth: Image
+
+    @staticmethod
+    def of(scan: SegmentationScan, brain: Array, tissue: Tissue, rates: dict[str, float]) -> Fronts:
+        """`brain` is a mask on the scan's grid."""
+        spacing = scan.density.grid.spacing
+        box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / spacing).astype(int))
+        classes = scan.density.crop(box)
+        low, high = min(scan.levels.values()), max(scan.levels.values())
+        tumor, core = classes.array > low, classes.array > high
+        brain = brain[box] | tumor
+        white, gray = (resample(part, classes.grid).array for part in (tissue.white, tissue.gray))
+        gray_ratio = rates["gray"] / rates["white"] if rates["white"] else 1.0
+        share = (white + gray_ratio * gray + 1e-3) / (white + gray + 1e-3)
+        slowness = np.maximum(share, _SLOWEST_SHARE) ** -_SLOWNESS_POWER
+
+        depth = -_way_from(tumor, np.where(brain, slowness, np.inf), spacing)
+        base = np.full(tumor.shape, logit(low))
+        if low < high:
+            inward, to_core = _distance(brain & ~tumor, spacing), _distance(core, spacing)
+            base[tumor] += (logit(high) - logit(low)) * (inward / (inward + to_core))[tumor]
+            base[core], depth[tumor] = logit(high), 0
+        depth[core] = _distance(brain & ~core, spacing)[core]
+        # Nodes on a wall read voxels beyond it.
+        nearest = tuple(ndimage.distance_transform_edt(~brain, spacing, False, True))
+        return Fronts(classes.with_array(base[nearest]), classes.with_array(depth[nearest]))
+
+    def density(self, points: Array, width: float) -> Array:
+        grid = self.base.grid
+        within = grid.to_world(np.clip(grid.to_index(points), 0, np.array(grid.shape) - 1))
+        base, depth = (sample(part, within, outside="nearest") for part in (self.base, self.depth))
+        return expit(base + (depth - np.linalg.norm(points - within, axis=-1)) / width)
+
+
+def _distance(mask: Array, spacing: Array) -> Array:
+    """To the mask's edge, which lies between voxels."""
+    if not mask.any():
+        return np.full(mask.shape, _MARGIN)
+    half = spacing.min() / 2
+    return np.maximum(ndimage.distance_transform_edt(~mask, spacing), 2 * half) - half
+
+
+def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:
+    from skimage.graph import MCP_Geometric
+
+    inner = ndimage.binary_erosion(mask, border_value=1)
+    paths = MCP_Geometric(np.where(inner, np.inf, slowness), sampling=tuple(spacing))
+    way = paths.find_costs(np.argwhere(mask & ~inner))[0]
+    return np.clip(way - spacing.min() / 2 * np.minimum(slowness, _UNREACHED), 0.1, _UNREACHED)
+
+
+@dataclass(frozen=True, eq=False)
+class ScanStart:
+    """The first scan as the initial density. It has the methods of `Foci`, and no unknowns."""
+
+    fronts: Fronts
+    width: float
+    size = 0
+    penalized = np.zeros(0)
+    bounds = penalized, penalized
+
+    def linearize(self, unknowns: Array, points: Array, spread: float = 0.0) -> tuple[Array, Array]:
+        """Diffusion that would add `spread` to a variance multiplies an exponential front."""
+        gain = math.exp(min(spread / (2 * self.width**2), 100))
+        return gain * self.fronts.density(points, self.width), self.bend(unknowns, points, unknowns)
+
+    def bend(self, unknowns: Array, points: Array, direction: Array) -> Array:
+        return np.zeros((len(points), 0))
+
+    def table(self, unknowns: Array) -> list[dict[str, float]]:
+        return []

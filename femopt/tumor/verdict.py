@@ -1,0 +1,72 @@
+"""Why a fit of a tumor may be wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from femopt.tumor.fitting import Fit
+from femopt.tumor.observation import DensityScan
+from femopt.tumor.patient import Patient
+from femopt.tumor.unknowns import GREATEST_STRENGTH, WIDEST_FACTOR
+
+LEAST_DICE = {"whole": 0.7, "core": 0.6, "necrosis": 0.3}
+_MOST_RESIDUAL, _MOST_NOISES = 0.25, 2.0
+_LEAST_CORRELATION = 0.15
+
+
+def doubts(fit: Fit, patient: Patient, quality: dict[str, Any]) -> Iterator[str]:
+    yield from _misses(fit, quality)
+    yield from _rates_at_bounds(fit)
+    if patient.carriage is None:
+        return
+    if patient.mass_effect is None:
+        if patient.carriage.summary["verdict"] != "good":
+            yield (
+                "the atlas did not register well to `--t1`, so the tissue may be misplaced; give "
+                "the brain alone, or the patient's own `--wm` and `--gm`"
+            )
+    elif (correlation := quality["t1_correlation"]) < _LEAST_CORRELATION:
+        yield (
+            f"the atlas correlates with `--t1` by only {correlation:.2f} around the tumor, which "
+            "cannot fix the mass effect; give a T1 image of the brain alone, or an `--atlas-t1` of "
+            "its contrast"
+        )
+
+
+def _misses(fit: Fit, quality: dict[str, Any]) -> Iterator[str]:
+    for name, least in LEAST_DICE.items():
+        if (dice := quality.get(f"dice_{name}", 1.0)) >= least:
+            continue
+        remedy = "check the labels, and try more `--foci` or a smaller `--seed-width`"
+        if name == "necrosis":
+            remedy = "the model's necrosis lies at the tumor's center; try `--necrosis-threshold`"
+        elif not fit.objective.basis.size:
+            remedy = "the scans may not be aligned, or the tumor did not grow evenly"
+        yield f"the fit misses the {name} outline (Dice {dice:.2f}); {remedy}"
+    scan = fit.visits[-1].scan
+    if isinstance(scan, DensityScan):
+        seen = scan.density.array[scan.tumor.array]
+        noise = scan.noise / np.sqrt(np.mean(seen**2))
+        if (residual := quality["tumor_residual"]) > max(_MOST_RESIDUAL, _MOST_NOISES * noise):
+            yield (
+                f"the fit misses {residual:.0%} of the last density, more than noise explains; "
+                "`--estimate` the rates, or try `--initial foci`"
+            )
+
+
+def _rates_at_bounds(fit: Fit) -> Iterator[str]:
+    logarithms = fit.objective.unknowns[fit.objective.basis.size :]
+    for name, found, low, high in zip(fit.rates.names, logarithms, *fit.rates.bounds, strict=True):
+        if name == "strength" and found > high - 1e-6:
+            yield (
+                f"the mass effect ended at its greatest strength, {GREATEST_STRENGTH:g}; something "
+                "else may have moved the brain, so give a strength to `--mass-effect`"
+            )
+        elif name != "strength" and not low + 1e-6 < found < high - 1e-6:
+            yield (
+                f"a rate ended at its bound: {name}, {WIDEST_FACTOR:g} times from its first guess; "
+                "check `--days`, or start from another `--diffusion` and `--growth`"
+            )
