@@ -19,7 +19,8 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.progress import log
 from femopt.tumor.brain import Discretization, Sampler
-from femopt.tumor.objective import TumorObjective
+from femopt.tumor.fronts import ScanStart
+from femopt.tumor.objective import FromScanObjective, TumorObjective
 from femopt.tumor.observation import Scan, ScanMisfit, SegmentationScan
 from femopt.tumor.surrogate import InitialDensity, Sample, Surrogate
 from femopt.tumor.unknowns import RateUnknowns
@@ -100,7 +101,8 @@ class Fit:
 
     def posed(self, basis: InitialDensity, beta: float = 0.0) -> TumorObjective:
         surrogate = Surrogate(self.samples, self.shares, basis, self.rates)
-        return TumorObjective(self.record, self.growth.points, surrogate, beta)
+        kind = FromScanObjective if isinstance(basis, ScanStart) else TumorObjective
+        return kind(self.record, self.growth.points, surrogate, beta)
 
     def carried_over(self) -> tuple[TumorObjective, Array]:
         """The objective as it is now posed, and the last solution as its unknowns."""

@@ -66,11 +66,16 @@ class Fronts:
         nearest = tuple(ndimage.distance_transform_edt(~brain, spacing, False, True))
         return Fronts(classes.with_array(base[nearest]), classes.with_array(depth[nearest]))
 
-    def density(self, points: Array, width: float) -> Array:
+    def logits(self, points: Array) -> tuple[Array, Array]:
+        """The base and the depth at any points."""
         grid = self.base.grid
         within = grid.to_world(np.clip(grid.to_index(points), 0, np.array(grid.shape) - 1))
         base, depth = (sample(part, within, outside="nearest") for part in (self.base, self.depth))
-        return expit(base + (depth - np.linalg.norm(points - within, axis=-1)) / width)
+        return base, depth - np.linalg.norm(points - within, axis=-1)
+
+    def density(self, points: Array, width: float) -> Array:
+        base, depth = self.logits(points)
+        return expit(base + depth / width)
 
 
 def _distance(mask: Array, spacing: Array) -> Array:
@@ -92,7 +97,10 @@ def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ScanStart:
-    """The first scan as the initial density. It has the methods of `Foci`, and no unknowns."""
+    """The first scan as the initial density, with the methods of `Foci`.
+
+    It has no unknowns of its own, but may be given the logarithm of a factor on `width`.
+    """
 
     fronts: Fronts
     width: float
@@ -102,11 +110,20 @@ class ScanStart:
 
     def linearize(self, unknowns: Array, points: Array, spread: float = 0.0) -> tuple[Array, Array]:
         """Diffusion that would add `spread` to a variance multiplies an exponential front."""
+        density, steepness = self._density(unknowns, points)
         gain = math.exp(min(spread / (2 * self.width**2), 100))
-        return gain * self.fronts.density(points, self.width), self.bend(unknowns, points, unknowns)
+        slope = -gain * density * (1 - density) * steepness
+        return gain * density, np.outer(slope, np.ones_like(unknowns))
 
     def bend(self, unknowns: Array, points: Array, direction: Array) -> Array:
-        return np.zeros((len(points), 0))
+        density, steepness = self._density(unknowns, points)
+        curvature = density * (1 - density) * steepness * (1 + (1 - 2 * density) * steepness)
+        return np.outer(curvature, direction)
+
+    def _density(self, unknowns: Array, points: Array) -> tuple[Array, Array]:
+        base, depth = self.fronts.logits(points)
+        steepness = depth / (self.width * math.exp(unknowns.sum()))
+        return expit(base + steepness), steepness
 
     def table(self, unknowns: Array) -> list[dict[str, float]]:
         return []

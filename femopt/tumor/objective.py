@@ -51,7 +51,7 @@ class TumorObjective(Objective):
         rates = self.rates.rates(logarithms)
         self.functional = self.functional or self.record(initial, rates)
         self.misfit = self.functional.value([initial, *rates[:, None]])
-        self.penalty = float(self.basis.penalized @ coefficients**2) / 2
+        self.penalty = float(self.basis.penalized @ controls[: self.basis.size] ** 2) / 2
         return self.misfit + self.beta * self.penalty
 
     def gradient(self) -> Array:
@@ -68,7 +68,7 @@ class TumorObjective(Objective):
         if exact:
             bent = np.concatenate(self.slopes[1:]) * (self.rates.pattern @ logarithms)
             columns = self.basis.bend(self._split(self.unknowns)[0], self.points, coefficients)
-            action += np.concatenate([parallel.total(self.slopes[0] @ columns), jacobian.T @ bent])
+            action += self._join(parallel.total(self.slopes[0] @ columns), jacobian.T @ bent)
         return action + self.weights() * direction
 
     def prepare_preconditioner(self) -> Array:
@@ -93,6 +93,24 @@ class TumorObjective(Objective):
 
     def _pull_back(self, duals: list[Array]) -> Array:
         jacobian = self.rates.jacobian(self._split(self.unknowns)[1])
-        return np.concatenate(
-            [parallel.total(duals[0] @ self.columns), np.concatenate(duals[1:]) @ jacobian]
+        return self._join(
+            parallel.total(duals[0] @ self.columns), np.concatenate(duals[1:]) @ jacobian
         )
+
+    def _join(self, by_coefficient: Array, by_logarithm: Array) -> Array:
+        return np.concatenate([by_coefficient, by_logarithm])
+
+
+class FromScanObjective(TumorObjective):
+    """The rates are the only unknowns. They also widen the first scan's front, as sqrt(k/ρ)."""
+
+    @property
+    def widening(self) -> Array:
+        pattern = self.rates.pattern
+        return (pattern[:1] - pattern[self.rates.all_names.index("growth")]) / 2
+
+    def _split(self, unknowns: Array) -> list[Array]:
+        return [self.widening @ unknowns, unknowns]
+
+    def _join(self, by_coefficient: Array, by_logarithm: Array) -> Array:
+        return by_coefficient @ self.widening + by_logarithm

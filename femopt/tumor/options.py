@@ -249,6 +249,8 @@ class Inversion(Options):
                 "with foci, `--days` count from the tumor's origin, so the first scan must be "
                 "after day 0"
             )
+        if initial == "scan" and self.estimate is not None and set(self.estimate) <= {"none"}:
+            raise InputError("`--initial scan` with `--estimate none` leaves nothing to fit")
         if initial == "scan" and len(self.days) < 2:
             raise InputError("`--initial scan` needs two or more scans, with their `--days`")
         unused: dict[str, tuple[Any, ...]] = {}

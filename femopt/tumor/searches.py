@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +27,6 @@ _GAIN_PER_FOCUS = 0.05
 _WHITE_RESIDUAL = 2.0
 _MOST_FOCI, _FAIR_DICE, _NEW_PEAK = 12, 0.75, 0.15
 _DEPTH_IN_WIDTHS = 2.0
-_MOST_ROUNDS, _SETTLED_WIDTH = 5, 0.03
 
 
 def place_basis(visit: Visit, size: int) -> GaussianBasis:
@@ -138,14 +136,8 @@ def front_speed(first: Visit, last: Visit) -> float:
 
 
 def search_from_scan(fit: Fit, first: Visit, tissue: Tissue) -> None:
-    """Fit the rates, and again whenever they change the width of the first scan's front."""
     assert isinstance(first.scan, SegmentationScan)
-    rates, start = fit.rates.named(fit.rates.guess), None
+    log.info("Fitting the rates from the first scan on")
+    rates = fit.rates.named(fit.rates.guess)
     fronts = Fronts.of(first.scan, first.brain.array, tissue, rates)
-    for _ in range(_MOST_ROUNDS):
-        width = front_width(rates)
-        log.info(f"Fitting from the first scan, with a front {width:.2g} mm wide")
-        fit.solve(fit.posed(ScanStart(fronts, width)), start)
-        rates, start = fit.objective.found_rates(), fit.solutions[-1].controls
-        if abs(math.log(front_width(rates) / width)) < _SETTLED_WIDTH:
-            return
+    fit.solve(fit.posed(ScanStart(fronts, front_width(rates))))

@@ -14,7 +14,7 @@ from femopt.tumor.fitting import Fit
 from femopt.tumor.foci import Foci
 
 _MOST_DIRECTIONS = 70
-_RATE_ERROR, _FOCUS_ERROR = (0.03, 0.1), 0.2
+_RATE_ERROR, _GROWTH_SHARE, _FOCUS_ERROR = (0.04, 0.08), 0.3, 0.12
 _NOTICEABLE_SHARE = 0.1
 _NOTICEABLE_CORRELATION = 3.0
 
@@ -118,7 +118,9 @@ def _allowance(fit: Fit, size: float) -> Array:
     allowance = np.zeros(len(objective.unknowns))
     if fit.outlines:
         coarseness = min(size**2 * rates["growth"] / max(rates["white"], 1e-12), 4.0)
-        allowance[objective.basis.size :] = _RATE_ERROR[0] + _RATE_ERROR[1] * coarseness
+        error = _RATE_ERROR[0] + _RATE_ERROR[1] * coarseness
+        shares = [_GROWTH_SHARE if name == "growth" else 1 for name in objective.rates.names]
+        allowance[objective.basis.size :] = error * np.array(shares)
         if isinstance(objective.basis, Foci):
             allowance[: objective.basis.size] = _FOCUS_ERROR * size / objective.basis.width
     return allowance
