@@ -21,7 +21,9 @@ _WIDTHS_PER_FOLD = 1.4
 _WIDEST, _NARROWEST = 15.0, 0.05
 _MARGIN, _UNREACHED = 25.0, 300.0
 _SLOWEST_SHARE = 0.02
-_SLOWNESS_POWER = 0.5
+# The model alone would take ½, and an even margin 0. An atlas places a patient's gray matter only
+# roughly, so real edema is predicted more safely in between.
+_SLOWNESS_POWER = 0.25
 
 
 def front_width(rates: dict[str, float]) -> float:

@@ -1,0 +1,79 @@
+"""Lesions and files that one must fit, or else be told that one has not."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from support import picture
+
+from femopt import Inversion, Simulation, TumorModel, invert_tumor, simulate_tumor
+from femopt.imaging.files import read_scalar
+from femopt.imaging.tissue import atlas_file, axial_slice
+
+WHITE = picture(lambda x, y: 1.0 * (np.hypot(x, y) < 70), (150, 150))
+MAPS = {"wm": WHITE, "gm": WHITE.with_array(0 * WHITE.array)}
+X, Y = np.moveaxis(WHITE.grid.points(), -1, 0)
+
+
+def fitted(core, whole, further=None, **options):
+    labels = np.select([core, whole], [1, 2]) + (0 if further is None else further)
+    inversion = Inversion(core=1, edema=2, samples=0, **options)
+    return invert_tumor(inversion, segmentation=WHITE.with_array(labels), **MAPS).summary
+
+
+@pytest.mark.parametrize("radius", [3, 5])
+def test_a_small_lesion_is_fitted(radius):
+    summary = fitted(np.hypot(X, Y) < radius / 2, np.hypot(X, Y) < radius)
+    assert min(summary["quality"]["dice_whole"], summary["quality"]["dice_core"]) > 0.9
+    assert summary["verdict"] == "good"
+
+
+def test_a_sprawling_tumor_is_fitted_or_else_called_doubtful():
+    core = np.hypot(X - 42, Y - 22 * np.sin(42 / 16)) < 5
+    spine = (np.abs(Y - 22 * np.sin(X / 16)) < 1) & (np.abs(X) < 45)
+    whole = ndimage.distance_transform_edt(~(spine | core)) < 6
+    summary = fitted(core, whole)
+    assert min(summary["quality"]["dice_whole"], summary["quality"]["dice_core"]) > 0.7
+    assert summary["verdict"] == "good"
+    summary = fitted(core, whole, foci=1)
+    assert summary["verdict"] == "doubtful"
+    assert "misses the whole outline" in summary["doubts"][0]
+
+
+def test_a_label_that_no_flag_names_is_named():
+    ring = np.abs(np.hypot(X, Y) - 20) < 2
+    summary = fitted(np.hypot(X, Y) < 9, np.hypot(X, Y) < 15, 3 * ring, foci=1)
+    assert any(f"labels [3] ({ring.sum() / 100:.3g} cm2)" in w for w in summary["warnings"])
+
+
+def test_a_density_that_the_model_cannot_follow_is_doubtful():
+    ring = WHITE.with_array(0.9 * np.exp(-((np.hypot(X, Y) - 15) ** 2) / 8))
+    summary = invert_tumor(Inversion(days=200, basis_size=9), density=ring, **MAPS).summary
+    assert "more than noise explains" in summary["doubts"][0]
+
+
+def test_a_simulation_has_a_verdict():
+    simulation = Simulation((0, 0), days=30, frames=1)
+    verdicts = [
+        simulate_tumor(simulation, TumorModel(diffusion=k, size=3), **MAPS).summary["verdict"]
+        for k in (0.25, 0.01)
+    ]
+    assert verdicts == ["good", "doubtful"]
+
+
+@pytest.mark.parametrize("mass_effect", [False, 0])
+def test_a_scalp_is_left_out_and_named(atlas, mass_effect):
+    plane, bare = atlas.axial_slice(30), axial_slice(read_scalar(atlas_file("t1")), 30)
+    outside = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(bare.array > 0))
+    t1 = bare.with_array(np.where((outside > 6) & (outside < 14), 250, bare.array))
+    distance = np.linalg.norm(plane.grid.points() - (-27, -30), axis=-1)
+    fit = invert_tumor(
+        Inversion(core=1, foci=1, samples=0),
+        TumorModel(mass_effect=mass_effect),
+        segmentation=t1.with_array(1 * (distance < 10)),
+        wm=plane.white,
+        gm=plane.gray,
+        t1=t1,
+        atlas_t1=bare,
+    )
+    assert any("such as a scalp" in warning for warning in fit.summary["warnings"])
+    assert np.abs(fit.context["tissue"].white.array - plane.white.array).mean() < 0.02
