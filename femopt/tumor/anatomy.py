@@ -44,7 +44,14 @@ class Carriage:
         return Tissue(self.image(tissue.white), self.image(tissue.gray))
 
 
-def carriage(atlas: Image, t1: Image, lesion: Image, backend: str, affine_only: bool) -> Carriage:
+def carriage(
+    atlas: Image,
+    t1: Image,
+    lesion: Image,
+    backend: str,
+    affine_only: bool,
+    start: Carriage | None = None,
+) -> Carriage:
     """Register the T1 images without the lesion.
 
     With `affine_only`, what the lesion has pushed aside stays unexplained, and is left out too.
@@ -58,9 +65,15 @@ def carriage(atlas: Image, t1: Image, lesion: Image, backend: str, affine_only: 
     log.info("Registering the atlas to the patient")
     options = RegistrationOptions(backend=backend, affine_only=affine_only, search=not affine_only)
     left_out = widened(lesion, _MOST_DISPLACED) if affine_only else lesion
+    initial = np.array(start.summary["parameters"]["affine"]) if start else None
     with without_warnings():
-        result = register(coarse(t1), coarse(_shifted(atlas, shift)), options, exclude=left_out)
-    if (share := result.summary["quality"]["unmatched_shares"][0]) > _NOTICEABLE_SHARE:
+        result = register(
+            coarse(t1), coarse(_shifted(atlas, shift)), options, exclude=left_out, initial=initial
+        )
+    if (
+        start is None
+        and (share := result.summary["quality"]["unmatched_shares"][0]) > _NOTICEABLE_SHARE
+    ):
         warn(
             f"{t1.name}: {share:.0%} of it, such as a scalp, is not in the atlas and was left out; "
             "an image of the brain alone is aligned more closely"

@@ -21,9 +21,9 @@ _WIDTHS_PER_FOLD = 1.4
 _WIDEST, _NARROWEST = 15.0, 0.05
 _MARGIN, _UNREACHED = 25.0, 300.0
 _SLOWEST_SHARE = 0.02
-# The model alone would take ½, and an even margin 0. An atlas places a patient's gray matter only
-# roughly, so real edema is predicted more safely in between.
-_SLOWNESS_POWER = 0.25
+# The model's front narrows as the root of the diffusion, and an even margin not at all. An atlas
+# places a patient's gray matter only roughly, so real edema is predicted more safely in between.
+FOR_FITS, FOR_FORECASTS = 0.5, 0.25
 
 
 def front_width(rates: dict[str, float]) -> float:
@@ -44,8 +44,10 @@ class Fronts:
     depth: Image
 
     @staticmethod
-    def of(scan: SegmentationScan, brain: Array, tissue: Tissue, rates: dict[str, float]) -> Fronts:
-        """`brain` is a mask on the scan's grid."""
+    def of(
+        scan: SegmentationScan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
+    ) -> Fronts:
+        """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`."""
         spacing = scan.density.grid.spacing
         box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / spacing).astype(int))
         classes = scan.density.crop(box)
@@ -55,7 +57,7 @@ class Fronts:
         white, gray = (resample(part, classes.grid).array for part in (tissue.white, tissue.gray))
         gray_ratio = rates["gray"] / rates["white"] if rates["white"] else 1.0
         share = (white + gray_ratio * gray + 1e-3) / (white + gray + 1e-3)
-        slowness = np.maximum(share, _SLOWEST_SHARE) ** -_SLOWNESS_POWER
+        slowness = np.maximum(share, _SLOWEST_SHARE) ** -power
 
         depth = -_way_from(tumor, np.where(brain, slowness, np.inf), spacing)
         base = np.full(tumor.shape, logit(low))

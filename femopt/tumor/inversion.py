@@ -154,7 +154,7 @@ def _invert(
         log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
         with run.clock.stage("uncertainty"):
             found.add_uncertainty(Uncertainty(fit, inversion.samples, size))
-    parameters, quality = _parameters(fit, inversion, size), found.quality | patient.figures
+    parameters, quality = _parameters(fit, inversion, size), found.quality | brain.figures
     if mass_effect:
         with run.clock.stage("mechanics"):
             pushed = mass_effect.results(
@@ -171,7 +171,7 @@ def _invert(
     convergence = run.convergence(fit.solutions)
     run.judge([*doubts(fit, patient, quality), *_no_growth(visits, inversion)])
     summary = run.summary(
-        quality | brain.figures,
+        quality,
         parameters=parameters,
         resolution=resolution,
         convergence=convergence,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femopt.imaging.correlation import Decorrelation
-from femopt.imaging.image import Image
+from femopt.imaging.image import Grid, Image
 from femopt.imaging.masks import share_on, widened
 from femopt.imaging.resampling import resample, sample, smooth
 from femopt.imaging.warps import at_rest, pull_back
@@ -55,6 +55,7 @@ class MassEffect:
         from femopt.fem.pushing import likeness_misfit
 
         assert self.likeness is not None
+        log.info("Estimating the mass effect from the scan")
         unlikeness, misfits = likeness_misfit(self.skull, self.likeness), list[float]()
         for strength in _STRENGTHS:
             try:
@@ -67,14 +68,23 @@ class MassEffect:
             )
             if np.argmin(misfits) < len(misfits) - 2:
                 break
-        return _STRENGTHS[int(np.argmin(misfits or [0]))]
+        best = int(np.argmin(misfits or [0]))
+        if not 0 < best < len(misfits) - 1:
+            return _STRENGTHS[best]
+        around = slice(best - 1, best + 2)
+        curvature, slope, _ = np.polyfit(_STRENGTHS[around], misfits[around], 2)
+        return round(float(-slope / (2 * curvature)), 2)
+
+    def way_back(self, scan: Scan, strength: float, grid: Grid) -> Image:
+        """The warp that undoes the push of the scan's own density."""
+        moves = self.skull.vertices.apply(self._displacement(scan, strength, passes=3))
+        return warps(self.skull.mesh, moves, grid)[1]
 
     def pulled_back(self, scan: Scan, strength: float) -> Scan:
         """As it would be without the push."""
         if not strength:
             return scan
-        moves = self.skull.vertices.apply(self._displacement(scan, strength, passes=3))
-        _, back = warps(self.skull.mesh, moves, scan.density.grid)
+        back = self.way_back(scan, strength, scan.density.grid)
         scan = replace(scan, density=pull_back(scan.density, back, nearest=True))
         if isinstance(scan, SegmentationScan) and scan.cavity is not None:
             return replace(scan, cavity=pull_back(scan.cavity, back, nearest=True))

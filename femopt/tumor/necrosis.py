@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from femopt.imaging.image import Image
+from femopt.runtime.arrays import Array
 from femopt.runtime.progress import log
 from femopt.tumor.brain import State
 from femopt.tumor.fitting import Fit
@@ -18,7 +20,8 @@ from femopt.tumor.unknowns import RateUnknowns
 if TYPE_CHECKING:
     from femopt.fem.necrosis import NecroticGrowth
 
-_CONSUMPTION_FACTORS = (0.4, 0.65, 1.0, 1.6, 2.5)
+_CONSUMPTION_FACTORS, _GROWTH_FACTORS = (0.5, 1.0, 2.0), (1.0, 1.2, 1.45)
+_SOME_OVERLAP = 0.1
 
 
 def with_necrosis(growth: Any, model: TumorModel) -> NecroticGrowth:
@@ -40,13 +43,26 @@ def fit_necrosis(fit: Fit, model: TumorModel, estimate: tuple[str, ...]) -> None
         samplers += [sampler, sampler.of("necrotic")]
     fit.observe(growth, RateUnknowns.of(estimate, fit.rates.guess, further), visits, samplers)
     objective, start = fit.carried_over()
-    if "consumption" in fit.rates.names:
-        # Where no cell has died yet, the gradient does not tell that some should.
-        unit = np.eye(len(start))[objective.basis.size + fit.rates.names.index("consumption")]
-        start = min((start + np.log(f) * unit for f in _CONSUMPTION_FACTORS), key=objective.value)
+
+    def scaled(**factors: float) -> Array:
+        logarithms = [np.log(factors.get(name, 1)) for name in fit.rates.names]
+        return np.clip(
+            start + np.pad(logarithms, (objective.basis.size, 0)), *objective.surrogate.bounds
+        )
+
+    def demerit(unknowns: Array) -> tuple[bool, float]:
+        """Where no cell has died yet, the gradient does not tell that some should."""
+        value, dead = objective.value(unknowns), fit.misfits[-1]
+        return dead.worst_dice() < _SOME_OVERLAP, value
+
+    # Hunger stunts the growth that the single density needed.
+    starts = [
+        scaled(consumption=consumption, growth=growth, diffusion=1 / growth)
+        for consumption, growth in itertools.product(_CONSUMPTION_FACTORS, _GROWTH_FACTORS)
+    ]
+    start = min(starts, key=demerit)
     fit.solve(objective, start)
 
 
 def species_images(sampler: Any, state: State) -> dict[str, Image]:
-    images = {name: sampler.of(name).image(state) for name in ("living", "necrotic", "nutrient")}
-    return {name: image.with_array(np.clip(image.array, 0, 1)) for name, image in images.items()}
+    return {name: sampler.of(name).image(state) for name in ("living", "necrotic", "nutrient")}

@@ -191,6 +191,16 @@ class ScanMisfit:
     def hessian(self, direction: Array, exact: bool) -> Array:
         return self.weight * (self.losses.curvature + exact * self.losses.remainder) * direction
 
+    def outlines(self) -> list[tuple[Array, Array]]:
+        """For each of a segmentation's, the voxels inside it as observed and as last predicted."""
+        levels = self.scan.levels.values() if isinstance(self.scan, SegmentationScan) else ()
+        return [(self.observed > level, self.predicted >= level) for level in levels]
+
+    def worst_dice(self) -> float:
+        counts = [[2 * (a & b).sum(), a.sum() + b.sum()] for a, b in self.outlines()]
+        shared, sizes = parallel.total(np.array(counts)).T
+        return float(((shared + 1) / (sizes + 1)).min())
+
     def block_sums(self, values: Array, block: float) -> Image:
         """Values at the voxels, summed over cubes of the world with edges of `block` mm."""
         grid = self.scan.density.grid

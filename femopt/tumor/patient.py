@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from femopt.imaging.files import ImageSource, read_scalar
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.masks import union
+from femopt.imaging.warps import pull_back
 from femopt.meshing.mesh import volume_unit
 from femopt.results.run import Run
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log, warn
+from femopt.runtime.progress import warn
 from femopt.tumor.anatomy import Carriage, carriage, covering, hollowed, require_in_brain
 from femopt.tumor.brain import Brain
 from femopt.tumor.head import Head
@@ -61,7 +62,6 @@ class Patient:
     carriage: Carriage | None = None
     mass_effect: MassEffect | None = None
     strength: float = 0.0
-    figures: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -72,34 +72,49 @@ class Patient:
         model: TumorModel,
         run: Run,
     ) -> Patient:
-        """The brain in the patient's space, grown to hold a segmented tumor, less the cavity."""
-        cavity, carried, figures = cavity_of(scans), None, {}
-        lesion = union([*([cavity] if cavity else []), *(scan.tumor for scan in scans)])
         atlas = read_scalar(atlas_t1) if atlas_t1 is not None and (t1 or model.pushes) else None
-        if t1 is not None and atlas is not None:
-            require_one_space(t1, brain.tissue.white)
+        cavity = cavity_of(scans)
+        lesion = union([*([cavity] if cavity else []), *(scan.tumor for scan in scans)])
+
+        def aligned(seen: Image | None, without: Image, start: Carriage | None = None) -> Patient:
+            if seen is None or atlas is None:
+                return Patient(brain, scans)
+            require_one_space(seen, brain.tissue.white)
             with run.clock.stage("registration"):
-                carried = carriage(atlas, t1, lesion, model.backend, affine_only=model.pushes)
-                brain, atlas = (
-                    replace(brain, tissue=carried.tissue(brain.tissue)),
-                    carried.image(atlas),
-                )
-            figures["registration_residual"] = carried.summary["quality"]["relative_residual"]
-        brain.check_mesh(run)
-        for scan in scans:
-            require_in_brain(scan.tumor, brain.tissue)
+                found = carriage(atlas, seen, without, model.backend, model.pushes, start)
+                return Patient(replace(brain, tissue=found.tissue(brain.tissue)), scans, found)
 
-        mass_effect, strength = None, float(model.mass_effect)
-        if model.pushes:
-            tissue = hollowed(brain.tissue, cavity) if cavity else brain.tissue
-            to_atlas = carried.affine if carried else np.eye(tissue.grid.dim + 1)
+        def pushed(patient: Patient) -> Patient:
+            tissue, found = patient.brain.tissue, patient.carriage
             with run.clock.stage("mechanics"):
-                mass_effect = MassEffect(Head(tissue, atlas, to_atlas, lesion, cavity), model, t1)
-                if model.mass_effect is True:
-                    log.info("Estimating the mass effect from the scan")
-                    strength = mass_effect.first_strength(scans[-1])
-                scans = [mass_effect.pulled_back(scan, strength) for scan in scans]
+                healthy_t1 = found.image(atlas) if found and atlas else atlas
+                to_atlas = found.affine if found else np.eye(tissue.grid.dim + 1)
+                tissue = hollowed(tissue, cavity) if cavity else tissue
+                effect = MassEffect(Head(tissue, healthy_t1, to_atlas, lesion, cavity), model, t1)
+                given = model.mass_effect
+                strength = effect.first_strength(scans[-1]) if given is True else float(given)
+            return replace(patient, mass_effect=effect, strength=strength)
 
+        patient = aligned(t1, lesion)
+        patient.brain.check_mesh(run)
+        for scan in scans:
+            require_in_brain(scan.tumor, patient.brain.tissue)
+        if model.pushes:
+            patient = pushed(patient)
+        if patient.mass_effect and patient.strength and t1:
+            # Even an affine map follows the push in part, so it is found again without the push.
+            back = patient.mass_effect.way_back(scans[-1], patient.strength, t1.grid)
+            unpushed = pull_back(t1, back), pull_back(lesion, back, nearest=True)
+            patient = pushed(aligned(*unpushed, patient.carriage))
+        return patient._made_healthy()
+
+    def _made_healthy(self) -> Patient:
+        """With the scans pulled back, and the brain grown to hold their tumor, less the cavity."""
+        brain, scans, figures = self.brain, self.healthy, {}
+        if self.carriage:
+            figures["registration_residual"] = self.carriage.summary["quality"]["relative_residual"]
+        if self.mass_effect:
+            scans = [self.mass_effect.pulled_back(scan, self.strength) for scan in scans]
         if isinstance(scans[0], SegmentationScan):
             tissue, added = covering(brain.tissue, union([scan.tumor for scan in scans]))
             brain = replace(brain, tissue=tissue)
@@ -108,4 +123,4 @@ class Patient:
                 warn("a given mesh is not extended; any tumor outside it is not fitted")
         if cavity := cavity_of(scans):
             brain = brain.without(cavity)
-        return Patient(brain, scans, carried, mass_effect, strength, figures)
+        return replace(self, brain=replace(brain, figures=brain.figures | figures), healthy=scans)

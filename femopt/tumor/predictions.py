@@ -14,7 +14,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.progress import warn
 from femopt.tumor.brain import State
 from femopt.tumor.fitting import Fit, Visit
-from femopt.tumor.fronts import Fronts, front_width
+from femopt.tumor.fronts import FOR_FORECASTS, Fronts, front_width
 from femopt.tumor.necrosis import species_images
 from femopt.tumor.observation import SegmentationScan
 from femopt.tumor.options import Inversion
@@ -82,7 +82,7 @@ class Predictions:
             self.sampler.grid,
             self.sampler.voxels,
         )
-        self.fronts = Fronts.of(scan, self.reached, tissue, rates)
+        self.fronts = Fronts.of(scan, self.reached, tissue, rates, FOR_FORECASTS)
         points = grid.to_world(np.stack(np.unravel_index(voxels, grid.shape), axis=1))
         in_brain = (self.reached | scan.tumor.array).ravel()[voxels]
         self.floor = in_brain * self.fronts.density(points, front_width(rates))

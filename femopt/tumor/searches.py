@@ -10,13 +10,12 @@ from scipy import ndimage
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.tissue import Tissue
 from femopt.optimize.lcurve import corner
-from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.progress import log
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.fitting import Fit, Visit
 from femopt.tumor.foci import Foci
-from femopt.tumor.fronts import Fronts, ScanStart, front_width
+from femopt.tumor.fronts import FOR_FITS, Fronts, ScanStart, front_width
 from femopt.tumor.objective import TumorObjective
 from femopt.tumor.observation import ScanMisfit, SegmentationScan
 from femopt.tumor.options import USUAL_FOCI, USUAL_SEED_WIDTH, Inversion
@@ -82,7 +81,7 @@ def search_foci(fit: Fit, most: int | None, width: float) -> None:
     fit.solve(fit.posed(foci))
     for count in range(2, (most or _MOST_FOCI) + 1):
         last, solution = fit.objective, fit.solutions[-1]
-        missed = fit.outlines and min(map(_worst_dice, fit.misfits)) < _FAIR_DICE
+        missed = fit.outlines and min(part.worst_dice() for part in fit.misfits) < _FAIR_DICE
         if not missed and (count > (most or USUAL_FOCI) or fit.dispersion()[1] < _WHITE_RESIDUAL):
             return
         log.info(f"Fitting {count} foci")
@@ -106,20 +105,8 @@ def _next_start(fit: Fit, objective: TumorObjective) -> Array:
     return min(starts, key=objective.value)
 
 
-def _outlines(misfit: ScanMisfit) -> list[tuple[Array, Array]]:
-    assert isinstance(misfit.scan, SegmentationScan)
-    levels = misfit.scan.levels.values()
-    return [(misfit.observed > level, misfit.predicted >= level) for level in levels]
-
-
-def _worst_dice(misfit: ScanMisfit) -> float:
-    counts = [[2 * (a & b).sum(), a.sum() + b.sum()] for a, b in _outlines(misfit)]
-    shared, sizes = parallel.total(np.array(counts)).T
-    return float(((shared + 1) / (sizes + 1)).min())
-
-
 def _most_missed(misfit: ScanMisfit, tumor: Image, width: float) -> Array:
-    missed = np.sum([seen & ~fitted for seen, fitted in _outlines(misfit)], axis=0)
+    missed = np.sum([seen & ~fitted for seen, fitted in misfit.outlines()], axis=0)
     sums = misfit.block_sums(missed.astype(float), max(width, tumor.grid.spacing.min()))
     amounts = ndimage.gaussian_filter(sums.array.astype(float), 1.0) * (sums.array > 0)
     return sums.grid.to_world(np.array(np.unravel_index(amounts.argmax(), amounts.shape)))
@@ -139,5 +126,5 @@ def search_from_scan(fit: Fit, first: Visit, tissue: Tissue) -> None:
     assert isinstance(first.scan, SegmentationScan)
     log.info("Fitting the rates from the first scan on")
     rates = fit.rates.named(fit.rates.guess)
-    fronts = Fronts.of(first.scan, first.brain.array, tissue, rates)
+    fronts = Fronts.of(first.scan, first.brain.array, tissue, rates, FOR_FITS)
     fit.solve(fit.posed(ScanStart(fronts, front_width(rates))))

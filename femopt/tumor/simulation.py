@@ -82,8 +82,9 @@ def _simulate(
     with run.clock.stage("solve"):
         initial = np.exp(-((growth.points - seed) ** 2).sum(axis=1) / (2 * width**2))
         states = growth.simulate(initial, np.append(brain.rates(model), [*further.values()]), days)
-    densities = [state.density for state in states] if mass_effect else states
-    lowest, highest = parallel.extremes(np.stack(densities))
+    densities = np.stack([state.density for state in states] if mass_effect else states)
+    # Dead cells may pile up beyond 1 in the model itself, so the living ones are checked.
+    lowest, highest = parallel.extremes(densities[..., 0] if densities.ndim == 3 else densities)
     if not np.isfinite([lowest, highest]).all():
         raise FemoptError("the solve diverged: try a smaller `--time-step`")
     doubts = [*narrow_front(model.diffusion, model.growth, resolution["size"] / model.degree)]

@@ -127,7 +127,7 @@ def test_taylor_rates_of_the_rates_that_also_shape_the_start():
     sampler = growth.sampler(disk)
     terms = [(sampler, ScanMisfit(later, sampler.voxels, 0.01))]
     rates = RateUnknowns.of(("diffusion", "growth"), np.array([0.3, 0.1, 0.08]))
-    start = ScanStart(Fronts.of(first, disk.array, tissue, rates.named(rates.guess)), 2.0)
+    start = ScanStart(Fronts.of(first, disk.array, tissue, rates.named(rates.guess), 0.5), 2.0)
     surrogate = Surrogate([], np.ones(2), start, rates)
     objective = FromScanObjective(
         lambda *at: growth.misfit([12], terms, *at), growth.points, surrogate, 0

@@ -27,10 +27,9 @@ from femopt.fem.pushing import Likeness, PushedGrowth
 from femopt.fem.skull import Skull, Swelling, lame_parameters
 from femopt.imaging.correlation import Decorrelation
 from femopt.imaging.files import read_scalar
-from femopt.imaging.resampling import sample
 from femopt.imaging.tissue import atlas_file, axial_slice
 from femopt.imaging.warps import determinant
-from femopt.meshing.moved import own_voxels, vertex_weights
+from femopt.meshing.moved import own_voxels
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
 from femopt.optimize.objective import Objective
 from femopt.runtime import parallel
@@ -52,17 +51,13 @@ def test_the_displacement_around_a_spherical_inclusion_converges():
     outer, inner, swelling = 20, 10, 1e-4
     ball = picture(lambda *x: np.clip(0.5 + (outer - radius(*x)) / 4, 0, 1), (48,) * 3)
     nothing, solid = (ball.with_array(np.full(ball.grid.shape, share)) for share in (0.0, 1.0))
-    points = np.random.default_rng(0).uniform(-outer, outer, (400_000, 3))
-    points = points[radius(*points.T) < outer]
     shear, lame = lame_parameters(np.ones(1))
     strain = swelling / 3 * (3 * lame + 2 * shear) / (3 * (lame + 2 * shear))
     errors = []
     for size in (5, 2.5):
         mesh = make_mesh(wm=ball, gm=nothing, options=MeshOptions(size=size))
         skull = Skull(mesh, solid, stiffening=1, tolerance=1e-6)
-        weights = vertex_weights(skull.mesh, points[radius(*points.T) < inner + size][::3])
-        inside = radius(*points[radius(*points.T) < inner + size][::3].T) < inner
-        load = (weights.T @ inside) / np.maximum(weights.sum(axis=0), 1e-9)
+        load = np.clip(0.5 + (inner - radius(*skull.points.T)) / size, 0, 1)
         found = skull.solve(load, np.array([swelling]))
         r = radius(*skull.points.T)[:, None]
         exact = (
@@ -111,8 +106,8 @@ def test_tissue_and_tumor_are_conserved_while_the_ventricle_gives_way(pushed, ma
     shift = warp_points(pushed, [[0, y] for y in range(-60, 40)])[:, 0].max()
     assert quality["midline_shift_mm"] == pytest.approx(shift, rel=0.15)
     mechanics = pushed.series["mechanics"]
-    highest = mechanics.mesh.points[mechanics.fields["pressure"][-1].argmax()]
-    assert sample(pushed.images["density"], warp_points(pushed, [highest]))[0] > 0.6
+    pressure, load = (mechanics.fields[name][-1] for name in ("pressure", "density"))
+    assert pressure[load > 0.6].mean() > 2 * pressure[load < 0.01].mean() > 0
 
 
 def test_strength_0_is_the_model_without_mass_effect(maps):

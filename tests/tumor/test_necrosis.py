@@ -1,5 +1,7 @@
 """Living cells, dead cells and their nutrient."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -99,7 +101,8 @@ def test_taylor_rates_in_every_rate(ranks):
 
 
 def test_three_outlines_give_the_consumption_alike_on_two_ranks(tmp_path, slice_maps):
-    truth = TumorModel(model="necrosis", diffusion=0.15, consumption=0.012, size=0.7, time_step=3)
+    model = TumorModel(model="necrosis", death=0.06, nutrient_diffusion=0.3)
+    truth = replace(model, diffusion=0.15, consumption=0.006, size=0.7, time_step=3)
 
     def outlines(days):
         grown = simulate_tumor(Simulation((-27, -30), days=days, frames=1), truth, **slice_maps)
@@ -109,14 +112,14 @@ def test_three_outlines_give_the_consumption_alike_on_two_ranks(tmp_path, slice_
 
     write_image(outlines(250), tmp_path / "seg.nii")
     options = "--core 4 --edema 2 --necrosis 1 --model necrosis --days 250 --foci 1"
+    options += " --death 0.06 --nutrient-diffusion 0.3"
     words = *flags(slice_maps), "--segmentation", "seg.nii", *options.split()
     succeed("tumor", "invert", *words, "-o", "out", ranks=2, cwd=tmp_path)
     inversion = Inversion(core=4, edema=2, necrosis=1, days=250, foci=1)
-    model = TumorModel(model="necrosis")
     one = invert_tumor(inversion, model, segmentation=tmp_path / "seg.nii", **slice_maps)
     quality, two = one.summary["quality"], load(tmp_path / "out")
     assert min(quality[f"dice_{name}"] for name in ("whole", "core", "necrosis")) > 0.93
-    assert one.summary["parameters"]["consumption"] == pytest.approx(0.012, rel=0.15)
+    assert one.summary["parameters"]["consumption"] == pytest.approx(0.006, rel=0.15)
     for name in ("necrotic", "forecast_day340"):
         assert np.abs(one.images[name].array - two.images[name].array).max() < 1e-3
     scores = score_forecast(one, outlines(340)).summary["quality"]

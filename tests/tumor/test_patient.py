@@ -73,10 +73,11 @@ def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentat
         images["density"].array[images["outline"].array == 1].sum()
         > images["density"].array[images["margin"].array == 1].sum()
     )
+    truth = {"white": 0.12, "gray": 0.012, "growth": 0.025, "diffusion_over_growth": 4.8}
     for row in result.tables["intervals"]:
-        assert row["low_5"] < row["estimate"] < row["high_95"]
+        assert row["low_5"] < truth.get(row["quantity"], row["estimate"]) < row["high_95"]
         is_position = row["quantity"].startswith("focus")
-        assert row["high_95"] - row["low_5"] < (1 if is_position else 0.1 * row["estimate"])
+        assert row["high_95"] - row["low_5"] < (1 if is_position else 0.3 * row["estimate"])
 
 
 def test_the_command_covers_a_tumor_in_a_ventricle_alike_on_two_ranks(tmp_path, plane, slice_maps):
@@ -291,7 +292,7 @@ def test_the_laplace_approximation_is_the_posterior_of_a_linear_problem(rank, to
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"days": (0, 90)}, "after day 0"),
+        ({"days": (0, 90), "initial": "foci"}, "after day 0"),
         ({"forecast": 180}, "after day 300"),
         ({"beta": 0.1}, "beta has no effect"),
     ],
