@@ -54,7 +54,7 @@ def test_the_displacement_around_a_spherical_inclusion_converges():
     shear, lame = lame_parameters(np.ones(1))
     strain = swelling / 3 * (3 * lame + 2 * shear) / (3 * (lame + 2 * shear))
     errors = []
-    for size in (5, 2.5):
+    for size in (4, 2):
         mesh = make_mesh(wm=ball, gm=nothing, options=MeshOptions(size=size))
         skull = Skull(mesh, solid, stiffening=1, tolerance=1e-6)
         load = np.clip(0.5 + (inner - radius(*skull.points.T)) / size, 0, 1)
