@@ -17,6 +17,7 @@ from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
+from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, check_output, write_whole
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
@@ -102,6 +103,8 @@ def score(arguments: Namespace) -> None:
             print(as_columns(result.tables["scores"]))
         return result
 
+    if arguments.output and Path(arguments.output).resolve() == Path(arguments.fit).resolve():
+        raise InputError(f"{arguments.output}: holds the fit; give the scores another folder")
     if arguments.output:
         _solve_and_save(arguments, solve)
     else:

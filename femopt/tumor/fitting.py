@@ -17,6 +17,7 @@ from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution, settle_on
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
 from femopt.runtime.progress import log
 from femopt.tumor.brain import Discretization, Sampler
 from femopt.tumor.fronts import ScanStart
@@ -41,7 +42,13 @@ class Visit(NamedTuple):
 
     @staticmethod
     def of(day: float, scan: Scan, brain: Image) -> Visit:
-        return Visit(day, scan, scan.tumor.with_array(scan.tumor.array & brain.array), brain)
+        tumor = scan.tumor.with_array(scan.tumor.array & brain.array)
+        if not tumor.array.any():
+            raise InputError(
+                f"{scan.density.name}: all its tumor lies outside the brain, or in the last scan's "
+                "cavity; give only the scans after surgery"
+            )
+        return Visit(day, scan, tumor, brain)
 
     def near(self, margin: float = _OBSERVED_MARGIN) -> Image:
         return self.brain.with_array(widened(self.tumor, margin).array & self.brain.array)

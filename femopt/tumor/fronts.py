@@ -20,7 +20,7 @@ from femopt.tumor.observation import SegmentationScan
 _WIDTHS_PER_FOLD = 1.4
 _WIDEST, _NARROWEST = 15.0, 0.05
 _MARGIN, _UNREACHED = 25.0, 300.0
-_SLOWEST_SHARE = 0.02
+_SLOWEST_SHARE, _FINEST = 0.02, 1.0
 # The model's front narrows as the root of the diffusion, and an even margin not at all. An atlas
 # places a patient's gray matter only roughly, so real edema is predicted more safely in between.
 FOR_FITS, FOR_FORECASTS = 0.5, 0.25
@@ -48,12 +48,16 @@ class Fronts:
         scan: SegmentationScan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
     ) -> Fronts:
         """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`."""
-        spacing = scan.density.grid.spacing
-        box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / spacing).astype(int))
-        classes = scan.density.crop(box)
+        grid = scan.density.grid
+        box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / grid.spacing).astype(int))
+        classes, inside = (
+            _isotropic(scan.density.with_array(part).crop(box))
+            for part in (scan.density.array, brain)
+        )
+        spacing = classes.grid.spacing
         low, high = min(scan.levels.values()), max(scan.levels.values())
         tumor, core = classes.array > low, classes.array > high
-        brain = brain[box] | tumor
+        brain = inside.array | tumor
         white, gray = (resample(part, classes.grid).array for part in (tissue.white, tissue.gray))
         gray_ratio = rates["gray"] / rates["white"] if rates["white"] else 1.0
         share = (white + gray_ratio * gray + 1e-3) / (white + gray + 1e-3)
@@ -80,6 +84,13 @@ class Fronts:
     def density(self, points: Array, width: float) -> Array:
         base, depth = self.logits(points)
         return expit(base + depth / width)
+
+
+def _isotropic(image: Image) -> Image:
+    """With thick slices cut up, since a way from voxel to voxel would count too long in them."""
+    spacing = image.grid.spacing
+    parts = np.maximum(np.rint(spacing / max(spacing.min(), _FINEST)), 1).astype(int)
+    return resample(image, image.grid.divided(parts * image.grid.shape), 0, "nearest")
 
 
 def _distance(mask: Array, spacing: Array) -> Array:

@@ -89,6 +89,16 @@ class Head:
 
     def figures(self, mesh: Mesh, displacement: Array) -> dict[str, float]:
         """What a displacement of the mesh's vertices does."""
+        ratios, grid = volume_ratios(mesh, displacement), self.tissue.grid
+        figures = {
+            "largest_displacement_mm": float(np.linalg.norm(displacement, axis=1).max()),
+            "smallest_volume_ratio": float(ratios.min()),
+            "inverted_cells": int((ratios <= 0).sum()),
+        }
+        is_sagittal = grid.dim == 2 and abs(grid.axes_in_space()[0, 0]) < 0.5
+        return figures if is_sagittal else self._by_side(mesh, displacement, ratios) | figures
+
+    def _by_side(self, mesh: Mesh, displacement: Array, ratios: Array) -> dict[str, float]:
         interior = self.interior
         inside = interior.grid.to_world(np.argwhere(interior.array))
         slope = self.to_atlas[0, :-1]
@@ -99,13 +109,7 @@ class Head:
 
         midline = inside[np.abs(rightward(inside)) <= interior.grid.spacing.max() / 2]
         shifts = vertex_weights(mesh, midline) @ displacement @ slope / np.linalg.norm(slope)
-        ratios = volume_ratios(mesh, displacement)
-        figures = {
-            "midline_shift_mm": float(np.abs(shifts).max(initial=0)),
-            "largest_displacement_mm": float(np.linalg.norm(displacement, axis=1).max()),
-            "smallest_volume_ratio": float(ratios.min()),
-            "inverted_cells": int((ratios <= 0).sum()),
-        }
+        figures = {"midline_shift_mm": float(np.abs(shifts).max(initial=0))}
         voxel = self.tissue.grid.voxel_volume * volume_unit(mesh.dim)[1]
         for side, sign in (("left", -1), ("right", 1)):
             points = self.ventricles[sign * rightward(self.ventricles) > 0]

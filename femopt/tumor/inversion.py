@@ -169,7 +169,10 @@ def _invert(
         widened(last.tumor, _fine_margin(inversion, model)) if mass_effect else demand.region
     )
     convergence = run.convergence(fit.solutions)
-    run.judge([*doubts(fit, patient, quality), *_no_growth(visits, inversion)])
+    run.judge([*doubts(fit, patient, quality), *found.doubts, *_no_growth(visits, inversion)])
+    if inversion.initial == "foci":
+        most = inversion.foci or max(USUAL_FOCI, len(parameters["foci"]))
+        run.options |= {"foci": most, "seed_width": width}
     summary = run.summary(
         quality,
         parameters=parameters,
@@ -183,10 +186,12 @@ def _invert(
 def _first_guess(
     model: TumorModel, visits: Sequence[Visit], inversion: Inversion, width: float
 ) -> TumorModel:
-    """With the estimated rates scaled to the speed between scans, or to a thin lesion."""
+    """With the default rates scaled to the speed between scans, or to a thin lesion."""
+    if (model.diffusion, model.growth) != (TumorModel.diffusion, TumorModel.growth):
+        return model
     estimate = set(inversion.estimate or ())
     usual = 2 * math.sqrt(model.diffusion * model.growth)
-    if inversion.initial == "scan" and {"diffusion", "growth"} <= estimate and usual:
+    if inversion.initial == "scan" and {"diffusion", "growth"} <= estimate:
         factor = max(front_speed(visits[0], visits[-1]) / usual, _SLOWEST_GUESS)
         return replace(model, diffusion=factor * model.diffusion, growth=factor * model.growth)
     if inversion.initial == "foci" and "diffusion" in estimate and not inversion.seed_width:

@@ -196,10 +196,28 @@ class ScanMisfit:
         levels = self.scan.levels.values() if isinstance(self.scan, SegmentationScan) else ()
         return [(self.observed > level, self.predicted >= level) for level in levels]
 
+    def dices(self) -> dict[str, float]:
+        """Of the outlines that hold any voxel."""
+        names = self.scan.levels if isinstance(self.scan, SegmentationScan) else ()
+        counts = (
+            parallel.total(np.array([(a & b).sum(), a.sum(), b.sum()])) for a, b in self.outlines()
+        )
+        return {
+            name: float(2 * shared / (seen + fitted))
+            for name, (shared, seen, fitted) in zip(names, counts, strict=True)
+            if seen
+        }
+
     def worst_dice(self) -> float:
-        counts = [[2 * (a & b).sum(), a.sum() + b.sum()] for a, b in self.outlines()]
-        shared, sizes = parallel.total(np.array(counts)).T
-        return float(((shared + 1) / (sizes + 1)).min())
+        return min(self.dices().values(), default=1.0)
+
+    def missed_share(self) -> tuple[float, float]:
+        """Of a density's norm in the tumor: what the last prediction misses, and its noise."""
+        assert isinstance(self.scan, DensityScan)
+        seen = self.scan.tumor.array.ravel()[self.voxels] & (self.observed > self.scan.threshold)
+        parts = self.predicted - self.observed, np.full(len(seen), self.scan.noise), self.observed
+        miss, noise, norm = np.sqrt(parallel.total(np.square(parts)[:, seen].sum(axis=1)))
+        return (float(miss / norm), float(noise / norm)) if norm else (0.0, 0.0)
 
     def block_sums(self, values: Array, block: float) -> Image:
         """Values at the voxels, summed over cubes of the world with edges of `block` mm."""

@@ -219,7 +219,7 @@ class Inversion(Options):
         defaults: dict[str, Any] = {
             "initial": initial,
             "estimate": ("diffusion", "growth") * (initial != "basis")
-            + ("consumption",) * necrosis,
+            + ("consumption",) * (necrosis and model.consumption != 0),
             "forecast": (self.days[-1] + 90,) if for_segmentation else (),
             "forecast_from": "scan" if for_segmentation else "fit",
             "samples": 0 if initial == "basis" or necrosis or model.pushes else 20,

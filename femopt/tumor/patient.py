@@ -38,19 +38,14 @@ def read_scans(density: Sources, segmentation: Sources, inversion: Inversion) ->
         for source in sources
     ]
     require_one_space(*(scan.tumor for scan in scans))
-    if inversion.cavity and cavity_of(scans) is None:
+    if inversion.cavity and all(scan.cavity is None for scan in scans):
         warn(f"the labels {list(inversion.cavity)} of `--cavity` occur in no scan")
-    elif inversion.cavity and scans[0].cavity is None:
+    elif scans[-1].cavity is not None and scans[0].cavity is None:
         warn(
             "the first scan has no cavity, but the model knows of no surgery between scans; "
             "give only those after it"
         )
     return scans
-
-
-def cavity_of(scans: Sequence[Scan]) -> Image | None:
-    """The last scan's, since a cavity shrinks and the tumor may take its place."""
-    return next((scan.cavity for scan in scans[::-1] if scan.cavity is not None), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +68,10 @@ class Patient:
         run: Run,
     ) -> Patient:
         atlas = read_scalar(atlas_t1) if atlas_t1 is not None and (t1 or model.pushes) else None
-        cavity = cavity_of(scans)
+        if atlas is not None:
+            require_one_space(atlas, brain.tissue.white)
+        # The last scan's, since a cavity shrinks and the tumor may take its place.
+        cavity = scans[-1].cavity
         lesion = union([*([cavity] if cavity else []), *(scan.tumor for scan in scans)])
 
         def aligned(seen: Image | None, without: Image, start: Carriage | None = None) -> Patient:
@@ -121,6 +119,6 @@ class Patient:
             figures["added_to_brain"] = added * volume_unit(tissue.grid.dim)[1]
             if brain.mesh is not None:
                 warn("a given mesh is not extended; any tumor outside it is not fitted")
-        if cavity := cavity_of(scans):
+        if cavity := scans[-1].cavity:
             brain = brain.without(cavity)
         return replace(self, brain=replace(brain, figures=brain.figures | figures), healthy=scans)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from femopt.imaging.image import Image, gathered
 from femopt.imaging.tissue import Tissue
 from femopt.meshing.mesh import volume_unit
 from femopt.runtime.arrays import Array
+from femopt.runtime.errors import SolverFailure
 from femopt.runtime.progress import warn
 from femopt.tumor.brain import State
 from femopt.tumor.fitting import Fit, Visit
@@ -34,6 +36,7 @@ class Predictions:
         self.sampler = fit.growth.sampler(last.brain)
         self._add_fit()
         self.fronts: Fronts | None = None
+        self.ranking, self.doubts = self.images["density"], list[str]()
         if isinstance(last.scan, SegmentationScan) and inversion.forecast_from == "scan":
             self._add_start(last.scan, tissue)
         self._add_forecasts()
@@ -77,16 +80,24 @@ class Predictions:
 
     def _add_start(self, scan: SegmentationScan, tissue: Tissue) -> None:
         """No forecast falls below it: cells would blur what is thin in the scan."""
-        rates, grid, voxels = (
-            self.fit.objective.found_rates(),
-            self.sampler.grid,
-            self.sampler.voxels,
-        )
-        self.fronts = Fronts.of(scan, self.reached, tissue, rates, FOR_FORECASTS)
+        rates = self.fit.objective.found_rates()
+        grid, voxels = self.sampler.grid, self.sampler.voxels
         points = grid.to_world(np.stack(np.unravel_index(voxels, grid.shape), axis=1))
         in_brain = (self.reached | scan.tumor.array).ravel()[voxels]
+        self.fronts = Fronts.of(scan, self.reached, tissue, rates, FOR_FORECASTS)
         self.floor = in_brain * self.fronts.density(points, front_width(rates))
-        self.images["scan_density"] = gathered(grid, voxels, self.floor)
+        self.images["scan_density"] = self.ranking = gathered(grid, voxels, self.floor)
+        if scan.cavity is not None:
+            # Cells may be left behind any of its walls, so the treatment outline takes it as tumor.
+            before = np.where(scan.cavity.array, scan.density.array.max(), scan.density.array)
+            whole = replace(scan, density=scan.density.with_array(before))
+            fronts = Fronts.of(whole, self.reached, tissue, rates, FOR_FORECASTS)
+            self.ranking = gathered(grid, voxels, fronts.density(points, front_width(rates)))
+        if rates.get("fiber"):
+            warn(
+                "the scan's front, and so the treatment outline, does not follow the fibers as "
+                "the forecast does; with `--forecast-from fit` both do"
+            )
 
     def _ahead(self, unknowns: Array) -> list[State]:
         if not self.forecast:
@@ -103,7 +114,12 @@ class Predictions:
         return np.clip(self.sampler.apply(state), self.floor, 1)
 
     def _add_forecasts(self) -> None:
-        for day, state in zip(self.forecast, self._ahead(self.fit.objective.unknowns), strict=True):
+        try:
+            states = self._ahead(self.fit.objective.unknowns)
+        except SolverFailure as failure:
+            self.doubts.append(f"the fit is kept without a forecast, in which {failure}")
+            self.forecast, states = [], []
+        for day, state in zip(self.forecast, states, strict=True):
             self.course[day] = state
             image = gathered(self.sampler.grid, self.sampler.voxels, self._seen(state))
             self.images[f"forecast_day{day:g}"] = image
@@ -129,8 +145,7 @@ class Predictions:
         if scan.cavity is not None:
             core = core | scan.cavity.array
         if core.any():
-            ranking = self.images.get("scan_density", density)
-            self.images |= treatment_outlines(ranking, core, self.reached)
+            self.images |= treatment_outlines(self.ranking, core, self.reached)
             count = int(self.images["outline"].array.sum())
             self.quality["outline_volume"] = count * density.grid.voxel_volume * self.scale
 

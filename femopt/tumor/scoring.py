@@ -114,7 +114,7 @@ def _last_scan(fit: Result) -> Image:
 
 
 def _day(fit: Result, wanted: float | None) -> float:
-    days = fit.summary["options"]["forecast"]
+    days = [d for d in fit.summary["options"]["forecast"] if f"forecast_day{d:g}" in fit.images]
     if not days or wanted not in (None, *days):
         raise InputError(
             f"the fit has forecasts for the days {list(days)} only; repeat it with the later "
@@ -131,8 +131,9 @@ def _recurrence(
     """Masks of the whole later tumor and of its core, on the scan's grid."""
     labels, core, edema = read_labels(source), options.core, options.edema
     require_one_space(scan, labels)
-    if not core and not edema:
-        core, edema = (*settings["core"], *settings.get("necrosis", ())), (*settings["edema"],)
+    fitted_core = *settings["core"], *settings.get("necrosis", ())
+    core = core or tuple(label for label in fitted_core if label not in edema)
+    edema = edema or tuple(settings["edema"])
     require_any(labels, dict.fromkeys(core + edema))
     warn_of_unlisted(labels, (*core, *edema, *settings.get("cavity", ())), "`--core` and `--edema`")
     found = resample(labels, scan.grid, order=0).array

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from femopt.imaging.files import ImageSource, read_scalar
-from femopt.imaging.image import Image
+from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.tissue import atlas_file
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
@@ -50,6 +50,8 @@ def simulate_tumor(
         brain.check_mesh(run)
         atlas = atlas_t1 or (atlas_file("t1") if wm is None else None)
         t1 = read_scalar(atlas) if atlas is not None and model.pushes else None
+        if t1 is not None:
+            require_one_space(t1, brain.tissue.white)
         return _simulate(brain, t1, simulation, model, run)
 
 

@@ -38,7 +38,7 @@ class Uncertainty:
         # In mirrored pairs, which cancel part of the error of so few.
         deviations = self.posterior.deviations(-(-count // 2), seed=1)
         self.allowance = _allowance(fit, size)
-        deviations += self.allowance * np.random.default_rng(1).standard_normal(deviations.shape)
+        deviations += self.allowance * np.random.default_rng(2).standard_normal(deviations.shape)
         # Coverage is measured only for one density that grows from its origin.
         self.is_calibrated = objective.basis.size > 0 and objective.rates.all_names[-1] == "growth"
         drawn = objective.unknowns + np.concatenate([deviations, -deviations])[:count]
@@ -55,7 +55,7 @@ class Uncertainty:
                 "intervals are too wide"
             )
         if fit.outlines:
-            warn("the intervals take the outlines' thresholds as known, and hold only near the fit")
+            warn("the uncertainty takes the thresholds as known, and holds only near the fit")
         if correlation > _NOTICEABLE_CORRELATION:
             warn(
                 "the residual is not noise: the model misses part of the scan, so "

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from femopt.tumor.fitting import Fit
 from femopt.tumor.observation import DensityScan
 from femopt.tumor.patient import Patient
@@ -18,7 +16,7 @@ _LEAST_CORRELATION = 0.15
 
 
 def doubts(fit: Fit, patient: Patient, quality: dict[str, Any]) -> Iterator[str]:
-    yield from _misses(fit, quality)
+    yield from _misses(fit)
     yield from _rates_at_bounds(fit)
     if patient.carriage is None:
         return
@@ -36,25 +34,30 @@ def doubts(fit: Fit, patient: Patient, quality: dict[str, Any]) -> Iterator[str]
         )
 
 
-def _misses(fit: Fit, quality: dict[str, Any]) -> Iterator[str]:
-    for name, least in LEAST_DICE.items():
-        if (dice := quality.get(f"dice_{name}", 1.0)) >= least:
-            continue
-        remedy = "check the labels, and try more `--foci` or a smaller `--seed-width`"
-        if name == "necrosis":
-            remedy = "the model's necrosis lies at the tumor's center; try `--necrosis-threshold`"
-        elif not fit.objective.basis.size:
-            remedy = "the scans may not be aligned, or the tumor did not grow evenly"
-        yield f"the fit misses the {name} outline (Dice {dice:.2f}); {remedy}"
-    scan = fit.visits[-1].scan
-    if isinstance(scan, DensityScan):
-        seen = scan.density.array[scan.tumor.array]
-        noise = scan.noise / np.sqrt(np.mean(seen**2))
-        if (residual := quality["tumor_residual"]) > max(_MOST_RESIDUAL, _MOST_NOISES * noise):
-            yield (
-                f"the fit misses {residual:.0%} of the last density, more than noise explains; "
-                "`--estimate` the rates, or try `--initial foci`"
-            )
+def _misses(fit: Fit) -> Iterator[str]:
+    days = sorted({visit.day for visit in fit.visits})
+    unfitted = 0 if fit.objective.basis.size else 1
+    for visit, misfit in zip(fit.visits, fit.misfits, strict=True):
+        which = f" in scan {days.index(visit.day) + 1 + unfitted}" * (len(days) > 1)
+        for name, dice in misfit.dices().items():
+            if dice < LEAST_DICE[name]:
+                remedy = _remedy(name, several=len(days) + unfitted > 1)
+                yield f"the fit misses the {name} outline{which} (Dice {dice:.2f}); {remedy}"
+        if isinstance(visit.scan, DensityScan):
+            residual, noise = misfit.missed_share()
+            if residual > max(_MOST_RESIDUAL, _MOST_NOISES * noise):
+                yield (
+                    f"the fit misses {residual:.0%} of the density{which}, more than noise "
+                    "explains; `--estimate` the rates, or try `--initial foci`"
+                )
+
+
+def _remedy(outline: str, several: bool) -> str:
+    if outline == "necrosis":
+        return "the model's necrosis lies at the tumor's center; try `--necrosis-threshold`"
+    if several:
+        return "the scans may not be aligned, or the tumor did not grow evenly"
+    return "check the labels, and try more `--foci` or a smaller `--seed-width`"
 
 
 def _rates_at_bounds(fit: Fit) -> Iterator[str]:

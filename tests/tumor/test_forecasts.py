@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import assert_right_derivatives, flags, picture, succeed
+from support import assert_right_derivatives, femopt, flags, picture, succeed
 
 from femopt import (
     InputError,
@@ -72,6 +72,7 @@ def test_scores_are_those_of_their_regions(rough_fit, scans, tmp_path):
     words = "tumor", "score", "fit", "--later", "later.nii", "--core", 2, "--edema", 4
     shown = succeed(*words, "-o", "scores", cwd=tmp_path).stdout
     assert all(row in shown for row in ("no change", "even margin", "15 mm margin"))
+    assert "holds the fit" in femopt(*words, "-o", "./fit", "--force", cwd=tmp_path).stderr
     scored = load(tmp_path / "scores")
     scores, rows = scored.summary["quality"], scored.tables["scores"]
     assert scores["dice_no_change"] == dice(first, later)
@@ -156,3 +157,31 @@ def test_nothing_grows_into_a_cavity_or_across_it(own_mesh):
     cells = fit.series["series"].mesh.centroids()
     assert not ((np.abs(cells[:, 0]) < 2.5) & (np.abs(cells[:, 1]) < 31)).any()
     assert fit.images["margin"].array[(x == 15.5) & (np.abs(y) < 30)].all()
+    assert fit.images["outline"].array[(x == 12.5) & (np.abs(y) < 30)].all()
+
+
+def test_a_cavity_that_the_tumor_has_filled_is_no_hole():
+    white = picture(lambda x, y: 1.0 * (np.hypot(x, y) < 40), (90, 90))
+    maps = {"wm": white, "gm": white.with_array(0 * white.array)}
+    r = np.linalg.norm(white.grid.points(), axis=-1)
+    after_surgery, filled, hollow = (
+        white.with_array(np.select([r < inner, r < outer], [center, 2]))
+        for inner, outer, center in ((4, 9, 4), (9, 14, 1), (15, 20, 4))
+    )
+    inversion = Inversion(days=(0, 90), cavity=4, samples=0, **LABELS)
+    fit = invert_tumor(inversion, segmentation=[after_surgery, filled], **maps)
+    assert fit.images["forecast_day180"].array[r < 9].min() > 0.6
+    with pytest.raises(InputError, match="in the last scan's cavity"):
+        invert_tumor(inversion, segmentation=[filled, hollow], **maps)
+
+
+def test_thick_slices_give_the_front_of_thin_ones():
+    densities, points = [], np.array([[0, 15.0], [12, 0], [11, 15], [0, 20]])
+    for shape, spacing in (((61, 61), 1), ((61, 13), (1, 5))):
+        labels = picture(lambda x, y: 2 * ((abs(x) < 7.5) & (abs(y) < 12.5)), shape, spacing)
+        white = labels.with_array(np.ones(shape))
+        scan = SegmentationScan.read(labels, Inversion(edema=2))
+        tissue, rates = Tissue(white, white.with_array(0 * white.array)), {"white": 1, "gray": 1}
+        densities.append(Fronts.of(scan, white.array > 0, tissue, rates, 0.5).density(points, 4))
+    assert densities[1] == pytest.approx(densities[0], rel=1e-3)
+    assert densities[0][0] == pytest.approx(1 / (1 + 4 * np.exp(2.5 / 4)), rel=1e-3)

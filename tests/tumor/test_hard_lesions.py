@@ -8,6 +8,8 @@ from support import picture
 from femopt import Inversion, Simulation, TumorModel, invert_tumor, simulate_tumor
 from femopt.imaging.files import read_scalar
 from femopt.imaging.tissue import atlas_file, axial_slice
+from femopt.runtime.errors import SolverFailure
+from femopt.tumor.predictions import Predictions
 
 WHITE = picture(lambda x, y: 1.0 * (np.hypot(x, y) < 70), (150, 150))
 MAPS = {"wm": WHITE, "gm": WHITE.with_array(0 * WHITE.array)}
@@ -37,6 +39,32 @@ def test_a_sprawling_tumor_is_fitted_or_else_called_doubtful():
     summary = fitted(core, whole, foci=1)
     assert summary["verdict"] == "doubtful"
     assert "misses the whole outline" in summary["doubts"][0]
+
+
+def test_a_named_core_that_is_absent_is_not_missed():
+    summary = fitted(np.zeros_like(X, bool), np.hypot(X, Y) < 12, foci=1)
+    assert not any("misses" in doubt for doubt in summary["doubts"])
+    assert summary["quality"]["dice_whole"] > 0.9
+    assert summary["options"]["seed_width"] == 4
+
+
+def test_an_earlier_scan_that_the_fit_gives_up_is_named():
+    scans = [WHITE.with_array(1 * (np.hypot(X - x, Y) < r)) for x, r in ((18, 8), (0, 25))]
+    inversion = Inversion(days=(150, 300), edema=1, foci=1, samples=0)
+    doubts = invert_tumor(inversion, segmentation=scans, **MAPS).summary["doubts"]
+    assert any("whole outline in scan" in doubt for doubt in doubts)
+
+
+def test_a_forecast_without_equilibrium_keeps_the_fit(monkeypatch):
+    def failing(*_):
+        raise SolverFailure("the brain found no equilibrium")
+
+    monkeypatch.setattr(Predictions, "_ahead", failing)
+    labels = WHITE.with_array(1 * (np.hypot(X, Y) < 12))
+    inversion = Inversion(edema=1, foci=1)
+    fit = invert_tumor(inversion, TumorModel(mass_effect=0.5), segmentation=labels, **MAPS)
+    assert "kept without a forecast" in fit.summary["doubts"][-1]
+    assert fit.summary["quality"]["dice_whole"] > 0.9
 
 
 def test_a_label_that_no_flag_names_is_named():
