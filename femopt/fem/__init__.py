@@ -3,7 +3,9 @@
 import os
 import warnings
 from importlib import import_module
+from pathlib import Path
 
+from femopt.runtime.cache import processor_key
 from femopt.runtime.memory import lasting_imports
 from femopt.stack.probe import require_backend
 
@@ -14,3 +16,7 @@ warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 with lasting_imports():
     import_module("firedrake.adjoint")
+
+# Kernels are compiled for this very processor, and would crash another that shares their folder.
+_kernels = import_module("pyop2.configuration").configuration
+_kernels["cache_dir"] = str(Path(_kernels["cache_dir"], processor_key()))
