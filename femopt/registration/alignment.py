@@ -24,6 +24,7 @@ _ROUNDS = {2: ((32**2, 4), (64**2, 1), (128**2, 1)), 3: ((19**3, 3), (30**3, 1),
 _LAST_ROUND_IF_FINAL = {2: (512**2, 1), 3: (80**3, 1)}
 _ROUGH_POSES = 4
 # Against an agreement of about 0.1 to 0.5 a voxel: the prices of squared strain and of a turn.
+_WILDEST_STEP = 4.0
 _STIFFNESS, _TURN_PRICE = 0.1, 0.02
 _OUTLINE_WEIGHT, _POOR_SCORE = 0.1, 0.05
 _MOST_STEPS = 30
@@ -152,6 +153,9 @@ class _Fit:
     def cost(
         self, unknowns: Array, start: Array, agreements: list[Agreement]
     ) -> tuple[float, Array]:
+        if np.abs(self._generator(unknowns)).max() > _WILDEST_STEP:
+            # Where nothing matches, a line search may try a pose that is singular in rounding.
+            return 1 + unknowns @ unknowns, 2 * unknowns
         pose, dim = self._pose(unknowns, start), self.dim
         offsets = (self.to_index @ pose @ self.fixed.grid.affine - np.eye(dim + 1))[:dim]
         shifts = (offsets.astype(np.float32) @ self.indices).reshape(dim, *self.fixed.grid.shape)
