@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from femopt.fem.boxes import GridSampler
+from femopt.fem.bricks import unrolling
 from femopt.fem.energies import VelocityPenalty
 from femopt.fem.functionals import TapedFunctional
 from femopt.fem.leray import Leray
@@ -135,7 +137,10 @@ class MeshFlow:
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         assert self.functional is not None
-        return np.stack(self.functional.hessian(list(direction), exact))
+        # Larger kernels would take long to compile.
+        is_small = self.settings.scheme == "supg" and self.leray is None and not exact
+        with unrolling() if is_small else nullcontext():
+            return np.stack(self.functional.hessian(list(direction), exact))
 
     def determinant_range(self) -> tuple[float, float]:
         if self.settings.carried != "mass":

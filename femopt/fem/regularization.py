@@ -29,12 +29,14 @@ class Sobolev:
         trial, test = fd.TrialFunction(scalars), fd.TestFunction(scalars)
         self.free = ~self.nodes.on_boundary()[:, None]
         self.mass = VectorForm(test * dx, scalars)()[:, None]
-        self.stiffness = compressed(assemble_matrix(diffusion(trial, test, 1, dx)))
+        self.stiffness = compressed(
+            assemble_matrix(transport.bricks(diffusion(trial, test, 1, dx)))
+        )
         held = np.flatnonzero(~self.free).astype(np.int32) + self.stiffness.owner_range[0]
         self.stiffness.zeroRowsColumns(held, self.stiffness.getDiagonal().max()[1])
         self.field = fd.Function(transport.velocities)
         spread = fd.derivative(divergence_penalty(self.field, dx), self.field)
-        self.spread = VectorForm(spread, transport.velocities)
+        self.spread = VectorForm(transport.bricks(spread), transport.velocities)
         self.multigrid = Multigrid(self.nodes, self.stiffness)
 
     def apply(self, velocity: Array) -> Array:

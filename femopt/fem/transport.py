@@ -14,6 +14,7 @@ from ufl import Form, Measure
 
 from femopt.fem.algebra import VectorForm
 from femopt.fem.boxes import Lattice, box_mesh, interior_facets, nodal_measure
+from femopt.fem.bricks import Bricks
 from femopt.fem.equations import Componentwise, Equation
 from femopt.fem.implicit import ImplicitStep
 from femopt.fem.parameters import Coefficient
@@ -92,6 +93,7 @@ class Transport:
             if components > 1
             else scalars
         )
+        self.bricks = Bricks(self.domain, box)
         per_interval = -(-steps // intervals)
         # Constants, so that all grids share their compiled kernels.
         self.scheme = Scheme(
@@ -110,11 +112,14 @@ class Transport:
         def on(space: Space) -> Componentwise:
             middle, old = fd.Function(space), fd.Function(space)
             form = self.scheme.residual(middle, old, velocity.function, self.carried)
-            return Componentwise(form, middle, old)
+            return Componentwise(self._quicker(form), middle, old)
 
         form, middle, old = on(self.space)
         scalar = on(self.nodes.space)
         return Equation(form, middle, [velocity], old, None, _SOLVER, scalar)
+
+    def _quicker(self, form: Form) -> Form:
+        return self.bricks(form) if self.scheme.facets is None else form
 
     def run(self, initial: Array, velocities: Sequence[Array]) -> Array:
         return self.evolution.evaluate([initial, *velocities], remember=False)[0]
@@ -127,7 +132,7 @@ class Transport:
         test, logarithm = fd.TestFunction(self.nodes.space), np.zeros(len(self.nodes.natural))
         for step, velocity in zip(self.intervals, self.parameters, strict=True):
             spreading = self.scheme.tested(-fd.div(velocity.function), test, velocity.function)
-            source = VectorForm(spreading, self.nodes.space)()
+            source = VectorForm(self._quicker(spreading), self.nodes.space)()
             for _ in range(self.steps.count(step)):
                 logarithm = step.advance(logarithm, source)
         return np.exp(-logarithm)
