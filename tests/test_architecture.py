@@ -12,7 +12,7 @@ import femopt
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"studies"},
+    {"studies", "cohort"},
     {"report"},
     {"tumor", "cardiac", "custom"},
     {"registration"},

@@ -65,6 +65,8 @@ def test_the_examples_of_a_page_run(page, inputs, in_own_folder):
     for name, image in inputs.items():
         write_image(image, f"{name}.nii.gz")
     (in_own_folder / "points.csv").write_text("x,y\n1,2\n")
+    for _, table in blocks(page, "text"):
+        (in_own_folder / "cases.csv").write_text(table)
     names = {}
     for kind, text in blocks(page, "sh", "python"):
         if kind == "python":
@@ -73,7 +75,7 @@ def test_the_examples_of_a_page_run(page, inputs, in_own_folder):
         for words in commands(text):
             if words[0] == "mpiexec":
                 succeed(*words[4:], ranks=int(words[2]))
-            elif "--ranks" in words or "doctor" in words:
+            elif {"--ranks", "doctor", "batch"} & {*words}:
                 succeed(*words[1:])
             else:
                 assert main(words[1:]) == 0, words

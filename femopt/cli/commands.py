@@ -18,7 +18,7 @@ from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
-from femopt.runtime.files import REPORT, check_output, write_whole
+from femopt.runtime.files import REPORT, SUMMARY, check_output, write_whole
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 
@@ -150,6 +150,29 @@ def cardiac(arguments: Namespace) -> None:
     )
 
 
+def batch(arguments: Namespace) -> int:
+    """Run a command for each row of a table, on all cores or on a cluster.
+
+    A case that fails does not stop the others, and a second call skips those that are done.
+    """
+    from femopt.cli.batch import plan
+    from femopt.cli.main import main
+    from femopt.cli.parser import build_parser
+    from femopt.cohort.running import run_cases
+    from femopt.results.storage import read_summary
+
+    folder = Path(arguments.output or f"{Path(arguments.cases).stem}-results")
+    cases = parallel.on_root(
+        lambda: plan(build_parser(), arguments.cases, arguments.command, folder)
+    )
+    is_cohort = (folder / SUMMARY).exists() and read_summary(folder)["command"] == "batch"
+    check_output(folder, arguments.force or is_cohort)
+    result = run_cases(cases, main, arguments.cases, folder, arguments.force)
+    femopt.save(result, folder, force=True)
+    _print_result(result.summary, folder)
+    return 1 if result.summary["quality"]["failed"] else 0
+
+
 def compare(arguments: Namespace) -> None:
     """Compare finite elements with the spectral method and with the paper."""
     from femopt.studies.comparing import compare
@@ -164,8 +187,6 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
-    from femopt.report.page import as_text
-
     with ExitStack() as context:
         if "resume" in arguments:
             context.enter_context(
@@ -176,22 +197,26 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
         check_output(arguments.output, arguments.force)
         result = solve()
         femopt.save(result, arguments.output, force=arguments.force)
+    _print_result(result.summary, Path(arguments.output))
+
+
+def _print_result(summary: dict[str, Any], folder: Path) -> None:
+    from femopt.report.page import as_text
+
     if not parallel.is_root():
         return
-    if verdict := result.summary.get("verdict"):
-        print(
-            f"Verdict: {verdict}", *(f"  {doubt}" for doubt in result.summary["doubts"]), sep="\n"
-        )
+    if verdict := summary.get("verdict"):
+        print(f"Verdict: {verdict}", *(f"  {doubt}" for doubt in summary["doubts"]), sep="\n")
     headings = {
         "quality": "Result",
         "parameters": "Parameters",
         "errors": "Relative errors against the truth",
     }
     for key, heading in headings.items():
-        if facts := result.summary.get(key):
+        if facts := summary.get(key):
             print(
                 heading,
                 *(f"  {k.replace('_', ' '):28} {as_text(v)}" for k, v in facts.items()),
                 sep="\n",
             )
-    print(f"Report: {Path(arguments.output, REPORT)}")
+    print(f"Report: {folder / REPORT}")

@@ -12,12 +12,14 @@ from collections.abc import Sequence
 from femopt.cli.parser import build_parser
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
+from femopt.runtime.memory import memory_limit
 from femopt.runtime.progress import log
 from femopt.runtime.wording import on_command_line
 from femopt.stack.probe import MPI_AS_ROOT
 
 # A foreign mpiexec starts each rank alone, and each would launch ranks again without end.
 _LAUNCHED = "_FEMOPT_LAUNCHED"
+_MEMORY_OF_A_CASE = 3e9
 
 
 class _Formatter(logging.Formatter):
@@ -37,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         if "ranks" in arguments:
-            _launch_ranks(arguments.ranks, argv)
+            unsaid = "cases" in arguments and arguments.ranks is None
+            _launch_ranks(_cases_at_a_time() if unsaid else arguments.ranks, argv)
         _show_progress(quiet=getattr(arguments, "quiet", False))
         if trust := getattr(arguments, "trust", None):
             from femopt.imaging.formats.neuroimaging import trusted_geometry
@@ -55,6 +58,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(traceback.format_exc().rstrip(), 1)
     finally:
         on_command_line.reset(in_python)
+
+
+def _cases_at_a_time() -> int:
+    if parallel.is_launched():
+        return parallel.size()
+    if (tasks := os.environ.get("SLURM_NTASKS", "")).isdigit():
+        return int(tasks)
+    return max(1, min(len(os.sched_getaffinity(0)), int(memory_limit() / _MEMORY_OF_A_CASE)))
 
 
 def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:

@@ -141,6 +141,23 @@ def build_parser() -> Parser:
     _add_optimizer(command)
     add_output(command)
 
+    command = add_command(commands, "batch", jobs.batch)
+    command.add_argument("cases", metavar="CASES.csv", help="a header, and a row for each case")
+    command.add_argument(
+        "--command",
+        help='such as "cardiac {cine} --segmentation {labels}", with columns in braces (default: '
+        "the column command)",
+    )
+    command.add_argument("-o", "--output", metavar="DIR", help="(default: CASES-results)")
+    command.add_argument("--force", action="store_true", help="do all cases anew")
+    command.add_argument(
+        "--ranks",
+        type=int,
+        metavar="N",
+        help="cases at a time (default: Slurm's tasks, or one for each core and 3 GB)",
+    )
+    command.add_argument("--quiet", action="store_true", help="show no progress")
+
     command = add_command(commands, "compare", jobs.compare)
     command.add_argument("study", choices=STUDIES)
     add_options(command, "study", StudyOptions)

@@ -7,7 +7,8 @@ import io
 from functools import partial
 from html import escape
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from femopt.results.result import Result
 from femopt.runtime import parallel
@@ -27,6 +28,13 @@ footer { margin-top: 2rem; color: #566074 }
 _NOTICE = "femopt is research software, not a medical device. Do not base clinical decisions on it."
 _LEADING = ("quality", "parameters", "errors")
 _TRAILING = ("evidence", "convergence", "resolution", "seconds", "inputs", "options", "versions")
+
+
+class Link(NamedTuple):
+    """A table's cell that leads to a file, by its path from the report."""
+
+    text: str
+    path: str
 
 
 def render(result: Result) -> str:
@@ -86,10 +94,15 @@ def _table(rows: list[dict[str, Any]]) -> str:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     head = "".join(f"<th>{escape(column.replace('_', ' '))}</th>" for column in columns)
     body = "".join(
-        "<tr>" + "".join(f"<td>{escape(as_text(row.get(c)))}</td>" for c in columns) + "</tr>"
-        for row in rows
+        "<tr>" + "".join(f"<td>{_cell(row.get(c))}</td>" for c in columns) + "</tr>" for row in rows
     )
     return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Link):
+        return f'<a href="{quote(value.path)}">{escape(value.text)}</a>'
+    return escape(as_text(value))
 
 
 def _picture(figure: Any, description: str) -> str:

@@ -61,6 +61,10 @@ def checkpointing(
     parallel.on_root(journal.remove)
 
 
+def holds_checkpoint(directory: Path) -> bool:
+    return Journal(directory / _FOLDER).read() is not None
+
+
 def active_journal() -> Journal | None:
     keeper = active_keeper.get()
     return keeper if isinstance(keeper, Journal) else None

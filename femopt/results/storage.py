@@ -94,7 +94,7 @@ def load(directory: FilePath) -> Result:
 def _write_table(rows: list[dict[str, Any]], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)))
-        writer.writeheader()
+        writer.writerow({name: inert(name) for name in writer.fieldnames})
         writer.writerows(
             {k: inert(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows
         )
@@ -102,7 +102,8 @@ def _write_table(rows: list[dict[str, Any]], path: Path) -> None:
 
 def _read_table(path: Path) -> list[dict[str, Any]]:
     def value(text: str) -> Any:
-        for kind in (int, float):
+        # An identifier such as 007 is text.
+        for kind in () if text[:1] == "0" and text[1:2].isdigit() else (int, float):
             with suppress(ValueError):
                 return kind(text)
         return (

@@ -24,9 +24,12 @@ def world() -> Any:
     return MPI.COMM_WORLD
 
 
+def is_launched() -> bool:
+    return any(name in os.environ for name in _LAUNCHER_VARIABLES)
+
+
 def size() -> int:
-    launched = "mpi4py.MPI" in sys.modules or any(v in os.environ for v in _LAUNCHER_VARIABLES)
-    return world().size if launched else 1
+    return world().size if "mpi4py.MPI" in sys.modules or is_launched() else 1
 
 
 def rank() -> int:

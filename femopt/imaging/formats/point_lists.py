@@ -47,7 +47,7 @@ def inert(text: str) -> str:
 def read_points(source: FilePath, dim: int) -> PointList:
     """Read the columns x, y and z, or a table of bare coordinates."""
     path = existing_file(source)
-    text = _decoded(path)
+    text = decoded(path)
     for delimiter in ",;\t| ":
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
@@ -78,7 +78,7 @@ def read_points(source: FilePath, dim: int) -> PointList:
     )
 
 
-def _decoded(path: Path) -> str:
+def decoded(path: Path) -> str:
     data = path.read_bytes()
     try:
         return data.decode(

@@ -1,0 +1,75 @@
+"""From a table's rows to commands that are known to parse."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from femopt.cli.flags import Parser
+from femopt.cohort.cases import Case, Command
+from femopt.cohort.rows import Row, read_rows
+from femopt.runtime.errors import InputError
+
+_OUTPUT_FLAGS = ("-o", "--output")
+
+
+def plan(parser: Parser, table: str, template: str | None, folder: Path) -> list[Case]:
+    """A fault of one row fails its case; a fault of all is the command's."""
+    cases, writers = [], dict[Path, str]()
+    for row in read_rows(table):
+        try:
+            command = _command(parser, row, template, folder)
+        except InputError as error:
+            cases.append(Case(row, folder / "logs", None, str(error)))
+            continue
+        other = writers.setdefault(command.output.resolve(), row.name)
+        if other != row.name or command.output.resolve() == folder.resolve():
+            sharer = f"case {other}" if other != row.name else "the cohort's table"
+            raise InputError(
+                f"case {row.name} and {sharer} would both go to {command.output}; "
+                "put {case} into the command's -o"
+            )
+        cases.append(Case(row, folder / "logs", command))
+    if not writers:
+        raise InputError(f"{table}: case {cases[0].row.name}: {cases[0].fault}")
+    return cases
+
+
+def _command(parser: Parser, row: Row, template: str | None, folder: Path) -> Command:
+    words, chosen = _without_output(row.words(template))
+    if not words or words[0] in ("batch", "setup", "doctor"):
+        raise InputError("the command must be one that writes a result, such as register")
+    output = Path(chosen) if chosen else folder / "cases" / row.name
+    arguments = vars(parser.parse_args([*words, f"--output={output}"]))
+    writes_folder = "ranks" in arguments
+    if not writes_folder and not chosen:
+        raise InputError(f"{words[0]} writes a file; name it, as in -o 'out/{{case}}.nii.gz'")
+    if arguments.get("ranks") not in (None, 1):
+        raise InputError("a case runs on one core; give --ranks to batch, for so many at a time")
+    if arguments["force"] or arguments.get("resume"):
+        raise InputError("give --force to batch itself; it resumes cases without being asked")
+    # A word such as "spectral" may also name a folder that holds the output.
+    inputs = [
+        text
+        for text in _texts([*arguments.values()])
+        if os.path.lexists(text) and not output.resolve().is_relative_to(Path(text).resolve())
+    ]
+    return Command(words, inputs, output, writes_folder)
+
+
+def _without_output(words: list[str]) -> tuple[list[str], str | None]:
+    for place, word in enumerate(words):
+        flag, _, value = word.partition("=")
+        if flag in _OUTPUT_FLAGS and (value or place + 1 < len(words)):
+            return words[:place] + words[place + (1 if value else 2) :], value or words[place + 1]
+    return words, None
+
+
+def _texts(values: Sequence[Any]) -> Iterator[str]:
+    for value in values:
+        if isinstance(value, list | tuple):
+            yield from _texts(value)
+        elif isinstance(value, str):
+            yield value

@@ -1,0 +1,79 @@
+"""All cases, shared out over the ranks by mpi4py.futures."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from queue import SimpleQueue
+
+from femopt.cohort.cases import Case, Outcome
+from femopt.cohort.table import tabulated
+from femopt.cohort.worker import Program, Worker
+from femopt.results.result import Result
+from femopt.results.run import Run
+from femopt.runtime import parallel
+from femopt.runtime.progress import log
+
+Attempt = Callable[[Case], Outcome]
+
+
+def run_cases(
+    cases: Sequence[Case], program: Program, source: str, folder: Path, force: bool
+) -> Result:
+    """Each rank does one case at a time. All ranks call this, and get the cohort's result."""
+    attempt = functools.partial(_attempt, program, force)
+    with Run("batch", {"cases": source}) as run:
+        log.info(f"{len(cases)} cases, {parallel.size()} at a time")
+        try:
+            outcomes = _shown(_outcomes(cases, attempt), len(cases))
+        finally:
+            _worker(program).close()
+        return parallel.on_root(lambda: tabulated(cases, outcomes, folder, run))
+
+
+@functools.cache
+def _worker(program: Program) -> Worker:
+    return Worker(program)
+
+
+def _attempt(program: Program, force: bool, case: Case) -> Outcome:
+    return case.attempt(_worker(program), force)
+
+
+def _outcomes(cases: Sequence[Case], attempt: Attempt) -> Iterator[tuple[Case, Outcome]]:
+    """On the first rank, as the cases end. It takes its share, since handing out is no work."""
+    if parallel.size() == 1:
+        yield from ((case, attempt(case)) for case in cases)
+        return
+    from mpi4py.futures import MPICommExecutor
+
+    with MPICommExecutor(parallel.world()) as others:
+        if others is None:
+            return
+        idle: SimpleQueue[Attempt] = SimpleQueue()
+        idle.put(attempt)
+        for _ in range(parallel.size() - 1):
+            idle.put(lambda case: others.submit(attempt, case).result())
+
+        def on_idle_rank(case: Case) -> tuple[Case, Outcome]:
+            rank = idle.get()
+            try:
+                return case, rank(case)
+            finally:
+                idle.put(rank)
+
+        with ThreadPoolExecutor(parallel.size()) as threads:
+            futures = [threads.submit(on_idle_rank, case) for case in cases]
+            yield from (future.result() for future in as_completed(futures))
+
+
+def _shown(ended: Iterable[tuple[Case, Outcome]], count: int) -> dict[str, Outcome]:
+    outcomes = {}
+    for case, outcome in ended:
+        outcomes[case.row.name] = outcome
+        state = "done before" if outcome.skipped else f"done in {outcome.seconds} s"
+        state = f"failed: {outcome.failure}" if outcome.failure else state
+        log.info(f"[{len(outcomes)}/{count}] {case.row.name} {state}")
+    return outcomes
