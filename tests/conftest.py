@@ -10,6 +10,10 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 # PETSc would read pytest's arguments as its own.
 sys.argv = sys.argv[:1]
+# A worker's ranks share its core. Left free, one would spin while the other waited for a turn.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    cores, count = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) :: count] or cores)
 pytest.register_assert_rewrite("support")
 
 

@@ -25,6 +25,8 @@ def environment():
         | MPI_AS_ROOT
         | {
             "OMPI_MCA_mpi_yield_when_idle": "1",
+            "OMPI_MCA_hwloc_base_binding_policy": "none",
+            "PRTE_MCA_hwloc_default_binding_policy": "none",
             "PYTHONPATH": os.pathsep.join(map(str, (ROOT, ROOT / "tests"))),
         }
     )

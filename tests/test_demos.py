@@ -42,6 +42,7 @@ def test_a_demo_is_short_and_uses_public_names_only(script):
             assert node.attr in public.get(getattr(node.value, "id", None), [node.attr])
 
 
+@pytest.mark.slow
 def test_the_tumor_from_pieces(run):
     found = run("1_*")
     assert found["k"] == pytest.approx(found["TRUE_K"], rel=0.2)
@@ -54,6 +55,7 @@ def test_the_diffusivity(run):
     assert found["miss"].mean() < 0.8 * unfitted.mean()
 
 
+@pytest.mark.slow
 def test_the_flow_along_the_wall(run):
     found = run("3_*")
     speed = np.linalg.norm(found["true_velocity"], axis=-1)[found["brain"].array]
@@ -61,6 +63,7 @@ def test_the_flow_along_the_wall(run):
     assert found["crossing"] < 0.2
 
 
+@pytest.mark.slow
 def test_the_own_penalty(run):
     found = run("4_*")
     free, rigid = (panel.array[found["implant"]].mean() for panel in found["panels"].values())
@@ -79,6 +82,7 @@ def test_the_atlas(run):
     assert atlas < min(others) / 2
 
 
+@pytest.mark.slow
 def test_a_demo_runs_on_two_ranks(tmp_path):
     process = python(DEMOS / "6_atlas.py", "--quick", "-o", tmp_path, ranks=2)
     assert process.returncode == 0, process.stderr
@@ -86,6 +90,7 @@ def test_a_demo_runs_on_two_ranks(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["cardiac.py", *sorted(p.name for p in DEMOS.glob("tumor_*.py"))])
+@pytest.mark.slow
 def test_a_demo_of_a_command_converges(name, run):
     run(name)
     assert femopt.load("out").summary["convergence"]["converged"]

@@ -94,6 +94,7 @@ def test_the_zero_velocity_preconditioner_saves_hessian_actions():
 
 
 @pytest.mark.parametrize("backend", ["fem", "spectral"])
+@pytest.mark.slow
 def test_incompressible_maps_keep_volume_ever_better(backend):
     def sheared(x, y):
         return texture(x + 3 * np.sin(y / 10), y)
@@ -219,7 +220,10 @@ def test_no_storage_order_changes_the_map(seed):
     assert np.abs(resample(found, expected.grid).array - expected.array).max() < 2e-3
 
 
-@pytest.mark.parametrize(("backend", "ranks"), [("fem", 2), ("spectral", 2), ("spectral", 4)])
+@pytest.mark.parametrize(
+    ("backend", "ranks"),
+    [("fem", 2), ("spectral", 2), pytest.param("spectral", 4, marks=pytest.mark.slow)],
+)
 def test_ranks_agree(tmp_path, backend, ranks):
     paths = [tmp_path / name for name in ("fixed.nii", "moving.nii")]
     for image, path in zip(images(3, 20), paths, strict=True):

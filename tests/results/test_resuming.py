@@ -162,6 +162,7 @@ def test_a_stopped_replacement_asks_for_both_flags(folder):
 
 @pytest.mark.parametrize("continuation", [("grid", "scale"), "scale"])
 @pytest.mark.parametrize("left_out", [(1, 0), (0, 1)])
+@pytest.mark.slow
 def test_resuming_with_other_stages_ends_at_the_same_map(
     tmp_path, monkeypatch, continuation, left_out
 ):

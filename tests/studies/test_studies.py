@@ -35,6 +35,7 @@ def test_leray(tmp_path):
     assert max(column(rows, "divergence", method="spectral")) < 1e-12
 
 
+@pytest.mark.slow
 def test_synthetic(tmp_path):
     rows = table("synthetic", tmp_path)
     assert column(rows, "first_mismatch") == pytest.approx([0.3167] * 5, rel=5e-3)
@@ -45,6 +46,7 @@ def test_synthetic(tmp_path):
     assert fine < coarse / 2
 
 
+@pytest.mark.slow
 def test_bowl(tmp_path):
     rows = table("bowl", tmp_path)
     assert min(column(rows, "lowest_determinant")) > 0
@@ -73,12 +75,14 @@ def test_origin(tmp_path):
     assert np.abs(column(rows, "ratio_error")).max() < 0.2
 
 
+@pytest.mark.slow
 def test_coverage(tmp_path):
     rows = table("coverage", tmp_path)
     assert column(rows, "cases") == [2] * 5
     assert 0 < column(rows, "mean_width", quantity="focus1_x")[0] < 1
 
 
+@pytest.mark.slow
 def test_brains(tmp_path):
     with pytest.raises(InputError, match="two or more"):
         table("brains", tmp_path, data=str(tmp_path))

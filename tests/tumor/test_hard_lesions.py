@@ -29,6 +29,7 @@ def test_a_small_lesion_is_fitted(radius):
     assert summary["verdict"] == "good"
 
 
+@pytest.mark.slow
 def test_a_sprawling_tumor_is_fitted_or_else_called_doubtful():
     core = np.hypot(X - 42, Y - 22 * np.sin(42 / 16)) < 5
     spine = (np.abs(Y - 22 * np.sin(X / 16)) < 1) & (np.abs(X) < 45)
