@@ -88,8 +88,12 @@ def test_long_commands_parse_and_links_lead_somewhere(page):
         if "femopt" in words[:2]:
             assert build_parser().parse_args(words[words.index("femopt") + 1 :]).run
         assert all((ROOT / word).exists() for word in words if word.endswith(".py"))
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 @pytest.mark.parametrize("which", ["tumor", "register"])
