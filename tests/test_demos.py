@@ -49,6 +49,7 @@ def test_the_tumor_from_pieces(run):
     assert found["rho"] == pytest.approx(found["TRUE_RHO"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_diffusivity(run):
     found = run("2_*")
     unfitted = np.abs(found["truth"].array - found["USUAL"])[found["inside"]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from argparse import SUPPRESS, Action
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,10 @@ from typing import Any
 from femopt.cli.flags import Parser
 from femopt.cohort.cases import Case, Command
 from femopt.cohort.rows import Row, read_rows
+from femopt.cohort.templates import Values, filled, split
 from femopt.runtime.errors import InputError
 
-_OUTPUT_FLAGS = ("-o", "--output")
+_OUTPUT_FLAGS, _ASKING = ("-o", "--output"), {"-h", "--help", "--version"}
 
 
 def plan(parser: Parser, table: str, template: str | None, folder: Path) -> list[Case]:
@@ -38,8 +39,11 @@ def plan(parser: Parser, table: str, template: str | None, folder: Path) -> list
 
 
 def _command(parser: Parser, row: Row, template: str | None, folder: Path) -> Command:
-    words, chosen = _without_output(row.words(template))
-    if not words or words[0] in ("batch", "setup", "doctor"):
+    words = split(row.cell("command") or template)
+    actions = parser.actions_for(words)
+    flags = {flag: _values(action) for action in actions for flag in action.option_strings}
+    words, chosen = _without_output([*filled(words, row, flags)])
+    if not words or words[0] in ("batch", "setup", "doctor", "demo") or _ASKING & {*words}:
         raise InputError("the command must be one that writes a result, such as register")
     output = Path(chosen) if chosen else folder / "cases" / row.name
     arguments = vars(parser.parse_args([*words, f"--output={output}"]))
@@ -50,13 +54,20 @@ def _command(parser: Parser, row: Row, template: str | None, folder: Path) -> Co
         raise InputError("a case runs on one core; give --ranks to batch, for so many at a time")
     if arguments["force"] or arguments.get("resume"):
         raise InputError("give --force to batch itself; it resumes cases without being asked")
-    # A word such as "spectral" may also name a folder that holds the output.
-    inputs = [
-        text
-        for text in _texts([*arguments.values()])
-        if os.path.lexists(text) and not output.resolve().is_relative_to(Path(text).resolve())
-    ]
-    return Command(words, inputs, output, writes_folder)
+    inputs = [arguments[action.dest] for action in actions if _is_input(action)]
+    return Command(words, [*_texts(inputs)], output, writes_folder)
+
+
+def _values(action: Action) -> Values:
+    most = 1 if action.nargs in (None, "?") else action.nargs
+    kind = getattr(action.type, "__name__", "")
+    return Values(most if isinstance(most, int) else None, kind in ("float", "_number_or_word"))
+
+
+def _is_input(action: Action) -> bool:
+    """Options have a type or choices, and files have neither."""
+    is_text = not action.type and not action.choices and action.default != SUPPRESS
+    return is_text and action.dest != "output"
 
 
 def _without_output(words: list[str]) -> tuple[list[str], str | None]:

@@ -24,6 +24,13 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
+    def actions_for(self, words: list[str]) -> list[argparse.Action]:
+        """The arguments of the subcommand that the first words name."""
+        for action in self._actions:
+            if isinstance(action.choices, dict) and words and words[0] in action.choices:
+                return action.choices[words[0]].actions_for(words[1:])
+        return self._actions
+
 
 def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], Any]) -> Parser:
     """A subcommand whose help is the docstring of the function that runs it."""

@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _cases_at_a_time() -> int:
-    if parallel.is_launched():
+    if parallel.is_launched() or os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1":
         return parallel.size()
     if (tasks := os.environ.get("SLURM_NTASKS", "")).isdigit():
         return int(tasks)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shlex
 import time
 from contextlib import suppress
@@ -11,9 +12,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from femopt.cohort.rows import Row
-from femopt.cohort.worker import Worker
+from femopt.cohort.worker import Failure, Worker
 from femopt.results.checkpoint import holds_checkpoint
 from femopt.runtime.digests import digest
+from femopt.runtime.errors import reason
 from femopt.runtime.files import SUMMARY
 
 _RECORD_VERSION = 1
@@ -34,8 +36,20 @@ class Command:
     output: Path
     writes_folder: bool
 
-    def is_written(self) -> bool:
-        return (self.output / SUMMARY if self.writes_folder else self.output).exists()
+    def stamp(self) -> int | None:
+        """When the result was written, if there is one."""
+        last = self.output / SUMMARY if self.writes_folder else self.output
+        return last.stat().st_mtime_ns if last.exists() else None
+
+    def checksums(self) -> dict[str, str]:
+        """Of the inputs that exist. A result is known by its summary, whatever is put beside it."""
+        return {
+            name: digest(
+                Path(name, SUMMARY) if Path(name, SUMMARY).is_file() else name, without=self.output
+            )
+            for name in self.inputs
+            if os.path.lexists(name)
+        }
 
 
 @dataclass(frozen=True)
@@ -56,33 +70,38 @@ class Case:
             return Outcome(self.fault)
         try:
             return self._attempt(self.command, worker, force)
-        except OSError as error:
-            return Outcome(str(error))
+        except Exception as error:
+            return Outcome(reason(error))
 
     def _attempt(self, command: Command, worker: Worker, force: bool) -> Outcome:
-        # The output is left out, so that the whole folder may move.
-        task = {"words": command.words, "inputs": digest(command.inputs, without=self.logs.parent)}
-        record = self._record()
-        same = all(record.get(key) == value for key, value in task.items())
-        if command.is_written() and not force:
-            if same and record["done"]:
-                return Outcome(seconds=record["seconds"], skipped=True)
-            if not same:
-                return Outcome(
-                    f"{command.output} was made by another command or from other files; "
-                    "remove it, or add --force to do all cases anew"
-                )
-        resumes = same and not force and holds_checkpoint(command.output)
-        words = [*command.words, f"--output={command.output}", "--force", *["--resume"] * resumes]
-        self.logs.mkdir(parents=True, exist_ok=True)
-        with self.log.open("a" if resumes else "w", encoding="utf-8", errors="replace") as log:
-            print("femopt", shlex.join(words), file=log)
+        inside = command.output.resolve().is_relative_to(self.logs.parent.resolve())
+        # From the cohort's folder, so that this may move.
+        place = os.path.relpath(command.output, self.logs.parent if inside else None)
+        task: dict[str, Any] = {"words": [*command.words, place], "inputs": command.checksums()}
+        record, stamp = self._record(), command.stamp()
+        change, unfinished = _change(record, task), holds_checkpoint(command.output)
+        is_ours = record.get("done") is False and record.get("replaces") == stamp
+        if not force and stamp and record.get("done") and not change:
+            return Outcome(seconds=record["seconds"], skipped=True)
+        if not force and (stamp or unfinished) and not (is_ours and not (stamp and change)):
+            cause = change if record.get("done") else "is not this cohort's work"
+            return Outcome(f"{command.output} {cause}; move it away to have the case done anew")
+
+        task["replaces"], started = stamp, time.perf_counter()
         self._keep(task | {"done": False})
-        started = time.perf_counter()
-        failure = worker.run(words, self.log)
+        resumes = unfinished and not change and not force
+        failure = self._run(command, worker, bool(force or stamp or unfinished), resumes)
+        if resumes and failure and failure.is_bad_input:
+            failure = self._run(command, worker, force=True, resume=False)
         seconds = round(time.perf_counter() - started, 1)
         self._keep(task | {"done": failure is None, "seconds": seconds})
-        return Outcome(failure, seconds)
+        return Outcome(failure.message if failure else None, seconds)
+
+    def _run(self, command: Command, worker: Worker, force: bool, resume: bool) -> Failure | None:
+        flags = [f"--output={command.output}", *["--force"] * force, *["--resume"] * resume]
+        with self.log.open("a" if resume else "w", encoding="utf-8", errors="replace") as log:
+            print("femopt", shlex.join([*command.words, *flags]), file=log)
+        return worker.run([*command.words, *flags], self.log)
 
     def _record(self) -> dict[str, Any]:
         with suppress(OSError, ValueError, TypeError):
@@ -93,3 +112,12 @@ class Case:
         aside = self.log.with_suffix(".part")
         aside.write_text(json.dumps({"format_version": _RECORD_VERSION} | record))
         aside.replace(self.log.with_suffix(".json"))
+
+
+def _change(record: dict[str, Any], task: dict[str, Any]) -> str | None:
+    """An input that has gone, as into an archive, is no change."""
+    if record.get("words") != task["words"]:
+        return "was made by another command"
+    earlier = record["inputs"]
+    changed = [name for name, checksum in task["inputs"].items() if earlier.get(name) != checksum]
+    return f"was made before {changed[0]} changed" if changed else None

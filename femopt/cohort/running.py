@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import fcntl
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from queue import SimpleQueue
 
@@ -14,6 +16,7 @@ from femopt.cohort.worker import Program, Worker
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
+from femopt.runtime.errors import FemoptError
 from femopt.runtime.progress import log
 
 Attempt = Callable[[Case], Outcome]
@@ -24,13 +27,30 @@ def run_cases(
 ) -> Result:
     """Each rank does one case at a time. All ranks call this, and get the cohort's result."""
     attempt = functools.partial(_attempt, program, force)
-    with Run("batch", {"cases": source}) as run:
+    with ExitStack() as held, Run("batch", {"cases": source}) as run:
+        parallel.on_root(lambda: _lock(folder, held))
         log.info(f"{len(cases)} cases, {parallel.size()} at a time")
         try:
             outcomes = _shown(_outcomes(cases, attempt), len(cases))
+        except KeyboardInterrupt:
+            raise FemoptError("interrupted; the same line goes on from here") from None
         finally:
             _worker(program).close()
         return parallel.on_root(lambda: tabulated(cases, outcomes, folder, run))
+
+
+def _lock(folder: Path, held: ExitStack) -> None:
+    (folder / "logs").mkdir(parents=True, exist_ok=True)
+    file = held.enter_context((folder / "logs" / ".lock").open("w"))
+    # Some clusters' file systems have no locks.
+    with suppress(OSError):
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FemoptError(
+                f"{folder}: another batch is at work there; if you started only one, its "
+                "launcher does not match the MPI of mpi4py"
+            ) from None
 
 
 @functools.cache

@@ -87,4 +87,4 @@ def _page(case: Case, row: dict[str, Any], folder: Path) -> str | None:
     """What tells most about a case, from the cohort's folder."""
     if row["verdict"] != "failed" and case.command and case.command.writes_folder:
         return str(Path(row["result"], REPORT))
-    return os.path.relpath(case.log, folder) if case.log.exists() else None
+    return os.path.relpath(case.log, folder) if row["seconds"] is not None else None

@@ -16,6 +16,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import NamedTuple
 
 from femopt.runtime.memory import release_memory
 
@@ -25,12 +26,17 @@ _OF_THE_JOB = ("OMPI_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "HYDRA_", "SLURM_", "
 _BAD_INPUT = 2
 
 
+class Failure(NamedTuple):
+    message: str
+    is_bad_input: bool = False
+
+
 class Worker:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.child: tuple[BaseProcess, Connection] | None = None
 
-    def run(self, words: Sequence[str], log: Path) -> str | None:
+    def run(self, words: Sequence[str], log: Path) -> Failure | None:
         """Run a command with its output added to `log`, and tell why it failed if it did."""
         if self.child and not self.child[0].is_alive():
             self.close()
@@ -40,7 +46,7 @@ class Worker:
             status = connection.recv()
         except (EOFError, ConnectionError):
             self.close()
-            return _death(process.exitcode or 0)
+            return Failure(_death(process.exitcode or 0))
         except KeyboardInterrupt:
             process.kill()
             raise
@@ -50,7 +56,7 @@ class Worker:
             # A solve that broke off may have left its tape and solvers in any state.
             self.close()
         last = log.read_text(encoding="utf-8", errors="replace").strip().rsplit("\n", 1)[-1]
-        return last.removeprefix("femopt: ")
+        return Failure(last.removeprefix("femopt: "), status == _BAD_INPUT)
 
     def close(self) -> None:
         if self.child:
@@ -80,6 +86,8 @@ def _serve(program: Program, connection: Connection) -> None:
         del os.environ[name]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    # Else a late flush would put other lines after the error.
+    sys.stdout = open(sys.stdout.fileno(), "w", 1, "utf-8", "replace", closefd=False)  # noqa: SIM115
     with suppress(EOFError):
         while True:
             words, log = connection.recv()
@@ -88,7 +96,6 @@ def _serve(program: Program, connection: Connection) -> None:
                     os.dup2(file.fileno(), stream.fileno())
             # So that a flag of one case does not outlast it.
             status = contextvars.copy_context().run(program, words)
-            sys.stdout.flush()
             connection.send(status)
             release_memory()
 

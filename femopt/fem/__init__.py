@@ -18,5 +18,5 @@ with lasting_imports():
     import_module("firedrake.adjoint")
 
 # Kernels are compiled for this very processor, and would crash another that shares their folder.
-_kernels = import_module("pyop2.configuration").configuration
+_kernels = import_module("firedrake").parameters["pyop2_options"]
 _kernels["cache_dir"] = str(Path(_kernels["cache_dir"], processor_key()))

@@ -12,7 +12,7 @@ from femopt.registration.start import Start
 # Unrelated windows agree by about 0.1. Above the second figure the images speak for themselves.
 _CHANCE, _CONVINCING = 0.17, 0.9
 _LEAST_CONFIDENCE, _MOST_DISPUTED, _MOST_REFUTED = 0.35, 0.2, 0.02
-_LEAST_OVERLAP = 0.25
+_LEAST_OVERLAP, _MOST_UNMATCHED = 0.25, 0.9
 _MOST_VOLUME_CHANGE, _MOST_SCALING = 3.0, 1.7
 _ONE_CONTRAST = ("l2", "ncc", "lcc")
 
@@ -56,7 +56,8 @@ def _sign(
         return "after the map the images agree no better than by chance"
     if evidence.refuted > _MOST_REFUTED and not options.affine_only:
         return f"the global search matches {evidence.refuted:.0%} of the object better elsewhere"
-    if evidence.agreement < _CONVINCING:
+    # Any scrap of an image can be made to agree.
+    if evidence.agreement < _CONVINCING or max(start.unmatched) > _MOST_UNMATCHED:
         if evidence.search_confidence < _LEAST_CONFIDENCE:
             return f"only {evidence.search_confidence:.0%} of the object has a clear counterpart"
         if evidence.disputed > _MOST_DISPUTED:

@@ -19,7 +19,7 @@ def sections(result: Result) -> Iterator[Section]:
 
     for verdict, heading, caption in (
         ("doubtful", "Doubtful cases", "Each name leads to the case's own report."),
-        ("failed", "Failed cases", "Each name leads to the log. The next call tries these again."),
+        ("failed", "Failed cases", "A name leads to the log, if the case ran in this call."),
     ):
         if chosen := [row for row in rows if row["verdict"] == verdict]:
             yield heading, caption, [{"case": case(r), "reason": r["reason"]} for r in chosen]

@@ -30,8 +30,9 @@ def digest(source: Any, deep: bool = True, without: Path | None = None) -> str:
                 _inside(Path(item), deep, without) if Path(item).is_dir() else _parts(Path(item))
             ):
                 # The reader will say what is wrong with a file that does not open.
-                with suppress(OSError, ValueError):
-                    checksum.update(file.read_bytes())
+                with suppress(OSError, ValueError), file.open("rb") as stream:
+                    while chunk := stream.read(2**24):
+                        checksum.update(chunk)
         elif isinstance(item, np.ndarray | int | float):
             checksum.update(np.ascontiguousarray(item).tobytes())
         else:
@@ -65,7 +66,8 @@ def _parts(path: Path) -> list[Path]:
     if pattern := _DATA_NAMES.get(path.suffix.lower()):
         for name in dict.fromkeys(pattern.findall(path.read_text("utf-8", "surrogateescape"))):
             if numbered := _NUMBERED.fullmatch(name):
-                parts += sorted(path.parent.glob(f"{numbered[1]}[0-9]*{numbered[2]}"))
+                files = path.parent / f"{numbered[1]}[0-9]*{numbered[2]}"
+                parts += sorted(files.parent.glob(files.name))
             else:
                 parts.append(path.parent / name)
     return parts

@@ -134,6 +134,7 @@ def test_labels_of_another_frame_are_doubted():
     assert "fit frame 0 much better" in summary["doubts"][0]
 
 
+@pytest.mark.slow
 def test_a_model_that_falls_behind_is_doubted():
     summary = track_heart(
         CINE, LABELS, CardiacOptions(0, 1, 2, law="linear", size=9, beta=1)

@@ -73,6 +73,7 @@ def test_an_export_is_sorted_by_place_and_phase(tmp_path, series):
     assert np.array_equal(read_image(tmp_path).array, CINE.array)
 
 
+@pytest.mark.slow
 def test_other_views_are_told_apart_and_used(tmp_path):
     view = long_axis(BEAT)
     export(tmp_path, CINE.with_array(CINE.array[::-1]), lambda k: 1, layers=[5])

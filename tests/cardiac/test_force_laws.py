@@ -167,7 +167,7 @@ def test_a_3d_ventricle_has_smooth_walls_and_turning_fibers():
     assert np.abs(rise - 60 * (1 - 2 * depth))[mesh.tags == 1].mean() < 5
 
 
-@pytest.mark.parametrize("law", ["active-strain", "linear"])
+@pytest.mark.parametrize("law", [pytest.param("active-strain", marks=pytest.mark.slow), "linear"])
 def test_one_and_two_ranks_agree(tmp_path, heart, law):
     write_image(heart.cine, tmp_path / "cine.nii")
     write_image(heart.labels, tmp_path / "labels.nii")

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 from registration_cases import images
-from support import environment, femopt, picture, python_command, succeed
+from support import environment, femopt, picture, python_command
 
 from femopt import RegistrationOptions, load, read_image, register, write_image
 
@@ -65,13 +65,14 @@ def test_failures_stop_nothing_and_a_second_call_does_what_is_missing(folder):
 
     (folder / "noise.nii").rename(folder / "later.nii")
     write_image(read_image(folder / "fixed.nii"), folder / "noise.nii")
+    (folder / "my moving.nii").unlink()
     summaries = [folder / "out" / "cases" / name / "summary.json" for name in ("007", "b")]
     written = [file.stat().st_mtime_ns for file in summaries]
     process, later = batch(folder)
     assert [file.stat().st_mtime_ns for file in summaries] == written
     assert later["007"] == rows["007"]
     assert later["absent"]["verdict"] == "doubtful"
-    assert "from other files" in later["b"]["reason"]
+    assert "before noise.nii changed" in later["b"]["reason"]
     assert load(folder / "out").summary["quality"]["done_before"] == 2
 
 
@@ -107,10 +108,13 @@ def test_commands_that_write_files_run_from_a_column_under_a_launcher(tmp_path):
     write_image(picture(lambda x, y: x**2 + y**2 < 100, (30, 30)), tmp_path / "disk.nii")
     (tmp_path / "meshes.csv").write_text(
         "size,command\n"
-        + "".join(f"{n},mesh --mask disk.nii --size {n} -o {{size}}.vtu\n" for n in "234")
+        + "".join(f"{n},mesh --mask disk.nii --size {n} -o {{size}}.vtu\n" for n in "2345")
     )
-    succeed("batch", "meshes.csv", ranks=2, cwd=tmp_path)
-    rows = load(tmp_path / "meshes-results").tables["table"]
+    (tmp_path / "5.vtu").write_text("mine")
+    assert femopt("batch", "meshes.csv", ranks=2, cwd=tmp_path).returncode == 1
+    *rows, refused = load(tmp_path / "meshes-results").tables["table"]
     assert [row["verdict"] for row in rows] == ["done"] * 3
+    assert "is not this cohort's work" in refused["reason"]
+    assert (tmp_path / "5.vtu").read_text() == "mine"
     sizes = [(tmp_path / "meshes-results" / row["result"]).stat().st_size for row in rows]
     assert sizes[0] > sizes[1] > sizes[2]

@@ -1,5 +1,7 @@
 """Tables of cases as people save them, and the commands that they fill in."""
 
+from pathlib import Path
+
 import pytest
 
 from femopt import InputError
@@ -41,17 +43,29 @@ def test_cases_get_names_that_stay_in_their_folder(text, names, tmp_path):
     assert [row.name for row in read_rows(tmp_path / "cases.csv")] == names
 
 
-def test_a_cell_stays_one_word_and_an_empty_one_takes_its_flag_along():
-    row = Row("x", {"First scan": "it's $(a) {b};.nii", "later": "", "t1": "", "y": "-14.5"})
-    template = "femopt fit --scans {first scan} {later} --t1 {t1} --seed 1 {y} --a in/{case}.nii"
-    assert row.words(template) == [
-        *("fit", "--scans", "it's $(a) {b};.nii"),
-        *("--seed", "1", "-14.5", "--a", "in/x.nii"),
+def planned(folder, text, template):
+    (folder / "cases.csv").write_text(text)
+    return plan(build_parser(), folder / "cases.csv", template, folder / "out")
+
+
+def test_a_cell_stays_one_word_and_an_empty_one_takes_its_flag_along(tmp_path):
+    text = "case;First scan;none;k;day;core\nx;it's $(a) {b}.nii;;0,25;30,5;1,4\ny;--force\nz;;;1\n"
+    template = (
+        "femopt tumor invert --segmentation {none} {first scan} --t1 {none} --diffusion {k} "
+        "--days {day} --core {core} --wm in/{case}.nii"
+    )
+    good, flag, _ = planned(tmp_path, text, template)
+    assert good.command.words[2:] == [
+        *("--segmentation", "it's $(a) {b}.nii", "--diffusion", "0.25"),
+        *("--days", "30.5", "--core", "1,4", "--wm", "in/x.nii"),
     ]
-    with pytest.raises(InputError, match="would be read as a flag"):
-        Row("x", {"scan": "--force"}).words("register a {scan}")
-    with pytest.raises(InputError, match="its later is empty"):
-        row.words("register a in/{later}.nii")
+    assert sorted(good.command.inputs) == ["in/x.nii", "it's $(a) {b}.nii"]
+    assert "would be read as a flag" in flag.fault
+    template = "apply --labels {none} --reference {none} one two in/{k}.nii -o ~/{case}.nii"
+    good, empty, _ = planned(tmp_path, text, template)
+    assert good.command.words == ["apply", "--labels", "one", "two", "in/0,25.nii"]
+    assert good.command.output == Path.home() / "x.nii"
+    assert "its k is empty" in empty.fault
 
 
 @pytest.mark.parametrize(
@@ -66,10 +80,11 @@ def test_a_cell_stays_one_word_and_an_empty_one_takes_its_flag_along():
         ("case,scan\na,1\n", "register a {scan} --ranks 2", "runs on one core"),
         ("case,scan\na,1\n", "apply warp {scan}", "writes a file"),
         ("case,scan\na,1\nb,2\n", "apply warp {scan} -o same.nii", "would both go to"),
+        ('case,note\na,fine\nb,"5 mm\nc,fine\n', "register a b", "after line 2 is never closed"),
+        ("case,scan\na,1\n", "register --help", "one that writes a result"),
         ("case,scan\na,1\n", "batch {scan}", "one that writes a result"),
     ],
 )
 def test_a_fault_of_all_cases_is_named_before_any_runs(text, template, cause, tmp_path):
-    (tmp_path / "cases.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
-        plan(build_parser(), tmp_path / "cases.csv", template, tmp_path / "out")
+        planned(tmp_path, text, template)

@@ -95,6 +95,7 @@ def test_a_field_and_a_number_reach_the_optimum(solver, bounded):
     assert json.loads(json.dumps(found.summary))["convergence"]["converged"]
 
 
+@pytest.mark.slow
 def test_counts_stay_level_under_refinement_in_each_inner_product():
     def actions(cells, kind):
         problem = Source(cells, riesz_map="H1" if kind == "H1" else None)
@@ -159,6 +160,7 @@ def test_two_ranks_agree_with_one():
     assert other == pytest.approx(spread, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_bounded_run_resumes_on_more_ranks(tmp_path, caplog, monkeypatch):
     expected, _ = solved(str(tmp_path / "whole"))
 

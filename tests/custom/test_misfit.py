@@ -132,6 +132,7 @@ def on_other_cells():
     return values
 
 
+@pytest.mark.slow
 def test_quadrilaterals_and_discontinuous_elements_on_one_and_two_ranks():
     expected = [3 * ((np.arange(8) + 0.5) ** 2).sum(), 48 * 5] * 2
     assert on_other_cells() == pytest.approx(expected)

@@ -42,6 +42,7 @@ def mean_shifts():
     return [warp.array[voxels].mean(axis=0).tolist() for voxels in near]
 
 
+@pytest.mark.slow
 def test_a_velocitys_penalty_is_in_world_coordinates_on_any_ranks():
     left, right = mean_shifts()
     assert left == pytest.approx([2, 2], abs=0.4)

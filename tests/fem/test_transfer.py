@@ -35,6 +35,7 @@ def test_image_to_mesh_and_back_converges(degree):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_three_ranks_move_fields_like_one(degree):
     error = round_trip_error(3, degree, 3)
     assert error < (0.02, 0.001)[degree - 1]

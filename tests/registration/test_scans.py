@@ -156,6 +156,7 @@ def test_the_sliding_regularizer_keeps_a_slip_sharp():
     assert map_error(smooth, slip, beside_the_wall) > 2 * map_error(sliding, slip, beside_the_wall)
 
 
+@pytest.mark.slow
 def test_a_brain_with_a_scalp_meets_one_that_lacks_its_lower_part():
     def truth(points):
         return points @ [[1, 0.1, 0], [-0.1, 1, 0], [0, 0, 1]] + 2 * np.sin(points[..., ::-1] / 25)
@@ -236,6 +237,7 @@ def hard_warp(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_one_and_two_ranks_agree(backend):
     (alone, evidence), (shared, shared_evidence) = (
         hard_warp(backend),

@@ -78,7 +78,12 @@ def stop_in_second_stage(folder, how, *more):
 
 
 @pytest.mark.parametrize(
-    ("how", "ranks"), [(signal.SIGKILL, 2), (signal.SIGINT, 1), (signal.SIGTERM, 1)]
+    ("how", "ranks"),
+    [
+        (signal.SIGKILL, 2),
+        (signal.SIGINT, 1),
+        pytest.param(signal.SIGTERM, 1, marks=pytest.mark.slow),
+    ],
 )
 def test_a_stopped_run_resumes(folder, how, ranks):
     stop_in_second_stage(folder, how)
@@ -152,6 +157,7 @@ def test_an_inversion_resumes(tmp_path, slice_maps, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_stopped_replacement_asks_for_both_flags(folder):
     save(register(*images(2, 24)), folder / "out")
     stop_in_second_stage(folder, signal.SIGKILL, "--force")
@@ -181,6 +187,7 @@ def test_resuming_with_other_stages_ends_at_the_same_map(
     assert np.abs(resumed.images["warp"].array - unbroken.images["warp"].array).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_each_solve_of_a_loop_is_tied_to_its_inputs(tmp_path, caplog):
     fixed, moving = images(2, 24)
     with suppress(KeyboardInterrupt), checkpointing(tmp_path):

@@ -15,6 +15,6 @@ def test_a_processor_with_other_instructions_gets_its_own_kernels(tmp_path):
         (tmp_path / "facts").write_text(f"cpu MHz\t: {number}\nflags\t\t: {flags}\n")
         keys.append(processor_key(tmp_path / "facts"))
     assert keys[0] == keys[1] != keys[2]
-    assert configuration["cache_dir"].endswith(processor_key())
     fd.assemble(fd.Constant(1) * fd.dx(fd.UnitSquareMesh(1, 1)))
+    assert configuration["cache_dir"].endswith(processor_key())
     assert any(Path(configuration["cache_dir"]).rglob("*.so"))

@@ -49,6 +49,7 @@ def test_a_named_core_that_is_absent_is_not_missed():
     assert summary["options"]["seed_width"] == 4
 
 
+@pytest.mark.slow
 def test_an_earlier_scan_that_the_fit_gives_up_is_named():
     scans = [WHITE.with_array(1 * (np.hypot(X - x, Y) < r)) for x, r in ((18, 8), (0, 25))]
     inversion = Inversion(days=(150, 300), edema=1, foci=1, samples=0)
@@ -56,6 +57,7 @@ def test_an_earlier_scan_that_the_fit_gives_up_is_named():
     assert any("whole outline in scan" in doubt for doubt in doubts)
 
 
+@pytest.mark.slow
 def test_a_forecast_without_equilibrium_keeps_the_fit(monkeypatch):
     def failing(*_):
         raise SolverFailure("the brain found no equilibrium")

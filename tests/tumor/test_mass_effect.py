@@ -17,6 +17,7 @@ from femopt import (
     make_mesh,
     read_image,
     register,
+    save,
     simulate_tumor,
     warp_image,
     warp_points,
@@ -191,45 +192,60 @@ def test_taylor_rates_of_the_mechanics_and_of_the_whole_misfit(ranks):
         assert check["gauss_newton_asymmetry"] < 1e-8
 
 
-def test_the_strength_is_recovered_from_a_finer_mesh_alike_on_two_ranks(
-    tmp_path, pushed, maps, atlas_t1
-):
+@pytest.fixture(scope="module")
+def patient(pushed, maps, atlas_t1):
     density = pushed.images["density"]
     labels = density.with_array(np.select([density.array > 0.6, density.array > 0.2], [1, 2]))
     t1 = warp_image(pushed, atlas_t1)
     t1 = t1.with_array(np.where(labels.array > 0, 90, 3 * t1.array))
-    files = {}
-    for name, image in (maps | {"segmentation": labels, "t1": t1, "atlas_t1": atlas_t1}).items():
-        files[name] = tmp_path / f"{name}.nii"
-        write_image(image, files[name])
-    words = [str(word).replace("--atlas_t1", "--atlas-t1") for word in flags(files)]
-    options = "--core", 1, "--edema", 2, "--days", 200, "--foci", 1, "--mass-effect"
-    process = succeed("tumor", "invert", *words, *options, "-o", "out", ranks=2, cwd=tmp_path)
-    assert "Option left" not in process.stdout
-    two = load(tmp_path / "out")
+    return maps | {"segmentation": labels, "t1": t1, "atlas_t1": atlas_t1}
+
+
+@pytest.fixture(scope="module")
+def fit(patient):
     inversion = Inversion(core=1, edema=2, days=200, foci=1, samples=2)
-    one = invert_tumor(inversion, TumorModel(mass_effect=True), **files)
-    found, quality = one.summary["parameters"], one.summary["quality"]
-    assert found["strength"] == pytest.approx(STRENGTH, rel=0.15)
-    assert two.summary["parameters"]["strength"] == pytest.approx(found["strength"], rel=1e-2)
-    for name in ("density", "forecast_day290"):
-        assert np.abs(one.images[name].array - two.images[name].array).max() < 0.02
-    assert one.summary["verdict"] == "good"
+    return invert_tumor(inversion, TumorModel(mass_effect=True), **patient)
+
+
+def test_the_strength_is_recovered_from_a_finer_mesh(fit, patient):
+    quality = fit.summary["quality"]
+    assert fit.summary["parameters"]["strength"] == pytest.approx(STRENGTH, rel=0.15)
+    assert fit.summary["verdict"] == "good"
     assert min(quality["dice_whole"], quality["dice_core"]) > 0.94
     assert quality["t1_correlation"] > quality["t1_correlation_healthy"] + 0.1
-    assert (one.images["probability_day290"].array[labels.array > 0] == 1).all()
+    assert (fit.images["probability_day290"].array[patient["segmentation"].array > 0] == 1).all()
+
+
+def test_apply_and_register_go_on_from_the_folder(fit, patient, tmp_path):
+    t1, labels, healthy = patient["t1"], patient["segmentation"], fit.images["healthy_t1"]
 
     def error(image):
         return np.abs(3 * image.array - t1.array)[labels.array == 0].mean()
 
+    save(fit, tmp_path / "out")
     succeed("apply", "out", "out/healthy_t1.nii.gz", "-o", "moved.nii", cwd=tmp_path)
-    healthy, moved = two.images["healthy_t1"], read_image(tmp_path / "moved.nii")
-    assert error(moved) < 0.5 * error(healthy)
-    from_atlas = warp_image([tmp_path / "out" / "affine.tfm", tmp_path / "out"], atlas_t1)
-    assert error(from_atlas) < 0.5 * error(healthy)
+    assert error(read_image(tmp_path / "moved.nii")) < 0.5 * error(healthy)
+    chain = [tmp_path / "out" / "affine.tfm", tmp_path / "out"]
+    assert error(warp_image(chain, patient["atlas_t1"])) < 0.5 * error(healthy)
     unmoved = RegistrationOptions(affine=False, search=False), SolverOptions(max_iterations=0)
     further = register(t1, healthy, *unmoved, initial=tmp_path / "out", exclude=labels)
-    assert further.images["warp"].array == pytest.approx(two.images["warp"].array, abs=0.05)
+    assert further.images["warp"].array == pytest.approx(fit.images["warp"].array, abs=0.05)
+
+
+@pytest.mark.slow
+def test_the_fit_is_alike_on_two_ranks(fit, patient, tmp_path):
+    files = {name.replace("_", "-"): tmp_path / f"{name}.nii" for name in patient}
+    for image, path in zip(patient.values(), files.values(), strict=True):
+        write_image(image, path)
+    options = "--core", 1, "--edema", 2, "--days", 200, "--foci", 1, "--mass-effect"
+    process = succeed(
+        "tumor", "invert", *flags(files), *options, "-o", "out", ranks=2, cwd=tmp_path
+    )
+    assert "Option left" not in process.stdout
+    two, strength = load(tmp_path / "out"), fit.summary["parameters"]["strength"]
+    assert two.summary["parameters"]["strength"] == pytest.approx(strength, rel=1e-2)
+    for name in ("density", "forecast_day290"):
+        assert np.abs(fit.images[name].array - two.images[name].array).max() < 0.02
 
 
 @pytest.mark.parametrize(

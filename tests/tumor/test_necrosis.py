@@ -100,30 +100,46 @@ def test_taylor_rates_in_every_rate(ranks):
         assert_right_derivatives(DerivativeCheck(**check))
 
 
-def test_three_outlines_give_the_consumption_alike_on_two_ranks(tmp_path, slice_maps):
-    model = TumorModel(model="necrosis", death=0.06, nutrient_diffusion=0.3)
-    truth = replace(model, diffusion=0.15, consumption=0.006, size=0.7, time_step=3)
+MODEL = TumorModel(model="necrosis", death=0.06, nutrient_diffusion=0.3)
 
-    def outlines(days):
-        grown = simulate_tumor(Simulation((-27, -30), days=days, frames=1), truth, **slice_maps)
-        density, dead = grown.images["density"], grown.images["necrotic"].array
-        masks = [dead > 0.2, density.array > 0.6, density.array > 0.2]
-        return density.with_array(np.select(masks, [1, 4, 2]))
 
-    write_image(outlines(250), tmp_path / "seg.nii")
+def outlines(days, maps):
+    truth = replace(MODEL, diffusion=0.15, consumption=0.006, size=0.7, time_step=3)
+    grown = simulate_tumor(Simulation((-27, -30), days=days, frames=1), truth, **maps)
+    density, dead = grown.images["density"], grown.images["necrotic"].array
+    masks = [dead > 0.2, density.array > 0.6, density.array > 0.2]
+    return density.with_array(np.select(masks, [1, 4, 2]))
+
+
+@pytest.fixture(scope="module")
+def fitted(slice_maps):
+    labels, inversion = (
+        outlines(250, slice_maps),
+        Inversion(core=4, edema=2, necrosis=1, days=250, foci=1),
+    )
+    return labels, invert_tumor(inversion, MODEL, segmentation=labels, **slice_maps)
+
+
+def test_three_outlines_give_the_consumption(fitted, slice_maps):
+    _, fit = fitted
+    quality = fit.summary["quality"]
+    assert min(quality[f"dice_{name}"] for name in ("whole", "core", "necrosis")) > 0.93
+    assert fit.summary["parameters"]["consumption"] == pytest.approx(0.006, rel=0.15)
+    scores = score_forecast(fit, outlines(340, slice_maps)).summary["quality"]
+    assert scores["dice_visible"] > 0.93
+
+
+@pytest.mark.slow
+def test_the_fit_is_alike_on_two_ranks(fitted, slice_maps, tmp_path):
+    labels, one = fitted
+    write_image(labels, tmp_path / "seg.nii")
     options = "--core 4 --edema 2 --necrosis 1 --model necrosis --days 250 --foci 1"
     options += " --death 0.06 --nutrient-diffusion 0.3"
     words = *flags(slice_maps), "--segmentation", "seg.nii", *options.split()
     succeed("tumor", "invert", *words, "-o", "out", ranks=2, cwd=tmp_path)
-    inversion = Inversion(core=4, edema=2, necrosis=1, days=250, foci=1)
-    one = invert_tumor(inversion, model, segmentation=tmp_path / "seg.nii", **slice_maps)
-    quality, two = one.summary["quality"], load(tmp_path / "out")
-    assert min(quality[f"dice_{name}"] for name in ("whole", "core", "necrosis")) > 0.93
-    assert one.summary["parameters"]["consumption"] == pytest.approx(0.006, rel=0.15)
+    two = load(tmp_path / "out")
     for name in ("necrotic", "forecast_day340"):
         assert np.abs(one.images[name].array - two.images[name].array).max() < 1e-3
-    scores = score_forecast(one, outlines(340)).summary["quality"]
-    assert scores["dice_visible"] > 0.93
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,7 @@ def test_follow_up_segmentations_give_origin_rates_and_forecast(plane, segmentat
         assert row["high_95"] - row["low_5"] < (1 if is_position else 0.3 * row["estimate"])
 
 
+@pytest.mark.slow
 def test_the_command_covers_a_tumor_in_a_ventricle_alike_on_two_ranks(tmp_path, plane, slice_maps):
     radius = np.linalg.norm(plane.grid.points() - (-9, -8), axis=-1)
     write_image(

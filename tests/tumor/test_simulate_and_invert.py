@@ -50,6 +50,7 @@ def test_the_reference_case_matches_finite_volumes():
     assert -1e-8 < quality["lowest_density"] < quality["highest_density"] < 1 + 1e-8
 
 
+@pytest.mark.slow
 def test_simulation_on_a_given_mesh_agrees_on_one_and_two_ranks(tmp_path):
     for ranks in (1, 2):
         mesh = ROOT / "meshes" / "icbm152_8mm.vtu"
