@@ -17,8 +17,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def environment():
-    """Without what this process's own MPI and commands have put there."""
-    own = ("OMPI_", "PMIX_", "ORTE_", "NUMBA_DISABLE_ERROR")
+    """Without what this process's own MPI and commands have put there, and with bytecode."""
+    own = ("OMPI_", "PMIX_", "ORTE_", "NUMBA_DISABLE_ERROR", "PYTHONDONTWRITEBYTECODE")
     clean = {k: v for k, v in os.environ.items() if not k.startswith(own)}
     return (
         clean

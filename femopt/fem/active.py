@@ -15,6 +15,8 @@ from scipy import sparse
 from femopt.fem.algebra import (
     MUMPS,
     LinearSolver,
+    MatrixForm,
+    NumberForm,
     VectorForm,
     from_local_rows,
     local_rows,
@@ -50,15 +52,14 @@ class ActiveHeart:
         firmness = cell_function(domain, np.clip(np.median(volumes) / volumes, 1, 50)[original])
         terms = springs(self.state, self.natural, muscle, firmness)
         dx, trial, test = fd.dx(degree=1), fd.TrialFunction(space), fd.TestFunction(space)
-        self.stored = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
-        slope = fd.derivative(self.stored, self.state)
+        stored = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
+        self.stored, slope = NumberForm(stored), fd.derivative(stored, self.state)
         self.slope = VectorForm(slope, space)
         self.curvature = VectorForm(fd.derivative(slope, self.state, self.direction), space)
         linearized = [[fd.derivative(r, self.state, v) for v in (trial, test)] for _, r in terms]
-        self.gauss_newton = (
+        self.gauss_newton = MatrixForm(
             sum(k * fd.inner(*pair) for (k, _), pair in zip(terms, linearized, strict=True)) * dx
         )
-        self.assembled: fd.Matrix | None = None
         self.stiffness: PETSc.Mat | None = None
         self.direct: LinearSolver | None = None
 
@@ -69,7 +70,7 @@ class ActiveHeart:
         """This sets the point for the methods below."""
         filled(self.state, displacement)
         self.stiffness = None
-        return float(fd.assemble(self.stored))
+        return self.stored()
 
     def gradient(self) -> Array:
         return self.slope()
@@ -106,6 +107,5 @@ class ActiveHeart:
 
     def _stiffness(self) -> PETSc.Mat:
         if self.stiffness is None:
-            self.assembled = fd.assemble(self.gauss_newton, tensor=self.assembled, mat_type="aij")
-            self.stiffness = self.assembled.petscmat
+            self.stiffness = self.gauss_newton()
         return self.stiffness

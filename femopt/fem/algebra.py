@@ -69,6 +69,16 @@ def compressed(matrix: PETSc.Mat) -> PETSc.Mat:
     return from_local_rows(rows, matrix.local_size[1], matrix.comm)
 
 
+class NumberForm:
+    """An integral, prepared once and assembled often."""
+
+    def __init__(self, form: Form) -> None:
+        self._assembler = get_assembler(expand_derivatives(form))
+
+    def __call__(self) -> float:
+        return float(self._assembler.assemble())
+
+
 class VectorForm:
     """A linear form on `space`, prepared once and assembled often."""
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl import Form
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
@@ -86,6 +87,7 @@ class Equation:
         self.linear = _is_affine(whole, self.matrix_forms, variables)
         self.strategy = Strategy(self.space, solver or {}, lasting=self.linear)
         self.assembled: fd.Matrix | None = None
+        self._assembler = cache(lambda n: get_assembler(self.matrix_forms[n], mat_type="aij"))
         self.keeps_factors, self.keeps_slopes = True, False
         self.slope = cache(self._make_slope)
         self._snes = cache(self._make_snes)
@@ -138,7 +140,7 @@ class Equation:
     @cached_property
     def _coupling(self) -> Lasting[PETSc.Mat]:
         form = self.matrix_forms[1]
-        return Lasting(lambda: compressed(self._assemble(form)), form, self.coefficients)
+        return Lasting(lambda: compressed(self._assemble(1)), form, self.coefficients)
 
     @cached_property
     def _source(self) -> Lasting[Array]:
@@ -147,13 +149,16 @@ class Equation:
         )
         return Lasting(VectorForm(at_rest, self.space), at_rest, self.coefficients)
 
-    def _assemble(self, form: Form) -> PETSc.Mat:
-        """Into the one matrix, whose pattern takes long to make."""
-        self.assembled = fd.assemble(form, tensor=self.assembled, mat_type="aij")
+    def _assemble(self, variable: int = 0) -> PETSc.Mat:
+        """The derivative in the state or the old one, into the one matrix.
+
+        Its pattern takes long to make.
+        """
+        self.assembled = self._assembler(variable).assemble(tensor=self.assembled)
         return self.assembled.petscmat
 
     def _jacobian(self) -> Jacobian:
-        matrix = self._assemble(self.matrix_forms[0])
+        matrix = self._assemble()
         # A direct solver and the walls need the diagonal, even where it is zero.
         return Jacobian(
             matrix.copy() if self.flat else compressed(matrix), self.strategy, self.walls, self.flat
@@ -221,11 +226,11 @@ class Equation:
 
         def linearize(_: PETSc.SNES, state: PETSc.Vec, *__: PETSc.Mat) -> None:
             filled(self.state, state.array_r)
-            matrix = self._assemble(self.matrix_forms[0])
+            matrix = self._assemble()
             if walls:
                 walls.decouple(matrix)
 
-        matrix = self._assemble(self.matrix_forms[0])
+        matrix = self._assemble()
         snes = PETSc.SNES().create(matrix.comm)
         snes.setFunction(evaluate, matrix.createVecLeft())
         snes.setJacobian(linearize, matrix)
