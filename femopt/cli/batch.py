@@ -10,7 +10,7 @@ from typing import Any
 from femopt.cli.flags import Parser
 from femopt.cohort.cases import Case, Command
 from femopt.cohort.rows import Row, read_rows
-from femopt.cohort.templates import Values, filled, split
+from femopt.cohort.templates import Values, columns_in, filled, split
 from femopt.runtime.errors import InputError
 
 _OUTPUT_FLAGS, _ASKING = ("-o", "--output"), {"-h", "--help", "--version"}
@@ -19,7 +19,7 @@ _OUTPUT_FLAGS, _ASKING = ("-o", "--output"), {"-h", "--help", "--version"}
 def plan(parser: Parser, table: str, template: str | None, folder: Path) -> list[Case]:
     """A fault of one row fails its case; a fault of all is the command's."""
     cases, writers = [], dict[Path, str]()
-    for row in read_rows(table):
+    for row in read_rows(table, columns_in(template)):
         try:
             command = _command(parser, row, template, folder)
         except InputError as error:

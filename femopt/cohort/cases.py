@@ -80,12 +80,14 @@ class Case:
         task: dict[str, Any] = {"words": [*command.words, place], "inputs": command.checksums()}
         record, stamp = self._record(), command.stamp()
         change, unfinished = _change(record, task), holds_checkpoint(command.output)
-        is_ours = record.get("done") is False and record.get("replaces") == stamp
-        if not force and stamp and record.get("done") and not change:
+        if stamp and record.get("done") and not force:
+            if change:
+                return _kept(command, change)
             return Outcome(seconds=record["seconds"], skipped=True)
-        if not force and (stamp or unfinished) and not (is_ours and not (stamp and change)):
-            cause = change if record.get("done") else "is not this cohort's work"
-            return Outcome(f"{command.output} {cause}; move it away to have the case done anew")
+        broke_off = record.get("done") is False and record.get("replaces") == stamp
+        in_the_way = (stamp and (change or not broke_off)) or (unfinished and not broke_off)
+        if in_the_way and not force:
+            return _kept(command, "is not this cohort's work")
 
         task["replaces"], started = stamp, time.perf_counter()
         self._keep(task | {"done": False})
@@ -112,6 +114,10 @@ class Case:
         aside = self.log.with_suffix(".part")
         aside.write_text(json.dumps({"format_version": _RECORD_VERSION} | record))
         aside.replace(self.log.with_suffix(".json"))
+
+
+def _kept(command: Command, cause: str) -> Outcome:
+    return Outcome(f"{command.output} {cause}; move it away to have the case done anew")
 
 
 def _change(record: dict[str, Any], task: dict[str, Any]) -> str | None:

@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass, field
 from itertools import dropwhile, zip_longest
 from pathlib import Path
@@ -33,9 +34,10 @@ class Row:
         return ({"case": self.name} | found).get(column.strip().casefold())
 
 
-def read_rows(source: FilePath) -> list[Row]:
+def read_rows(source: FilePath, wanted: Set[str] = frozenset()) -> list[Row]:
+    """The header is the first line with the `wanted` columns; a title may stand above it."""
     path = existing_file(source)
-    delimiter, lines = _lines(path)
+    delimiter, lines = _lines(path, wanted)
     if len(lines) < 2:
         raise InputError(f"{path}: needs a line of column names, and then a line for each case")
     header, table = lines[0][1], []
@@ -52,7 +54,7 @@ def read_rows(source: FilePath) -> list[Row]:
     return [Row(name, cells, delimiter == ";") for name, cells in named]
 
 
-def _lines(path: Path) -> tuple[str, list[tuple[int, list[str]]]]:
+def _lines(path: Path, wanted: Set[str]) -> tuple[str, list[tuple[int, list[str]]]]:
     """The delimiter that gives the header the most columns, and the numbered lines."""
     text, delimiters = decoded(path), "\t,;"
     if stated := _STATED_DELIMITER.match(text):
@@ -63,7 +65,9 @@ def _lines(path: Path) -> tuple[str, list[tuple[int, list[str]]]]:
         reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         filled = (line for line in lines if any(line[1]))
-        return list(dropwhile(lambda line: line[1][0].startswith("# "), filled))
+        lines = [*dropwhile(lambda line: line[1][0].startswith("# "), filled)]
+        headers = (n for n, (_, cells) in enumerate(lines) if wanted <= {*map(str.casefold, cells)})
+        return lines[next(headers, 0) :]
 
     try:
         tables = {delimiter: split(delimiter) for delimiter in delimiters}

@@ -21,6 +21,9 @@ from femopt.runtime.progress import log
 
 Attempt = Callable[[Case], Outcome]
 
+# Between looks for a message. The default takes time from the worker on the same core.
+_IDLE_SECONDS = 0.02
+
 
 def run_cases(
     cases: Sequence[Case], program: Program, source: str, folder: Path, force: bool
@@ -69,7 +72,7 @@ def _outcomes(cases: Sequence[Case], attempt: Attempt) -> Iterator[tuple[Case, O
         return
     from mpi4py.futures import MPICommExecutor
 
-    with MPICommExecutor(parallel.world()) as others:
+    with MPICommExecutor(parallel.world(), backoff=_IDLE_SECONDS) as others:
         if others is None:
             return
         idle: SimpleQueue[Attempt] = SimpleQueue()

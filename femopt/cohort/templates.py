@@ -24,6 +24,12 @@ class Values(NamedTuple):
     are_real: bool = False
 
 
+def columns_in(template: str | None) -> set[str]:
+    """Those that a table must have for it."""
+    named = {column.strip().casefold() for column in _PLACEHOLDER.findall(template or "{command}")}
+    return named - {"case"}
+
+
 def split(template: str | None) -> list[str]:
     if not template:
         raise InputError("there is no command; give `--command`, or a column of that name")

@@ -17,6 +17,7 @@ FORMS = {
     "Unicode text": "case\tscan\tcore\n007\tMüller t1.nii\t1,4\n8\tb.nii\n".encode("utf-16"),
     "semicolons": "sep=;\ncase;scan;core;\n007;Müller t1.nii;1,4;\n8;b.nii;;\n;;;\n".encode(),
     "typed": '# mine\n\ncase, scan, core\n007, Müller t1.nii , "1,4"\n\n8, b.nii'.encode(),
+    "titled": f"Our study; spring\n\n,Scans,\n{CLEAN}".encode(),
     "joined": CLEAN.replace("8,", "case,scan,core\n8,").encode(),
 }
 
@@ -24,7 +25,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_a_table_gives_the_same_rows(form, tmp_path):
     (tmp_path / "cases.csv").write_bytes(FORMS[form])
-    assert read_rows(tmp_path / "cases.csv") == [
+    assert read_rows(tmp_path / "cases.csv", {"scan"}) == [
         Row("007", {"case": "007", "scan": "Müller t1.nii", "core": "1,4"}),
         Row("8", {"case": "8", "scan": "b.nii", "core": ""}),
     ]
