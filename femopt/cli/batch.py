@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from argparse import SUPPRESS, Action
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from femopt.cli.flags import Parser
 from femopt.cohort.cases import Case, Command
 from femopt.cohort.rows import Row, read_rows
 from femopt.cohort.templates import Values, columns_in, filled, split
+from femopt.runtime.digests import flattened
 from femopt.runtime.errors import InputError
 
 _OUTPUT_FLAGS, _ASKING = ("-o", "--output"), {"-h", "--help", "--version"}
@@ -55,7 +54,9 @@ def _command(parser: Parser, row: Row, template: str | None, folder: Path) -> Co
     if arguments["force"] or arguments.get("resume"):
         raise InputError("give --force to batch itself; it resumes cases without being asked")
     inputs = [arguments[action.dest] for action in actions if _is_input(action)]
-    return Command(words, [*_texts(inputs)], output, writes_folder)
+    return Command(
+        words, [name for name in flattened(inputs) if isinstance(name, str)], output, writes_folder
+    )
 
 
 def _values(action: Action) -> Values:
@@ -76,11 +77,3 @@ def _without_output(words: list[str]) -> tuple[list[str], str | None]:
         if flag in _OUTPUT_FLAGS and (value or place + 1 < len(words)):
             return words[:place] + words[place + (1 if value else 2) :], value or words[place + 1]
     return words, None
-
-
-def _texts(values: Sequence[Any]) -> Iterator[str]:
-    for value in values:
-        if isinstance(value, list | tuple):
-            yield from _texts(value)
-        elif isinstance(value, str):
-            yield value

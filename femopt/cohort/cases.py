@@ -17,6 +17,7 @@ from femopt.results.checkpoint import holds_checkpoint
 from femopt.runtime.digests import digest
 from femopt.runtime.errors import reason
 from femopt.runtime.files import SUMMARY
+from femopt.runtime.wording import flag
 
 _RECORD_VERSION = 1
 
@@ -100,7 +101,8 @@ class Case:
         return Outcome(failure.message if failure else None, seconds)
 
     def _run(self, command: Command, worker: Worker, force: bool, resume: bool) -> Failure | None:
-        flags = [f"--output={command.output}", *["--force"] * force, *["--resume"] * resume]
+        flags = [f"{flag('output')}={command.output}"]
+        flags += [flag("force")] * force + [flag("resume")] * resume
         with self.log.open("a" if resume else "w", encoding="utf-8", errors="replace") as log:
             print("femopt", shlex.join([*command.words, *flags]), file=log)
         return worker.run([*command.words, *flags], self.log)

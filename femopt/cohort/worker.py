@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from femopt.runtime.memory import release_memory
+from femopt.runtime.wording import flag
 
 Program = Callable[[Sequence[str]], int]
 
@@ -75,7 +76,7 @@ class Worker:
 
 def _death(code: int) -> str:
     if code == -signal.SIGKILL:
-        return "was killed, perhaps for lack of memory; try again with fewer --ranks"
+        return f"was killed, perhaps for lack of memory; try again with fewer {flag('ranks')}"
     if code < 0:
         return f"was ended by a signal ({signal.strsignal(-code)})"
     return f"ended with status {code}; see its log"

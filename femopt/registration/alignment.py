@@ -23,8 +23,8 @@ from femopt.runtime.arrays import Array
 _ROUNDS = {2: ((32**2, 4), (64**2, 1), (128**2, 1)), 3: ((19**3, 3), (30**3, 1), (44**3, 1))}
 _LAST_ROUND_IF_FINAL = {2: (512**2, 1), 3: (80**3, 1)}
 _ROUGH_POSES = 4
-# Against an agreement of about 0.1 to 0.5 a voxel: the prices of squared strain and of a turn.
 _WILDEST_STEP = 4.0
+# Against an agreement of about 0.1 to 0.5 a voxel: the prices of squared strain and of a turn.
 _STIFFNESS, _TURN_PRICE = 0.1, 0.02
 _OUTLINE_WEIGHT, _POOR_SCORE = 0.1, 0.05
 _MOST_STEPS = 30

@@ -24,7 +24,7 @@ def digest(source: Any, deep: bool = True, without: Path | None = None) -> str:
     If `deep`, a folder includes its subfolders, but for what lies in `without`.
     """
     checksum = hashlib.sha256()
-    for item in _flattened(source):
+    for item in flattened(source):
         if isinstance(item, str | PathLike):
             for file in (
                 _inside(Path(item), deep, without) if Path(item).is_dir() else _parts(Path(item))
@@ -43,10 +43,10 @@ def digest(source: Any, deep: bool = True, without: Path | None = None) -> str:
     return checksum.hexdigest()
 
 
-def _flattened(source: Any) -> list[Any]:
+def flattened(source: Any) -> list[Any]:
     if not isinstance(source, list | tuple):
         return [source]
-    return [item for part in source for item in _flattened(part)]
+    return [item for part in source for item in flattened(part)]
 
 
 def _inside(folder: Path, deep: bool, without: Path | None) -> list[Path]:

@@ -59,14 +59,11 @@ def test_a_message_names_arguments_in_python_and_flags_on_the_command_line(messa
 
 def test_no_message_of_the_library_has_an_unmarked_flag():
     for path in (ROOT / "femopt").rglob("*.py"):
-        if path.parent.name in ("cli", "cohort", "stack") or path.name in (
-            "wording.py",
-            "__init__.py",
-            "bricks.py",
-        ):
+        if path.parent.name in ("cli", "stack") or path.name in ("wording.py", "__init__.py"):
             continue
         nodes = list(ast.walk(ast.parse(path.read_text())))
         helps = [n.value for n in nodes if isinstance(n, ast.keyword) and n.arg == "help"]
         for node in nodes:
             if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in helps:
-                assert not re.search(r"(^|[ (])--[a-z]", node.value), path
+                # That one is the C compiler's.
+                assert not re.search(r"(^|[ (])--(?!param max-)[a-z]", node.value), path
