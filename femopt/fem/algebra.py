@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numba
 import numpy as np
 from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.petsc import PETSc
@@ -58,8 +59,37 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
 
 
 def from_local_rows(rows: sparse.csr_array, own_columns: int, comm: PETSc.Comm) -> PETSc.Mat:
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
+    """The matrix may take over the rows' memory, since inserting them takes ten times as long."""
+    rows.sum_duplicates()
+    ranks = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    csr: Any = [a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices)]
+    csr.append(np.ascontiguousarray(rows.data, float))
+    if ranks.size > 1:
+        first = ranks.scan(own_columns) - own_columns
+        csr = _split(*csr, first, first + own_columns)
+    sizes = (rows.shape[0], None), (own_columns, None)
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+
+
+@numba.njit(cache=True)
+def _split(starts: Array, columns: Array, entries: Array, first: int, end: int) -> Any:
+    """The rows' parts in this rank's own columns, which count from `first`, and in the others."""
+    count = 0
+    for column in columns:
+        count += first <= column < end
+    rest = len(columns) - count
+    own = np.zeros_like(starts), np.empty(count, columns.dtype), np.empty(count)
+    other = np.zeros_like(starts), np.empty(rest, columns.dtype), np.empty(rest)
+    count = 0
+    for row in range(len(starts) - 1):
+        for n in range(starts[row], starts[row + 1]):
+            if first <= columns[n] < end:
+                own[1][count], own[2][count] = columns[n] - first, entries[n]
+                count += 1
+            else:
+                other[1][n - count], other[2][n - count] = columns[n], entries[n]
+        own[0][row + 1], other[0][row + 1] = count, starts[row + 1] - count
+    return own, other
 
 
 def compressed(matrix: PETSc.Mat) -> PETSc.Mat:

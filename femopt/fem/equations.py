@@ -5,7 +5,7 @@ Time steps and equilibria both stand on it. Matrices and factors last until a θ
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -52,11 +52,15 @@ class Bend(NamedTuple):
 
 
 class Componentwise(NamedTuple):
-    """A scalar equation whose matrices serve each component of a vector state."""
+    """A scalar equation whose matrices serve each component of a vector state.
+
+    `assembler` prepares a quicker way than Firedrake's to each of them.
+    """
 
     form: Form
     state: Function
-    old: Function
+    old: Function | None
+    assembler: Callable[[Form], Callable[[], PETSc.Mat]] | None = None
 
 
 class Equation:
@@ -82,7 +86,9 @@ class Equation:
         self.multiplier = fd.Function(self.space)
         self.tangents = [fd.Function(self.space) for _ in self.states]
         self.flat = componentwise is None
-        whole, *variables = componentwise or (form, *self.states)
+        whole, *variables = componentwise[: 1 + len(self.states)] if componentwise else (form, *self.states)
+        quicker = componentwise and componentwise.assembler
+        self._quick = quicker and cache(lambda n: quicker(self.matrix_forms[n]))
         self.matrix_forms = [expand_derivatives(fd.derivative(whole, v)) for v in variables]
         self.linear = _is_affine(whole, self.matrix_forms, variables)
         self.strategy = Strategy(self.space, solver or {}, lasting=self.linear)
@@ -140,7 +146,7 @@ class Equation:
     @cached_property
     def _coupling(self) -> Lasting[PETSc.Mat]:
         form = self.matrix_forms[1]
-        return Lasting(lambda: compressed(self._assemble(1)), form, self.coefficients)
+        return Lasting(lambda: self._without_zeros(1), form, self.coefficients)
 
     @cached_property
     def _source(self) -> Lasting[Array]:
@@ -157,12 +163,13 @@ class Equation:
         self.assembled = self._assembler(variable).assemble(tensor=self.assembled)
         return self.assembled.petscmat
 
+    def _without_zeros(self, variable: int) -> PETSc.Mat:
+        return self._quick(variable)() if self._quick else compressed(self._assemble(variable))
+
     def _jacobian(self) -> Jacobian:
-        matrix = self._assemble()
         # A direct solver and the walls need the diagonal, even where it is zero.
-        return Jacobian(
-            matrix.copy() if self.flat else compressed(matrix), self.strategy, self.walls, self.flat
-        )
+        matrix = self._assemble().copy() if self.flat else self._without_zeros(0)
+        return Jacobian(matrix, self.strategy, self.walls, self.flat)
 
     def _visit(self, at: Point) -> Jacobian:
         filled(self.state, at.state)

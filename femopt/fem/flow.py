@@ -58,6 +58,7 @@ class MeshFlow:
         degree = 2 if settings.incompressible else 1
         cells = replace(grid, shape=tuple(max(-(-n // degree), 3) for n in grid.shape))
         tolerances = (2e-4, 5e-3) if misfit.dtype is np.float32 else (1e-13, 1e-13)
+        tolerances = (2e-2, 2e-2) if settings.rough else tolerances
         self.transport = Transport(
             cells,
             settings.scheme,
@@ -102,6 +103,7 @@ class MeshFlow:
             filled(self.initial, states.nodal(partial(misfit.box.resample, moving)).T)
         self.further: VelocityPenalty | None = None
         self.functional: TapedFunctional | None = None
+        self.sampled_at: list[bytes] | None = None
         self.prepared: tuple[float, str] | None = None
 
     def penalize(self, penalty: Penalty, to_world: Array) -> VelocityPenalty:
@@ -110,8 +112,10 @@ class MeshFlow:
         return self.further
 
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
-        sampler = GridSampler(self.nodes, axes, self.misfit.dtype)
-        return np.stack([sampler.apply(interval) for interval in unknowns])
+        key = [axis.tobytes() for axis in axes]
+        if parallel.total(int(key != self.sampled_at)):
+            self.sampled_at, self.last_sampler = key, GridSampler(self.nodes, axes, self.misfit.dtype)
+        return np.stack([self.last_sampler.apply(interval) for interval in unknowns])
 
     def adopt(self, other: Sampled, unknowns: Array) -> Array:
         return self.nodes.nodal(partial(other.sample, unknowns)).swapaxes(1, 2)

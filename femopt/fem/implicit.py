@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from femopt.fem.equations import NOTHING, Bend, Equation, Point
 from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Passage
@@ -11,7 +13,7 @@ class ImplicitStep:
     """Solves an equation for the middle state, and sets new = 2 middle - old.
 
     The walls fix the new state. `tolerances` are those of an iterative solver for the states and
-    for their derivatives, if these differ.
+    for their derivatives, if these differ. An equation without an old state starts from zero.
     """
 
     def __init__(self, equation: Equation, tolerances: tuple[float, float] | None = None) -> None:
@@ -37,6 +39,8 @@ class ImplicitStep:
         if curved:
             bend = Bend(at.multiplier, (at.old_tangent + at.new_tangent) / 2, at.old_tangent)
         on_old, reaction, multiplier = self.equation.backward(_point(at), 2 * weight, bend)
+        if self.equation.old is None:
+            return np.zeros_like(weight), multiplier
         if self.walls:
             self.walls.collect(reaction / 2)
             on_old += reaction / 2

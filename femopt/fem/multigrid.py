@@ -6,6 +6,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -21,10 +22,10 @@ _COARSEST_CELLS = 4
 
 @dataclass
 class _Level:
-    """`stiffness` acts on each component, and has room for the blocks that `matrix` adds."""
+    """`matrix` has the stiffness for each component, and room for the blocks."""
 
-    stiffness: PETSc.Mat
     matrix: PETSc.Mat
+    diagonal: Array
     largest_eigenvalue: float
     from_coarser: PETSc.Mat | None = None
     from_coarser_vectors: PETSc.Mat | None = None
@@ -37,7 +38,7 @@ class Multigrid:
         self.comm, self.dim = lattice.space.comm, lattice.box.dim
         periodic = lattice.box.periodic
         cells, rows = np.array(lattice.shape) - (not periodic), lattice.natural
-        self.levels = [self._level(stiffness)]
+        self.levels, self.scale = [self._level(stiffness)], 1.0
         while cells.max() > _COARSEST_CELLS:
             spacing, many = np.array(lattice.box.lengths) / cells, cells > _COARSEST_CELLS
             coarse = np.where(many & (spacing < 1.6 * spacing[many].min()), -(-cells // 2), cells)
@@ -45,9 +46,7 @@ class Multigrid:
             cells, rows = coarse, np.array(share(weights.shape[1]), int)
             interpolation = from_local_rows(weights, len(rows), self.comm)
             self.levels[-1].from_coarser = interpolation
-            self.levels[-1].from_coarser_vectors = self._vector_matrix(
-                self._expanded(weights), len(rows)
-            )
+            self.levels[-1].from_coarser_vectors = self._for_vectors(weights, len(rows))
             stiffness = stiffness.ptap(interpolation)
             self.levels.append(self._level(stiffness))
         self.solver = self._cycle([level.matrix for level in self.levels], estimated=False)
@@ -55,16 +54,20 @@ class Multigrid:
     def update(self, scale: float, blocks: Array, further: PETSc.Mat | None = None) -> None:
         """`further` is any other positive matrix to add."""
         for level in self.levels:
-            matrix = level.stiffness.copy(level.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            matrix.scale(scale)
+            matrix = level.matrix
+            if scale != self.scale:
+                matrix.scale(scale / self.scale)
             counts = np.arange(len(blocks) + 1, dtype=PETSc.IntType)
             nodes = counts[:-1] + matrix.owner_range[0] // self.dim
-            matrix.setValuesBlockedCSR(counts, nodes, blocks.ravel(), addv=True)
+            entries = blocks.reshape(len(blocks), self.dim**2)
+            whole = entries.copy()
+            whole[:, :: self.dim + 1] += scale * level.diagonal[:, None]
+            matrix.setValuesBlockedCSR(counts, nodes, whole.ravel())
             matrix.assemble()
             if level.from_coarser is not None:
-                entries = blocks.reshape(len(blocks), self.dim**2)
                 lumped = multiply(level.from_coarser, entries, transpose=True)
                 blocks = lumped.reshape(-1, self.dim, self.dim)
+        self.scale = scale
         if further is not None:
             self.solver = self._cycle_with(further)
 
@@ -101,30 +104,39 @@ class Multigrid:
         return solver
 
     def _level(self, stiffness: PETSc.Mat) -> _Level:
-        rows, first = local_rows(stiffness), stiffness.owner_range[0]
-        count = rows.shape[0]
+        rows, diagonal = local_rows(stiffness), stiffness.getDiagonal().array_r.copy()
         # Gershgorin's bound for the smoother; the blocks can only lower it.
-        largest = parallel.extremes(abs(rows).sum(axis=1) / stiffness.getDiagonal().array_r)[1]
-        expanded = self._expanded(rows)
-        # SciPy would drop zeros from the sum.
-        room = np.full((count, self.dim, self.dim), 1e-300)
-        places = first + np.arange(count), np.arange(count + 1)
-        merged = expanded + sparse.bsr_array((room, *places), expanded.shape).tocsr()
-        matrix = self._vector_matrix(merged, count)
-        return _Level(matrix, matrix.copy(), largest)
+        largest = parallel.extremes(abs(rows) @ np.ones(rows.shape[1]) / diagonal)[1]
+        matrix = self._for_vectors(rows, len(diagonal), stiffness.owner_range[0])
+        return _Level(matrix, diagonal, largest)
 
-    def _expanded(self, rows: sparse.csr_array) -> sparse.csr_array:
-        """The same matrix for each component, with the components of a node adjacent."""
-        nodes, components = np.divmod(np.arange(rows.shape[0] * self.dim), self.dim)
-        copies = rows[nodes]
-        columns = self.dim * copies.indices + np.repeat(components, np.diff(copies.indptr))
-        shape = len(nodes), self.dim * rows.shape[1]
-        return sparse.csr_array((copies.data, columns, copies.indptr), shape)
-
-    def _vector_matrix(self, rows: sparse.csr_array, own_nodes: int) -> PETSc.Mat:
-        matrix = from_local_rows(rows, self.dim * own_nodes, self.comm)
+    def _for_vectors(self, rows: sparse.csr_array, own_nodes: int, first: int = -1) -> PETSc.Mat:
+        """The same matrix for each component. If `first` is the first row's number, with blocks."""
+        csr = _expanded(rows.indptr, rows.indices.astype(PETSc.IntType), rows.data, self.dim, first)
+        expanded = sparse.csr_array(csr, tuple(self.dim * n for n in rows.shape))
+        matrix = from_local_rows(expanded, self.dim * own_nodes, self.comm)
         matrix.setBlockSizes(self.dim, self.dim)
         return matrix
+
+
+@numba.njit(cache=True)
+def _expanded(
+    starts: Array, columns: Array, entries: Array, dim: int, first: int
+) -> tuple[Array, Array, Array]:
+    """With the components of a node adjacent."""
+    count = len(starts) - 1
+    size = dim * (len(columns) + (first >= 0) * (dim - 1) * count)
+    values, places = np.zeros(size), np.empty(size, columns.dtype)
+    ends, end = np.zeros(dim * count + 1, columns.dtype), 0
+    for node, component in np.ndindex(count, dim):
+        for n in range(starts[node], starts[node + 1]):
+            is_block = first >= 0 and columns[n] == first + node
+            for other in range(dim) if is_block else range(component, component + 1):
+                places[end] = dim * columns[n] + other
+                values[end] = entries[n] if other == component else 0.0
+                end += 1
+        ends[dim * node + component + 1] = end
+    return values, places, ends
 
 
 def _interpolation(rows: Array, cells: Array, coarse: Array, periodic: bool) -> sparse.csr_array:

@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 
 from femopt.fem.algebra import VectorForm, assemble_matrix, compressed, multiply
 from femopt.fem.multigrid import Multigrid
+from femopt.fem.stencils import Stencil
 from femopt.fem.transport import Transport
 from femopt.fem.values import filled
 from femopt.forms.growth import diffusion
@@ -29,9 +30,11 @@ class Sobolev:
         trial, test = fd.TrialFunction(scalars), fd.TestFunction(scalars)
         self.free = ~self.nodes.on_boundary()[:, None]
         self.mass = VectorForm(test * dx, scalars)()[:, None]
-        self.stiffness = compressed(
-            assemble_matrix(transport.bricks(diffusion(trial, test, 1, dx)))
-        )
+        form = transport.bricks(diffusion(trial, test, 1, dx))
+        if Stencil.suits(self.nodes):
+            self.stiffness = Stencil(self.nodes, 1).assembler(form)()
+        else:
+            self.stiffness = compressed(assemble_matrix(form))
         held = np.flatnonzero(~self.free).astype(np.int32) + self.stiffness.owner_range[0]
         self.stiffness.zeroRowsColumns(held, self.stiffness.getDiagonal().max()[1])
         self.field = fd.Function(transport.velocities)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import Form, Measure
 
 from femopt.fem.algebra import VectorForm
@@ -18,6 +19,7 @@ from femopt.fem.bricks import Bricks
 from femopt.fem.equations import Componentwise, Equation
 from femopt.fem.implicit import ImplicitStep
 from femopt.fem.parameters import Coefficient
+from femopt.fem.stencils import Stencil
 from femopt.fem.values import Function, Space
 from femopt.forms.symbols import Field, Value
 from femopt.forms.time import rate
@@ -46,7 +48,7 @@ class Scheme:
             test = supg_test(test, velocity, self.duration, self.spacing)
         return fd.inner(strong, test) * self.cells
 
-    def residual(self, middle: Function, old: Function, velocity: Field, carried: str) -> Form:
+    def residual(self, middle: Function, old: Field, velocity: Field, carried: str) -> Form:
         test = fd.TestFunction(middle.function_space())
         strong = rate(middle, old, self.duration) + convective(middle, velocity, carried == "mass")
         if carried == "map" and middle.ufl_shape:
@@ -103,6 +105,9 @@ class Transport:
             cells=self.cells,
             facets=interior_facets(self.domain, 2 * degree + 1) if scheme == "dg" else None,
         )
+        # A map starts from zero, so a single step needs no old state.
+        self.has_old = carried != "map" or per_interval * intervals > 1
+        self.stencil = Stencil(self.nodes, 2) if Stencil.suits(self.nodes) else None
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
         self.intervals = [ImplicitStep(self._equation(p), tolerances) for p in self.parameters]
         self.steps = [step for step in self.intervals for _ in range(per_interval)]
@@ -110,11 +115,12 @@ class Transport:
 
     def _equation(self, velocity: Coefficient) -> Equation:
         def on(space: Space) -> Componentwise:
-            middle, old = fd.Function(space), fd.Function(space)
-            form = self.scheme.residual(middle, old, velocity.function, self.carried)
-            return Componentwise(self._quicker(form), middle, old)
+            middle, old = fd.Function(space), fd.Function(space) if self.has_old else None
+            start = ufl.zero(*middle.ufl_shape) if old is None else old
+            form = self._quicker(self.scheme.residual(middle, start, velocity.function, self.carried))
+            return Componentwise(form, middle, old, self.stencil.assembler if self.stencil else None)
 
-        form, middle, old = on(self.space)
+        form, middle, old, _ = on(self.space)
         scalar = on(self.nodes.space)
         return Equation(form, middle, [velocity], old, None, _SOLVER, scalar)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from femopt.imaging.box import Box
 from femopt.imaging.image import Grid
+from femopt.imaging.lanes import four, mixed
 from femopt.imaging.separable import Separable, gaussian_weights
 from femopt.imaging.sharing import apply_across_ranks, fetch, restricted, share
 from femopt.runtime import parallel
@@ -94,8 +95,10 @@ class Velocity:
 
     def _traced(self, field: Array, steps: int, grid: Grid, corner: Array, end: Array) -> Array:
         dim = self.box.dim
+        # Components fill the four lanes of a register.
+        field = np.pad(field, [(0, 0)] * (dim + 1) + [(0, 4 - dim)])
         if dim == 2:
-            field = np.stack([np.pad(field, [(0, 0)] * 3 + [(0, 1)])] * 2, axis=3)
+            field = np.stack([field] * 2, axis=3)
         to_cells, back = np.zeros((3, 4)), np.zeros((dim, 3))
         to_cells[:dim, [*range(dim), 3]] = grid.affine[:dim] / self.box.spacing[:, None]
         to_cells[:dim, 3] -= corner
@@ -105,32 +108,28 @@ class Velocity:
         return result.reshape(*grid.shape, dim)
 
 
-@numba.njit(cache=True, fastmath=True, inline="always")
-def _cell(x: Any, nodes: int) -> tuple[Any, Any]:
-    x = min(max(x, np.float32(0)), np.float32(nodes - 1))
-    cell = min(np.int32(x), np.int32(nodes - 2))
-    return np.uint32(cell), x - np.float32(cell)
-
-
 @numba.njit(cache=True, fastmath=True)
-def _sample(field: Array, points: Array, values: Array) -> None:
-    one, flat = np.float32(1), field.ravel()
-    row = np.uint32(3 * field.shape[2])
-    plane = np.uint32(row * field.shape[1])
-    for n in range(points.shape[1]):
-        i, x = _cell(points[0, n], field.shape[0])
-        j, y = _cell(points[1, n], field.shape[1])
-        k, z = _cell(points[2, n], field.shape[2])
-        u, v, w = np.float32(0), np.float32(0), np.float32(0)
-        for a in range(2):
-            for b in range(2):
-                at = (i + a) * plane + (j + b) * row + 3 * k
-                weight = (x if a else one - x) * (y if b else one - y)
-                low, high = weight * (one - z), weight * z
-                u += low * flat[np.uint32(at)] + high * flat[np.uint32(at + 3)]
-                v += low * flat[np.uint32(at + 1)] + high * flat[np.uint32(at + 4)]
-                w += low * flat[np.uint32(at + 2)] + high * flat[np.uint32(at + 5)]
-        values[0, n], values[1, n], values[2, n] = u, v, w
+def _sample(field: Array, points: Array, values: Array, cells: Array) -> None:
+    """Trilinear values. It overwrites `points` with the places in their `cells`."""
+    one, flat, count = np.float32(1), field.ravel(), points.shape[1]
+    row, plane = 4 * field.shape[2], 4 * field.shape[2] * field.shape[1]
+    for axis in range(3):
+        end, last = np.float32(field.shape[axis] - 1), np.int32(field.shape[axis] - 2)
+        places, own = points[axis], cells[axis]
+        for n in range(count):
+            x = min(max(places[n], np.float32(0)), end)
+            own[n] = min(np.int32(x), last)
+            places[n] = x - np.float32(own[n])
+    for n in range(count):
+        x, y, z = points[0, n], points[1, n], points[2, n]
+        near = cells[0, n] * plane + cells[1, n] * row + 4 * cells[2, n]
+        far = near + plane
+        weights = (one - x) * (one - y), (one - x) * y, x * (one - y), x * y
+        low = four(flat, near), four(flat, near + row), four(flat, far), four(flat, far + row)
+        near, far = near + 4, far + 4
+        high = four(flat, near), four(flat, near + row), four(flat, far), four(flat, far + row)
+        value = mixed((one - z, z), (mixed(weights, low), mixed(weights, high)))
+        values[0, n], values[1, n], values[2, n] = value[0], value[1], value[2]
 
 
 @numba.njit(cache=True, fastmath=True)
@@ -138,14 +137,15 @@ def _trace(fields: Array, steps: int, start: Array, end: Array, result: Array) -
     """Classical Runge-Kutta, a line of voxels at a time. With no steps, the field itself."""
     count = result.shape[2]
     origin, moved, stage, slope, total = np.zeros((5, 3, count), np.float32)
+    cells = np.zeros((3, count), np.int32)
     for i, j in np.ndindex(result.shape[0], result.shape[1]):
-        for axis, k in np.ndindex(3, count):
-            origin[axis, k] = (
-                start[axis, 0] * i + start[axis, 1] * j + start[axis, 2] * k + start[axis, 3]
-            )
-            moved[axis, k], slope[axis, k] = 0, 0
+        for axis in range(3):
+            first = start[axis, 0] * i + start[axis, 1] * j + start[axis, 3]
+            for k in range(count):
+                origin[axis, k] = first + start[axis, 2] * k
+                moved[axis, k], slope[axis, k] = 0, 0
         if steps == 0:
-            _sample(fields[0], origin, moved)
+            _sample(fields[0], origin, moved, cells)
         for step in range(len(fields) * steps):
             total[:] = 0
             for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
@@ -153,13 +153,15 @@ def _trace(fields: Array, steps: int, start: Array, end: Array, result: Array) -
                 for axis in range(3):
                     for k in range(count):
                         stage[axis, k] = origin[axis, k] + moved[axis, k] + ahead * slope[axis, k]
-                _sample(fields[step // steps], stage, slope)
+                _sample(fields[step // steps], stage, slope, cells)
                 if reach == 0 and not slope.any():
                     break
                 for axis in range(3):
                     for k in range(count):
                         total[axis, k] += part * slope[axis, k]
-            moved += total
+            for axis in range(3):
+                for k in range(count):
+                    moved[axis, k] += total[axis, k]
         for k, axis in np.ndindex(count, result.shape[3]):
             result[i, j, k, axis] = (
                 end[axis, 0] * moved[0, k] + end[axis, 1] * moved[1, k] + end[axis, 2] * moved[2, k]

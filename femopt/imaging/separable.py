@@ -11,6 +11,9 @@ from scipy import sparse
 
 from femopt.runtime.arrays import Array
 
+# Not a power of two, at which the columns would evict each other from the cache.
+_SIDE_BY_SIDE = 96
+
 
 class Separable:
     """One sparse matrix for each of an array's last axes."""
@@ -23,35 +26,59 @@ class Separable:
 
     def __call__(self, array: Array) -> Array:
         steps = list(enumerate(self.matrices, array.ndim - len(self.matrices)))
-        # The last axis does not vectorize, so it is done while the array is small.
+        # The last axis is the slowest, so it is done while the array is small.
         grows = self.matrices[-1].shape[0] > self.matrices[-1].shape[1]
         for axis, matrix in steps[::-1] if grows else steps:
             before, after = array.shape[:axis], array.shape[axis + 1 :]
             lines = np.ascontiguousarray(array).reshape(
                 math.prod(before), array.shape[axis], math.prod(after)
             )
-            result = np.zeros((len(lines), matrix.shape[0], lines.shape[2]), array.dtype)
+            result = np.empty((len(lines), matrix.shape[0], lines.shape[2]), array.dtype)
             rows = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
-            _multiply(*rows, matrix.data.astype(array.dtype), lines, result)
+            kernel = _multiply_turned if lines.shape[2] == 1 else _multiply
+            kernel(*rows, matrix.data.astype(array.dtype), lines, result)
             array = result.reshape(*before, matrix.shape[0], *after)
         return array
 
 
 @numba.njit(cache=True, fastmath=True)
 def _multiply(starts: Array, columns: Array, weights: Array, lines: Array, result: Array) -> None:
-    for a in range(lines.shape[0]):
-        if lines.shape[2] == 1:
-            for row in range(result.shape[1]):
-                total = result[a, row, 0]
-                for entry in range(starts[row], starts[row + 1]):
-                    total += weights[entry] * lines[a, columns[entry], 0]
-                result[a, row, 0] = total
-            continue
-        for row in range(result.shape[1]):
-            for entry in range(starts[row], starts[row + 1]):
-                weight, column = weights[entry], columns[entry]
+    """Along the middle axis, up to three entries of a row in one pass."""
+    zero = np.zeros(1, weights.dtype)[0]
+    for a, row in np.ndindex(len(lines), result.shape[1]):
+        begin, end = np.int64(starts[row]), np.int64(starts[row + 1])
+        if begin == end:
+            result[a, row] = zero
+        for entry in range(begin, end, 3):
+            second, third = min(entry + 1, end - 1), min(entry + 2, end - 1)
+            i, j, k = columns[entry], columns[second], columns[third]
+            u = weights[entry]
+            v = weights[second] if second > entry else zero
+            w = weights[third] if third > second else zero
+            if entry == begin:
                 for b in range(lines.shape[2]):
-                    result[a, row, b] += weight * lines[a, column, b]
+                    result[a, row, b] = u * lines[a, i, b] + v * lines[a, j, b] + w * lines[a, k, b]
+            else:
+                for b in range(lines.shape[2]):
+                    result[a, row, b] += u * lines[a, i, b] + v * lines[a, j, b] + w * lines[a, k, b]
+
+
+@numba.njit(cache=True, fastmath=True)
+def _multiply_turned(
+    starts: Array, columns: Array, weights: Array, lines: Array, result: Array
+) -> None:
+    """Along the last axis, which vectorizes once a few lines lie side by side."""
+    given = np.zeros((1, lines.shape[1], _SIDE_BY_SIDE), lines.dtype)
+    found = np.empty((1, result.shape[1], _SIDE_BY_SIDE), lines.dtype)
+    for first in range(0, len(lines), _SIDE_BY_SIDE):
+        some, results = lines[first : first + _SIDE_BY_SIDE], result[first:]
+        for a in range(len(some)):
+            for n in range(lines.shape[1]):
+                given[0, n, a] = some[a, n, 0]
+        _multiply(starts, columns, weights, given, found)
+        for a in range(len(some)):
+            for n in range(result.shape[1]):
+                results[a, n, 0] = found[0, n, a]
 
 
 def lagrange_weights(

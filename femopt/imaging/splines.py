@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from femopt.imaging.box import Box
+from femopt.imaging.lanes import four, mixed
 from femopt.runtime.arrays import Array
 
 _BORDER = 3
@@ -32,7 +33,7 @@ class Spline:
                 ndimage.spline_filter(array, 3, array.dtype, "nearest"), _BORDER, "edge"
             )
         # A plane becomes a volume with one layer, so that one kernel serves both.
-        self.coefficients = coefficients.reshape((1, *coefficients.shape)[-3:])
+        self.coefficients = np.ascontiguousarray(coefficients).reshape((1, *coefficients.shape)[-3:])
 
     def evaluate(
         self, displacement: Array, first: int = 0, out: tuple[Array, Array] | None = None
@@ -91,6 +92,16 @@ def spline_weights(t: float, order: int) -> tuple[Any, Any, Any, Any]:
     return s, t - s - s, s - t - t, t
 
 
+@numba.njit(cache=True, fastmath=True, inline="always")
+def _patch(flat: Array, at: int, row: int) -> tuple[Any, Any, Any, Any]:
+    return four(flat, at), four(flat, at + row), four(flat, at + 2 * row), four(flat, at + 3 * row)
+
+
+@numba.njit(cache=True, fastmath=True, inline="always")
+def _dot(a: Any, b: Any) -> Any:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+
+
 @numba.njit(cache=True, fastmath=True)
 def _evaluate(
     spline: Array,
@@ -101,42 +112,31 @@ def _evaluate(
     values: Array,
     slopes: Array,
 ) -> None:
-    solid = len(shifts) == 3
-    zero = scales[0] - scales[0]
-    one = zero + np.float32(1)
-    for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
-            for k in range(values.shape[2]):
-                p, wx, dx = np.uint32(0), (one, zero, zero, zero), (zero, zero, zero, zero)
-                if solid:
-                    p, t = _locate(
-                        i + offsets[0], shifts[0, i, j, k] * scales[0], spline.shape[0], periodic
-                    )
-                    wx, dx = spline_weights(t, 0), spline_weights(t, 1)
-                q, t = _locate(
-                    j + offsets[1], shifts[-2, i, j, k] * scales[1], spline.shape[1], periodic
-                )
-                wy, dy = spline_weights(t, 0), spline_weights(t, 1)
-                r, t = _locate(k, shifts[-1, i, j, k] * scales[2], spline.shape[2], periodic)
-                wz, dz = spline_weights(t, 0), spline_weights(t, 1)
-                value, along_x, along_y, along_z = zero, zero, zero, zero
-                for a in range(4 if solid else 1):
-                    plane, plane_y, plane_z = zero, zero, zero
-                    for b in range(4):
-                        u, w = np.uint32(p + a), np.uint32(q + b)
-                        c0, c1 = spline[u, w, r], spline[u, w, np.uint32(r + 1)]
-                        c2, c3 = spline[u, w, np.uint32(r + 2)], spline[u, w, np.uint32(r + 3)]
-                        line = wz[0] * c0 + wz[1] * c1 + wz[2] * c2 + wz[3] * c3
-                        plane += wy[b] * line
-                        plane_y += dy[b] * line
-                        plane_z += wy[b] * (dz[0] * c0 + dz[1] * c1 + dz[2] * c2 + dz[3] * c3)
-                    value += wx[a] * plane
-                    along_x += dx[a] * plane
-                    along_y += wx[a] * plane_y
-                    along_z += wx[a] * plane_z
-                values[i, j, k] = value
-                slopes[0, i, j, k] = along_x * scales[0]
-                slopes[-2, i, j, k], slopes[-1, i, j, k] = along_y * scales[1], along_z * scales[2]
+    flat, row, plane = spline.ravel(), spline.shape[2], spline.shape[1] * spline.shape[2]
+    across, along, deep = scales[0], scales[1], scales[2]
+    for i, j in np.ndindex(values.shape[0], values.shape[1]):
+        for k in range(values.shape[2]):
+            q, t = _locate(j + offsets[1], shifts[-2, i, j, k] * along, spline.shape[1], periodic)
+            wy, dy = spline_weights(t, 0), spline_weights(t, 1)
+            r, t = _locate(k, shifts[-1, i, j, k] * deep, row, periodic)
+            wz, dz = spline_weights(t, 0), spline_weights(t, 1)
+            at = q * row + r
+            if len(shifts) == 3:
+                p, t = _locate(i + offsets[0], shifts[0, i, j, k] * across, len(spline), periodic)
+                wx, dx = spline_weights(t, 0), spline_weights(t, 1)
+                at += p * plane
+                a, b = _patch(flat, at, row), _patch(flat, at + plane, row)
+                c, d = _patch(flat, at + 2 * plane, row), _patch(flat, at + 3 * plane, row)
+                lines = mixed(wy, a), mixed(wy, b), mixed(wy, c), mixed(wy, d)
+                line = mixed(wx, lines)
+                line_y = mixed(wx, (mixed(dy, a), mixed(dy, b), mixed(dy, c), mixed(dy, d)))
+                slopes[0, i, j, k] = _dot(wz, mixed(dx, lines)) * across
+            else:
+                a = _patch(flat, at, row)
+                line, line_y = mixed(wy, a), mixed(dy, a)
+            values[i, j, k] = _dot(wz, line)
+            slopes[-2, i, j, k] = _dot(wz, line_y) * along
+            slopes[-1, i, j, k] = _dot(dz, line) * deep
 
 
 @numba.njit(cache=True, fastmath=True)

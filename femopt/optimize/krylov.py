@@ -53,8 +53,13 @@ class Restricted:
         self, function: Callable[[Array], Array], hessian: HessianAction, like: PETSc.Vec
     ) -> None:
         self.function, self.hessian, self.like = function, hessian, like
+        self.solver: PETSc.KSP | None = None
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.solver and self.solver.its >= self.solver.max_it:
+            # After its last iteration CG wants only a norm, which can decide nothing.
+            y.zeroEntries()
+            return
         places, whole = self.hessian.places(x, self.like), np.zeros(self.like.local_size)
         whole[places] = x.array_r
         y.array[:] = self.function(whole).ravel()[places]
@@ -69,8 +74,10 @@ class NewtonSystem:
     `bend` may then change the step.
     """
 
-    def __init__(self, convexify: Callable[[], bool], bend: Callable[[PETSc.Vec], None]) -> None:
-        self.convexify, self.bend = convexify, bend
+    def __init__(
+        self, convexify: Callable[[], bool], bend: Callable[[PETSc.Vec], None], near: Restricted
+    ) -> None:
+        self.convexify, self.bend, self.near = convexify, bend, near
 
     def solve(self, ksp: PETSc.KSP, right_side: PETSc.Vec, step: PETSc.Vec) -> None:
         inner = PETSc.KSP().create(ksp.comm)
@@ -80,9 +87,12 @@ class NewtonSystem:
         inner.setNormType(PETSc.KSP.NormType.NATURAL)
         inner.setTolerances(*ksp.getTolerances())
         inner.setFromOptions()
+        self.near.solver = inner if inner.type == "cg" else None
         inner.solve(right_side, step)
         if self.convexify():
+            inner.its = 0
             inner.solve(right_side, step)
+        self.near.solver = None
         self.bend(step)
         ksp.its, ksp.reason = inner.its, inner.reason
         inner.destroy()

@@ -159,15 +159,14 @@ class _Driver:
         self.differentiate(self.x)
         ksp = self.tao.getKSP()
         ksp.setType("stcg" if trust else "python")
+        restricted = Restricted(self.objective.precondition, self.action, self.x)
         if not trust:
-            ksp.setPythonContext(NewtonSystem(self.convexify, self.bend))
+            ksp.setPythonContext(NewtonSystem(self.convexify, self.bend, restricted))
         ksp.setTolerances(max_it=self.limits.max_krylov)
         if self.objective.distributed:
             self.tao.setHessian(self.prepare_step, hessian)
             ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(
-                Restricted(self.objective.precondition, self.action, self.x)
-            )
+            ksp.getPC().setPythonContext(restricted)
         else:
             # A matrix, because TAO restricts it to the variables that are off their bounds.
             near = PETSc.Mat().createDense(self.x.size, comm=self.comm)

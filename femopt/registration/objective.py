@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
+from femopt.imaging.image import Grid
 from femopt.imaging.misfits import Misfit
 from femopt.imaging.sharing import share
 from femopt.optimize.objective import Objective
+from femopt.registration.warped import Warped
 from femopt.runtime.arrays import Array
 from femopt.stepping.flow import Flow, Sampled
 
@@ -73,3 +77,29 @@ class RegistrationObjective(Objective):
 
     def _restricted(self, dual: Array) -> Array:
         return self.flow.project(dual, transpose=True).ravel()
+
+
+class TracedObjective(RegistrationObjective):
+    """The distance under the map that the result will have, which is traced at the voxels.
+
+    At each point the finite-element map is corrected by its error there. Derivatives are those of
+    the map so corrected, and the correction stays as it is unless the objective `follows`.
+    """
+
+    follows = True
+
+    def __init__(
+        self, flow: Flow, warped: Warped, beta: float, preconditioner: str, further: Misfit | None
+    ) -> None:
+        super().__init__(flow, beta, preconditioner, further)
+        self.warped, box, planes = warped, warped.box, warped.planes
+        self.voxels = Grid(box.shape, np.diag([*box.spacing, 1])).window(
+            [slice(planes.start, planes.stop), *[slice(None)] * (box.dim - 1)]
+        )
+
+    def value(self, controls: Array) -> float:
+        if self.follows:
+            velocity = traceable(self.flow, self._admissible(controls), self.flow.box)
+            traced = velocity.displacement(self.voxels, np.eye(self.voxels.dim), forward=False)
+            self.warped.truth = np.ascontiguousarray(np.moveaxis(traced, -1, 0))
+        return super().value(controls)

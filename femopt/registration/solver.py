@@ -157,7 +157,7 @@ def _deform(
     fixed, moving = inputs.fixed.image, inputs.moving.image
     with run.clock.stage("alignment"):
         pair = replace(Pair.prepare(start, options), penalty=inputs.penalty)
-    stages, maps = plan(pair, options), Maps(pair, fixed, moving, options, start.scans.bend)
+    stages, maps = plan(pair, options, solver), Maps(pair, fixed, moving, options, start.scans.bend)
     require_memory(
         "this registration",
         "raise `--size`",

@@ -9,7 +9,8 @@ import numpy as np
 
 from femopt.imaging.box import Box
 from femopt.imaging.flows import Velocity
-from femopt.registration.objective import RegistrationObjective
+from femopt.optimize.options import SolverOptions
+from femopt.registration.objective import RegistrationObjective, TracedObjective
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
 from femopt.registration.terms import USUAL_BETA, stage_terms
@@ -23,7 +24,7 @@ _MOST_CELLS = 500_000
 _COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
 _BETA_FACTOR = 10
 _LEAST_WINDOW = 3.0
-_STALL, _LEAST_STALL = 0.03, 0.005
+_STALL, _TRACED_STALL, _LEAST_STALL = 0.03, 0.06, 0.005
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Stage:
     """One problem: the images' grid, the velocity's grid, the smoothing in mm, and β.
 
     It is solved when a step gains less than the share `stall` of the objective. `window` is the
-    radius of a local correlation.
+    radius of a local correlation. If the map `is_traced`, the objective is a `TracedObjective`.
     """
 
     voxels: Box
@@ -40,6 +41,7 @@ class Stage:
     beta: float
     stall: float = _STALL
     window: float = 0.0
+    is_traced: bool = False
 
     def memory(self, options: RegistrationOptions, channels: int) -> float:
         """About how many bytes all ranks together need for this stage."""
@@ -54,15 +56,25 @@ class Stage:
         return f"images {images}, grid {grid}, smoothing {self.smoothing:.2g} mm, β {self.beta:.3g}"
 
 
-def plan(pair: Pair, options: RegistrationOptions) -> list[Stage]:
-    """From coarse to fine."""
-    ladder = _Ladder(pair, options)
+def plan(
+    pair: Pair, options: RegistrationOptions, solver: SolverOptions | None = None
+) -> list[Stage]:
+    """From coarse to fine. Without a `solver`, the problems have exact derivatives."""
+    ladder = _Ladder(pair, options, solver is not None and _may_trace(pair, options, solver))
     stages = [ladder.stage(level) for level in reversed(range(ladder.levels))]
     *coarse, finest = stages
     if finest.voxels.shape[0] < parallel.size():
         shape = finest.voxels.shape
         raise InputError(f"images of {shape} are too small for {parallel.size()} ranks")
     return [*(stage for stage in coarse if _is_useful(stage.voxels, pair, options)), finest]
+
+
+def _may_trace(pair: Pair, options: RegistrationOptions, solver: SolverOptions) -> bool:
+    """Not for whoever asks for a certain discretization, or for its very optimum."""
+    is_usual = options.carried == "map" and options.scheme != "dg" and not options.incompressible
+    is_exact = options.time_steps or options.precision == "double" or pair.legacy
+    is_rough = solver.method == "gauss-newton" and solver.tolerance is None and solver.stall is None
+    return is_usual and is_rough and not is_exact
 
 
 def _is_useful(voxels: Box, pair: Pair, options: RegistrationOptions) -> bool:
@@ -75,15 +87,15 @@ def _is_useful(voxels: Box, pair: Pair, options: RegistrationOptions) -> bool:
 class _Ladder:
     """The settings of the finest stage, level 0, and how they change from level to level."""
 
-    def __init__(self, pair: Pair, options: RegistrationOptions) -> None:
-        self.pair, self.options = pair, options
+    def __init__(self, pair: Pair, options: RegistrationOptions, is_traced: bool) -> None:
+        self.pair, self.options, self.is_traced = pair, options, is_traced
         self.size, self.finest_voxel = _finest_widths(pair, options)
         # Cells of more than two voxels need a wider window. What they cannot match stays in the
         # objective, so the same gain is a smaller share of it. So does what two contrasts never
         # share.
         excess = max(self.size / (2 * pair.voxel), 1)
         self.window = options.window or _window(pair) * excess
-        self.stall = _STALL / excess**pair.box.dim
+        self.stall = (_TRACED_STALL if is_traced else _STALL) / excess**pair.box.dim
         if pair.channels[0].distance in ("mi", "mind"):
             self.stall /= 3
         if options.quality == "fast" and options.size is None:
@@ -109,6 +121,7 @@ class _Ladder:
             # Steps on a coarser grid cost an eighth, so they may gain less.
             stall=max(self.stall / 3 if level else self.stall, _LEAST_STALL),
             window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
+            is_traced=self.is_traced,
         )
 
     def _voxels(self, spacing: float) -> Box:
@@ -161,12 +174,13 @@ def build(
     settings = FlowSettings(
         scheme=options.scheme or "supg",
         carried=options.carried,
-        steps=options.time_steps or (2 if options.carried == "map" else 4),
+        steps=1 if stage.is_traced else options.time_steps or (2 if options.carried == "map" else 4),
         intervals=options.intervals,
         order=options.order,
         divergence=options.divergence if options.regularization in ("h1-div", "sliding") else 0.0,
         incompressible=options.incompressible,
         sliding=options.sliding_threshold if options.slides else None,
+        rough=stage.is_traced,
     )
     if options.backend == "spectral":
         from femopt.spectral.flow import SpectralFlow
@@ -178,4 +192,6 @@ def build(
     misfit = Warped(terms) if options.carried == "map" else terms
     flow = MeshFlow(stage.grid, settings, misfit, terms.moving)
     further = flow.penalize(pair.penalty, pair.to_world) if pair.penalty else None
+    if stage.is_traced and isinstance(misfit, Warped):
+        return TracedObjective(flow, misfit, stage.beta, options.preconditioner, further)
     return RegistrationObjective(flow, stage.beta, options.preconditioner, further)

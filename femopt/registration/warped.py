@@ -18,7 +18,10 @@ _SLACK = 8
 
 
 class Warped(Composed):
-    """The channels' splines cover the planes that this rank's displacement reaches."""
+    """The channels' splines cover the planes that this rank's displacement reaches.
+
+    If a `truth` is set, the next displacement is corrected to it, and later ones by as much.
+    """
 
     def __init__(self, terms: Terms) -> None:
         self.deforming = Deforming()
@@ -26,8 +29,14 @@ class Warped(Composed):
         self.terms, self.blocks = terms, terms.blocks
         self.box, self.planes, self.dtype = terms.box, terms.planes, terms.dtype
         self.reach = -1.0
+        self.truth: Array | None = None
+        self.correction: Array | None = None
 
     def value(self, predicted: Array) -> float:
+        if self.truth is not None:
+            self.correction, predicted, self.truth = self.truth - predicted, self.truth, None
+        elif self.correction is not None:
+            predicted = predicted + self.correction
         self._cover(max(map(abs, parallel.extremes(predicted[0]))) / self.box.spacing[0])
         return super().value(predicted)
 

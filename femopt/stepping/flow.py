@@ -14,7 +14,8 @@ from femopt.runtime.arrays import Array
 class FlowSettings:
     """`order` is the Sobolev order, and `divergence` the penalty's weight relative to β.
 
-    With `sliding`, shear beyond that strain rate is cheap.
+    With `sliding`, shear beyond that strain rate is cheap. A `rough` flow is corrected from
+    outside, and need not be solved closely.
     """
 
     scheme: str
@@ -25,6 +26,7 @@ class FlowSettings:
     divergence: float
     incompressible: bool
     sliding: float | None = None
+    rough: bool = False
 
 
 class Sampled(Protocol):
