@@ -1,6 +1,7 @@
 """Wall time and peak memory of a whole process tree."""
 
 import contextlib
+import json
 import os
 import subprocess
 import sys
@@ -35,6 +36,14 @@ def measure(*command: object, environment: dict[str, str] | None = None) -> dict
         "gb": peak / 1e9,
         "gb_of_a_rank": largest / 1e9,
     }
+
+
+def measure_peer(
+    tool: str, fixed: Path, moving: Path, folder: Path, python: str = sys.executable
+) -> dict[str, float]:
+    """The same, but with the seconds of the registration call alone."""
+    figures = measure(python, Path(__file__).with_name("peers.py"), tool, fixed, moving, folder)
+    return figures | json.loads((folder / "peer.json").read_text())
 
 
 @contextlib.contextmanager

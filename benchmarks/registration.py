@@ -1,21 +1,20 @@
 """femopt and its peers in turn, on labeled images NAME.nii.gz and NAME_seg.nii.gz of one grid.
 
-No tool gets a pre-alignment, but for the entry `default`, which keeps femopt's affine stage.
+No tool gets a pre-alignment, but for greedy and the entries named `default`.
 femopt is timed as a whole process; its peers by their registration call alone.
 """
 
 import argparse
 import json
-import sys
 import tempfile
 from contextlib import nullcontext
 from pathlib import Path
 
-import numpy as np
-from measuring import FEMOPT, cold_caches, measure, show
+from measuring import FEMOPT, cold_caches, measure, measure_peer, show
 from peers import TOOLS
 
 from femopt.imaging.labels import read_labels
+from femopt.imaging.warps import read_vectors
 from femopt.results.storage import load_image
 from femopt.studies.scoring import score
 
@@ -58,18 +57,7 @@ def run(tool: str, folder: Path, fixed: str, moving: str, scratch: Path) -> dict
             "actions": summary["convergence"]["hessian_actions"],
         }
     else:
-        figures = measure(
-            sys.executable,
-            Path(__file__).with_name("peers.py"),
-            tool,
-            *images,
-            scratch / "peer.npz",
-        )
-        with np.load(scratch / "peer.npz") as stored:
-            figures["seconds"] = float(stored["seconds"])
-            warp = labels[0].with_array(
-                (stored["displacement"] @ labels[0].affine[:3, :3].T).astype(np.float32)
-            )
+        figures, warp = measure_peer(tool, *images, scratch), read_vectors(scratch / "warp.nii.gz")
     return score(warp, *labels) | figures
 
 
@@ -82,7 +70,7 @@ def main() -> None:
         "--tools",
         nargs="+",
         choices=[*OURS, *TOOLS],
-        default=["default", "fem", "fast", "spectral", *TOOLS],
+        default=["default", "fem", "fast", "spectral", "demons", "ants", "dipy"],
     )
     given = parser.parse_args()
     for moving in given.moving:

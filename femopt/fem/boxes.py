@@ -22,7 +22,11 @@ from femopt.runtime.arrays import Array
 def box_mesh(box: Box) -> Domain:
     """Quadrilaterals; in 3D they are extruded, which is far quicker to build than hexahedra."""
     rectangle = fd.PeriodicRectangleMesh if box.periodic else fd.RectangleMesh
-    base = rectangle(*box.shape[:2], *box.lengths[:2], quadrilateral=True)
+    # A graph partitioner would cut it differently in each run, and so change the preconditioners.
+    strips = {"partitioner_type": "simple"}
+    base = rectangle(
+        *box.shape[:2], *box.lengths[:2], quadrilateral=True, distribution_parameters=strips
+    )
     if box.dim == 2:
         return base
     return fd.ExtrudedMesh(base, box.shape[2], float(box.spacing[2]), periodic=box.periodic)

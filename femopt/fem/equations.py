@@ -86,7 +86,9 @@ class Equation:
         self.multiplier = fd.Function(self.space)
         self.tangents = [fd.Function(self.space) for _ in self.states]
         self.flat = componentwise is None
-        whole, *variables = componentwise[: 1 + len(self.states)] if componentwise else (form, *self.states)
+        whole, *variables = (
+            componentwise[: 1 + len(self.states)] if componentwise else (form, *self.states)
+        )
         quicker = componentwise and componentwise.assembler
         self._quick = quicker and cache(lambda n: quicker(self.matrix_forms[n]))
         self.matrix_forms = [expand_derivatives(fd.derivative(whole, v)) for v in variables]

@@ -57,8 +57,8 @@ class MeshFlow:
         # Taylor-Hood needs quadratic velocities, whose cells span two of the grid's.
         degree = 2 if settings.incompressible else 1
         cells = replace(grid, shape=tuple(max(-(-n // degree), 3) for n in grid.shape))
-        tolerances = (2e-4, 5e-3) if misfit.dtype is np.float32 else (1e-13, 1e-13)
-        tolerances = (2e-2, 2e-2) if settings.rough else tolerances
+        usual = (2e-2, 2e-2) if settings.rough else (2e-4, 5e-3)
+        tolerances = usual if misfit.dtype is np.float32 else (1e-13, 1e-13)
         self.transport = Transport(
             cells,
             settings.scheme,
@@ -114,7 +114,10 @@ class MeshFlow:
     def sample(self, unknowns: Array, axes: Sequence[Array]) -> Array:
         key = [axis.tobytes() for axis in axes]
         if parallel.total(int(key != self.sampled_at)):
-            self.sampled_at, self.last_sampler = key, GridSampler(self.nodes, axes, self.misfit.dtype)
+            self.sampled_at, self.last_sampler = (
+                key,
+                GridSampler(self.nodes, axes, self.misfit.dtype),
+            )
         return np.stack([self.last_sampler.apply(interval) for interval in unknowns])
 
     def adopt(self, other: Sampled, unknowns: Array) -> Array:

@@ -117,8 +117,12 @@ class Transport:
         def on(space: Space) -> Componentwise:
             middle, old = fd.Function(space), fd.Function(space) if self.has_old else None
             start = ufl.zero(*middle.ufl_shape) if old is None else old
-            form = self._quicker(self.scheme.residual(middle, start, velocity.function, self.carried))
-            return Componentwise(form, middle, old, self.stencil.assembler if self.stencil else None)
+            form = self._quicker(
+                self.scheme.residual(middle, start, velocity.function, self.carried)
+            )
+            return Componentwise(
+                form, middle, old, self.stencil.assembler if self.stencil else None
+            )
 
         form, middle, old, _ = on(self.space)
         scalar = on(self.nodes.space)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numba
 import numpy as np
 
 from femopt.imaging.box import Box
@@ -56,17 +57,44 @@ class Channels:
         return _stacked([distance.curvature() for distance in self.distances])
 
     def blocks(self, lump: Callable[[Array], Array]) -> Array:
-        dim, spacing = self.box.dim, self.box.spacing.astype(self.dtype)
-        entries: dict[tuple[int, int], Array | float] = {}
+        dim, planes = self.box.dim, self.distances[0].image.shape
+        rows, columns = np.tril_indices(dim)
+        products = np.zeros((len(rows), *(1, *planes)[-3:]), self.dtype)
+        scales = np.array([1, *1 / self.box.spacing][-3:], self.dtype)
         for distance in self.distances:
-            slopes = np.gradient(distance.image, *spacing)
-            for i, slope in enumerate(slopes):
-                weighted = distance.curvature() * slope
-                for j in range(i + 1):
-                    entries[i, j] = entries.get((i, j), 0.0) + weighted * slopes[j]
-        lumped = {place: lump(np.asarray(entry)) for place, entry in entries.items()}
-        rows = [lumped[max(place), min(place)] for place in np.ndindex(dim, dim)]
-        return np.stack(rows, axis=-1).reshape(-1, dim, dim)
+            image, weights = (
+                a.reshape(products.shape[1:]) for a in (distance.image, distance.curvature())
+            )
+            _add_slope_products(image, weights, scales, products)
+        places = np.zeros((dim, dim), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return lump(products.reshape(len(rows), *planes))[:, places]
+
+
+@numba.njit(cache=True, fastmath=True)
+def _add_slope_products(image: Array, weights: Array, scales: Array, products: Array) -> None:
+    """The lower triangle of weight ∇m ∇mᵀ, by central differences, one-sided at the edges."""
+    nx, ny, nz = image.shape
+    slopes = np.zeros((3, nz), image.dtype)
+    for i, j in np.ndindex(nx, ny):
+        i0, i1, j0, j1 = max(i - 1, 0), min(i + 1, nx - 1), max(j - 1, 0), min(j + 1, ny - 1)
+        across, along = scales[0] / np.float32(max(i1 - i0, 1)), scales[1] / np.float32(j1 - j0)
+        line, deep = image[i, j], scales[2] / np.float32(2)
+        for k in range(nz):
+            slopes[0, k] = across * (image[i1, j, k] - image[i0, j, k])
+            slopes[1, k] = along * (image[i, j1, k] - image[i, j0, k])
+        for k in range(nz - 2):
+            slopes[2, k + 1] = deep * (line[k + 2] - line[k])
+        slopes[2, 0], slopes[2, -1] = (
+            scales[2] * (line[1] - line[0]),
+            scales[2] * (line[-1] - line[-2]),
+        )
+        first, entry = 0 if len(products) == 6 else 1, 0
+        for a in range(first, 3):
+            for b in range(first, a + 1):
+                for k in range(nz):
+                    products[entry, i, j, k] += weights[i, j, k] * slopes[a, k] * slopes[b, k]
+                entry += 1
 
 
 def _stacked(arrays: list[Array]) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from os import PathLike
@@ -11,6 +13,7 @@ import nibabel
 import numpy as np
 
 from femopt.imaging.formats.decoding import decode
+from femopt.imaging.formats.headers import check_size
 from femopt.imaging.formats.neuroimaging import GEOMETRIES, trusted_geometry
 from femopt.imaging.image import Grid, Image
 from femopt.runtime.arrays import Array
@@ -28,37 +31,55 @@ def read_image(source: ImageSource, *, trust: str | None = None) -> Image:
 
     `trust` ("affine" or "voxel-size") decides for a header in which those two disagree.
     """
+    return read_part(source, lambda _: None, trust)[0]
+
+
+def read_part(
+    source: ImageSource, part: Callable[[Grid], Sequence[slice] | None], trust: str | None = None
+) -> tuple[Image, Grid]:
+    """The `part` of a volume that its grid calls for, or else the whole image; and that grid."""
     if isinstance(source, Image):
-        return _finite(source)
+        box = part(source.grid)
+        return _finite(source if box is None else source.crop(box)), source.grid
     if trust not in (None, *GEOMETRIES):
         raise InputError(f"trust must be one of {', '.join(GEOMETRIES)}, not {trust!r}")
     path = Path(source) if Path(source).is_dir() else existing_file(source)
     earlier = trusted_geometry.set(trust or trusted_geometry.get())
     try:
-        array, affine = decode(path)
-    except InputError:
+        return _decoded(path, part)
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # Each decoder has its own errors for a damaged file.
         raise InputError(f"{path}: cannot be read as an image ({reason(error)})") from error
     finally:
         trusted_geometry.reset(earlier)
-    if array.dtype.kind not in "buif":
-        raise InputError(f"{path}: voxels of type {array.dtype} are not real numbers")
-    if sum(n > 1 for n in array.shape[:3]) < 2 or array.size == 0:
-        raise InputError(f"{path}: shape {array.shape} is neither a slice nor a volume")
+
+
+def _decoded(path: Path, part: Callable[[Grid], Sequence[slice] | None]) -> tuple[Image, Grid]:
+    stored, affine = decode(path)
+    shape = tuple(map(int, stored.shape))
+    if sum(n > 1 for n in shape[:3]) < 2 or 0 in shape:
+        raise InputError(f"{path}: shape {shape} is neither a slice nor a volume")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: the header's affine is singular")
-    grid = Grid.in_space(array.shape[:3], affine)
-    components = tuple(n for n in array.shape[3:] if n > 1)
-    array = array.reshape(grid.shape + components)
-    return _finite(
-        Image(np.ascontiguousarray(array, array.dtype.newbyteorder("=")), grid, str(path))
-    )
+    whole = Grid.in_space(shape[:3], affine)
+    box = part(whole)
+    grid = whole if box is None else whole.window(box)
+    check_size(path, shape, math.prod(grid.shape) / math.prod(whole.shape))
+    array = np.asanyarray(stored if box is None else stored[tuple(box)])
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{path}: voxels of type {array.dtype} are not real numbers")
+    array = array.reshape(grid.shape + tuple(n for n in shape[3:] if n > 1))
+    array = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
+    return _finite(Image(array, grid, str(path))), whole
 
 
 def read_scalar(source: ImageSource) -> Image:
     """Read an image that must have one value per voxel."""
-    image = read_image(source)
+    return require_scalar(read_image(source))
+
+
+def require_scalar(image: Image) -> Image:
     if image.array.ndim != image.grid.dim:
         raise InputError(f"{image.name}: expected one value per voxel, found {image.array.shape}")
     return image

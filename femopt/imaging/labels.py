@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from femopt.imaging.files import ImageSource, read_scalar
+from femopt.imaging.files import ImageSource, read_image, require_scalar
 from femopt.imaging.formats.pictures import first_channel
 from femopt.imaging.image import Image
+from femopt.imaging.slabs import Slab
+from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 
 
-def read_labels(source: ImageSource) -> Image:
+def read_labels(source: ImageSource, read: Callable[[ImageSource], Image] = read_image) -> Image:
     """Read a label map as integers, also when it is stored as floats."""
-    image = read_scalar(source)
+    image = require_scalar(read(source))
     # The labels of a picture with a palette are its indices, not its colors.
     if (
         not isinstance(source, Image)
@@ -24,13 +27,15 @@ def read_labels(source: ImageSource) -> Image:
     ):
         image = image.with_array(indices)
     rounded = np.rint(image.array) if image.array.dtype.kind == "f" else image.array
-    if image.array.dtype.kind == "f" and np.abs(image.array - rounded).max() > 1e-3:
+    is_whole = image.array.dtype.kind != "f" or np.abs(image.array - rounded).max() <= 1e-3
+    if parallel.total(int(not is_whole)) if isinstance(image, Slab) else not is_whole:
         raise InputError(f"{image.name}: labels must be whole numbers, not fractions or colors")
-    return image.with_array(rounded.astype(np.int32))
+    return replace(image, array=rounded.astype(np.int32))
 
 
 def labels_in(labels: Image) -> list[int]:
-    return np.unique(labels.array).tolist()
+    found = np.unique(labels.array)
+    return (np.unique(parallel.joined(found)) if isinstance(labels, Slab) else found).tolist()
 
 
 def require_any(labels: Image, wanted: Iterable[int]) -> None:

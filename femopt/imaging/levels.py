@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -37,7 +37,7 @@ class Levels:
                 filled = ndimage.binary_opening(np.pad(filled, 1, "edge"), block)
                 filled = filled[(slice(1, -1),) * filled.ndim]
             array[filled] = 0
-        return image.with_array(array.clip(0, 1, array))
+        return replace(image, array=array.clip(0, 1, array))
 
 
 def levels(array: Array, known: Array | None = None) -> Levels:

@@ -17,15 +17,18 @@ from femopt.runtime.errors import InputError
 def mask_on(source: ImageSource, image: Image) -> Array:
     """Which voxels of an image a user's mask covers."""
     mask = read_scalar(source)
-    # A mask that was interpolated, or a probability, counts from one half.
-    largest = mask.array.max()
-    inside = mask.array > largest / 2 if 0 < largest <= 1 else mask.array != 0
+    inside = marked(mask.array, mask.array.max())
     if not inside.any():
         raise InputError(f"{mask.name}: the mask is empty")
     covered = share_on(mask.with_array(inside), image) > 0.5
     if not covered.any():
         raise InputError(f"{mask.name}: the mask lies outside {image.name}")
     return covered
+
+
+def marked(values: Array, largest: float) -> Array:
+    """A mask that was interpolated, or a probability, counts from one half."""
+    return values > largest / 2 if 0 < largest <= 1 else values != 0
 
 
 def share_on(mask: Image, image: Image) -> Array:

@@ -29,7 +29,7 @@ class ImageMisfit(Misfit, Protocol):
     def blocks(self, lump: Callable[[Array], Array]) -> Array:
         """The Gauss-Newton Hessian in a small displacement, (nodes, dim, dim).
 
-        `lump` takes one entry from the voxels to the nodes.
+        `lump` takes entries, which come first, from the voxels to the nodes, where they come last.
         """
 
 

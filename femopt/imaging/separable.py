@@ -34,7 +34,7 @@ class Separable:
                 math.prod(before), array.shape[axis], math.prod(after)
             )
             result = np.empty((len(lines), matrix.shape[0], lines.shape[2]), array.dtype)
-            rows = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+            rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
             kernel = _multiply_turned if lines.shape[2] == 1 else _multiply
             kernel(*rows, matrix.data.astype(array.dtype), lines, result)
             array = result.reshape(*before, matrix.shape[0], *after)
@@ -46,7 +46,7 @@ def _multiply(starts: Array, columns: Array, weights: Array, lines: Array, resul
     """Along the middle axis, up to three entries of a row in one pass."""
     zero = np.zeros(1, weights.dtype)[0]
     for a, row in np.ndindex(len(lines), result.shape[1]):
-        begin, end = np.int64(starts[row]), np.int64(starts[row + 1])
+        begin, end = int(starts[row]), int(starts[row + 1])
         if begin == end:
             result[a, row] = zero
         for entry in range(begin, end, 3):
@@ -60,7 +60,9 @@ def _multiply(starts: Array, columns: Array, weights: Array, lines: Array, resul
                     result[a, row, b] = u * lines[a, i, b] + v * lines[a, j, b] + w * lines[a, k, b]
             else:
                 for b in range(lines.shape[2]):
-                    result[a, row, b] += u * lines[a, i, b] + v * lines[a, j, b] + w * lines[a, k, b]
+                    result[a, row, b] += (
+                        u * lines[a, i, b] + v * lines[a, j, b] + w * lines[a, k, b]
+                    )
 
 
 @numba.njit(cache=True, fastmath=True)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.resampling import sample
-from femopt.imaging.sharing import share
+from femopt.imaging.sharing import fetch, share
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
@@ -44,7 +45,13 @@ class Slab(Image):
         """The whole image, on every rank."""
         last = self.whole.dim - 1
         planes = parallel.joined(np.moveaxis(self.array, last, 0))
-        return Image(np.ascontiguousarray(np.moveaxis(planes, 0, last)), self.whole)
+        return Image(np.ascontiguousarray(np.moveaxis(planes, 0, last)), self.whole, self.name)
+
+    def part(self, box: Sequence[slice]) -> Image:
+        """The whole image's crop to the box that each rank wants."""
+        wanted = [np.arange(n)[part] for n, part in zip(self.whole.shape, box, strict=True)]
+        array = fetch(self.array.T, self.whole.shape[-1], wanted[::-1]).T
+        return Image(array, self.whole.window(box), self.name)
 
     def box_above(self, level: float, margin: int) -> tuple[slice, ...]:
         """The whole image's `bounding_box` of the voxels above a level."""
@@ -56,7 +63,14 @@ class Slab(Image):
     def at(self, points: Array) -> Array:
         """Linear interpolation at the same points on every rank; beyond the edge, its values."""
         inside = self.whole.to_index(points).clip(0, np.array(self.whole.shape) - 1)
-        if not self.array.size:
-            return parallel.total(np.zeros(points.shape[:-1] + self.array.shape[self.grid.dim :]))
+        values = np.zeros(points.shape[:-1] + self.array.shape[self.grid.dim :])
         # Each slab fades to zero within one plane, so the ranks' shares add up.
-        return parallel.total(sample(self, self.whole.to_world(inside)))
+        own = share(self.whole.shape[-1])
+        near = (inside[..., -1] > own.start - 1) & (inside[..., -1] < own.stop)
+        if self.array.size:
+            values[near] = sample(self, self.whole.to_world(inside[near]))
+        return parallel.total(values)
+
+
+def whole_grid(image: Image) -> Grid:
+    return image.whole if isinstance(image, Slab) else image.grid

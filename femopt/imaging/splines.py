@@ -33,7 +33,9 @@ class Spline:
                 ndimage.spline_filter(array, 3, array.dtype, "nearest"), _BORDER, "edge"
             )
         # A plane becomes a volume with one layer, so that one kernel serves both.
-        self.coefficients = np.ascontiguousarray(coefficients).reshape((1, *coefficients.shape)[-3:])
+        self.coefficients = np.ascontiguousarray(coefficients).reshape(
+            (1, *coefficients.shape)[-3:]
+        )
 
     def evaluate(
         self, displacement: Array, first: int = 0, out: tuple[Array, Array] | None = None

@@ -15,7 +15,7 @@ from femopt.runtime.errors import InputError
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 # In voxels: what lies farther from a point no longer changes a spline's value there.
-_SPLINE_REACH = 12
+SPLINE_REACH = 12
 
 
 def read_vectors(path: FilePath) -> Image:
@@ -97,7 +97,7 @@ def pull_back_smoothly(image: Image, warp: Image) -> Image:
         np.clip(shift, -index, count - 1 - index, shift)
         reached = shift + index.astype(np.float32)
         box.append(
-            slice(max(int(reached.min()) - _SPLINE_REACH, 0), int(reached.max()) + _SPLINE_REACH)
+            slice(max(int(reached.min()) - SPLINE_REACH, 0), int(reached.max()) + SPLINE_REACH)
         )
         shift -= box[-1].start
     part = image.array[tuple(box)].astype(np.float32)

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femopt.imaging.files import FilePath, ImageSource, read_image, read_scalar
+from femopt.imaging.files import FilePath, ImageSource, read_image, require_scalar
 from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
-from femopt.imaging.masks import mask_on, share_on
+from femopt.imaging.large import overview, read_in_slabs, thinned
+from femopt.imaging.masks import marked, mask_on, share_on
+from femopt.imaging.slabs import Slab, whole_grid
 from femopt.optimize.objective import Penalty, require_penalty
 from femopt.registration.landmarks import Landmarks, PointSource, read_landmarks
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.results import result_field, result_summary
+from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -33,7 +37,8 @@ _LEAST_VOXELS, _MOST_CHANNELS = 4, 16
 class Side:
     """The fixed or the moving image as it was read, with all else that lies in its space.
 
-    `known` is on the image's grid, and false where a mask leaves voxels out.
+    A large volume is this rank's `Slab`. `known` is on the grid of the image's overview, and
+    false where a mask leaves voxels out.
     """
 
     image: Image
@@ -71,37 +76,48 @@ def read_inputs(
         require_penalty(penalty, options.backend)
         if options.affine_only:
             raise InputError("penalty is on the velocity, which `--affine-only` does not have")
-    images = read_image(fixed), read_image(moving)
+    images = read_in_slabs(fixed), read_in_slabs(moving)
+    start = None if initial is None else _initial(initial, images[0], options)
+    read = read_in_slabs
+    if isinstance(start, Image) or resumes_version_1():
+        # These go on from resampled images, for which every rank needs all.
+        images, read = (_joined(images[0]), _joined(images[1])), read_image
     pairs = _components(*images)
     for pair in channels or ():
-        pairs += _components(*map(read_image, _two(pair, "each of channels")))
+        pairs += _components(*map(read, _two(pair, "each of channels")))
     if len(pairs) > _MOST_CHANNELS:
         raise InputError(
             f"{images[0].name}: {len(pairs)} channels are more than {_MOST_CHANNELS}; register "
             "one frame, and apply the result to the others"
         )
-    label_maps = [None, None] if labels is None else [*map(read_labels, _two(labels, "labels"))]
+    label_maps = (
+        [None, None] if labels is None else [read_labels(x, read) for x in _two(labels, "labels")]
+    )
     everything = [image for pair in (*pairs, label_maps) for image in pair if image]
     require_one_space(*everything)
     for image in everything:
-        if min(image.grid.shape) < _LEAST_VOXELS:
+        if min(whole_grid(image).shape) < _LEAST_VOXELS:
             raise InputError(
                 f"{image.name}: needs {_LEAST_VOXELS} voxels along each axis, has "
-                f"{image.grid.shape}"
+                f"{whole_grid(image).shape}"
             )
     if options.mass_preserving and (labels is not None or landmarks is not None):
         raise InputError(
             "`--mass-preserving` carries densities, so it takes no labels or landmarks"
         )
-    known = _known(images[0], fixed_mask, exclude), _known(images[1], moving_mask, None)
+    known = _known(images[0], fixed_mask, exclude, read), _known(images[1], moving_mask, None, read)
     sides = map(Side, images, zip(*pairs, strict=True), known, label_maps)
     return Inputs(
         next(sides),
         next(sides),
         None
         if landmarks is None
-        else read_landmarks(_two(landmarks, "landmarks"), images, options.landmark_weight),
-        None if initial is None else _initial(initial, images[0], options),
+        else read_landmarks(
+            _two(landmarks, "landmarks"),
+            (thinned(images[0]), thinned(images[1])),
+            options.landmark_weight,
+        ),
+        start,
         penalty,
     )
 
@@ -119,21 +135,47 @@ def _components(fixed: Image, moving: Image) -> list[tuple[Image, Image]]:
         more, fewer = (fixed, moving) if one.shape[-1] > other.shape[-1] else (moving, fixed)
         raise InputError(
             f"{more.name}: expected as many values per voxel as in {fewer.name}, found "
-            f"{more.array.shape} against {fewer.array.shape}"
+            f"{_shape(more)} against {_shape(fewer)}"
         )
     return [
-        (fixed.with_array(one[..., n]), moving.with_array(other[..., n]))
+        (replace(fixed, array=one[..., n]), replace(moving, array=other[..., n]))
         for n in range(one.shape[-1])
     ]
 
 
-def _known(image: Image, mask: ImageSource | None, exclude: ImageSource | None) -> Array | None:
-    known = None
+def _joined(image: Image) -> Image:
+    return image.joined() if isinstance(image, Slab) else image
+
+
+def _shape(image: Image) -> tuple[int, ...]:
+    return whole_grid(image).shape + image.array.shape[image.grid.dim :]
+
+
+def _region(mask: Image, is_excluded: bool) -> Image:
+    """Of a large mask, its overview, in which even a thin exclusion has to show."""
+    if not isinstance(require_scalar(mask), Slab):
+        return mask
+    inside = (
+        mask.array != 0 if is_excluded else marked(mask.array, parallel.extremes(mask.array)[1])
+    )
+    shares = overview(replace(mask, array=inside.astype(np.float32)))
+    return shares.with_array(shares.array > (0.05 if is_excluded else 0.5))
+
+
+def _known(
+    image: Image,
+    mask: ImageSource | None,
+    exclude: ImageSource | None,
+    read: Callable[[ImageSource], Image],
+) -> Array | None:
+    if mask is None and exclude is None:
+        return None
+    image, known = thinned(image), None
     if mask is not None:
-        region = read_scalar(mask)
+        region = _region(read(mask), is_excluded=False)
         known = mask_on(region, image)
     if exclude is not None:
-        region = read_scalar(exclude)
+        region = _region(read(exclude), is_excluded=True)
         kept = share_on(region.with_array(region.array != 0), image) < 0.25
         known = kept if known is None else known & kept
     if known is not None and (not known.any() or np.ptp(image.array[known].astype(float)) == 0):
@@ -162,7 +204,7 @@ def _initial(source: InitialSource, fixed: Image, options: RegistrationOptions) 
             )
         if options.affine_only:
             raise InputError(f"{name}: is a warp, which `--affine-only` cannot go on from")
-        corners = found.grid.to_index(fixed.grid.corners())
+        corners = found.grid.to_index(whole_grid(fixed).corners())
         if (corners.max(axis=0) < 0).any() or (corners.min(axis=0) > found.grid.shape).any():
             raise InputError(f"{name}: the warp lies outside {fixed.name}")
         return found

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.inversion import inverted
+from femopt.imaging.large import pulled_from, thinned
 from femopt.imaging.levels import Levels, background
-from femopt.imaging.slabs import Slab, own_planes
+from femopt.imaging.slabs import Slab, own_planes, whole_grid
 from femopt.imaging.warps import affine_warp, at_rest, determinant, followed_by, lands_in, pull_back
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.pair import Pair
@@ -34,7 +36,7 @@ class Maps:
     """
 
     pair: Pair
-    fixed: Image
+    fixed: Grid
     moving: Image
     options: RegistrationOptions
     bend: Image | None = None
@@ -45,18 +47,18 @@ class Maps:
     def images(self, velocity: Velocity) -> tuple[dict[str, Slab], int]:
         """The result's images, and how many voxels folded before the repair."""
         velocity, warp, jacobian, folds = self._unfolded(velocity)
-        own = _own(self.moving.grid)
+        own = _own(whole_grid(self.moving))
         if self.bend is None:
             inverse = self.pair.inverse_warp(velocity, own)
         else:
-            flowed = self.pair.inverse_warp(velocity, self.fixed.grid)
+            flowed = self.pair.inverse_warp(velocity, self.fixed)
             inverse = followed_by(inverted(self.bend, own), flowed)
         speeds = self.pair.velocity_at(velocity, warp.grid)
         return _images(self.moving, warp, jacobian, inverse, speeds, self.options), folds
 
     def _forward(self, velocity: Velocity) -> tuple[Slab, Slab, Slab]:
         """The warp without `bend` and with it, and the determinant of the second."""
-        grid = self.fixed.grid
+        grid = self.fixed
         # Differences need one more plane on each side.
         flowed = self.pair.warp(velocity, _own(grid, halo=1))
         warp = flowed if self.bend is None else followed_by(flowed, self.bend)
@@ -96,7 +98,7 @@ def affine_images(
     """The images of a result that has no flow."""
     warp = Slab.around(affine_warp(alignment, _own(fixed)).array, fixed)
     volumes = np.full(warp.grid.shape, np.linalg.det(alignment), np.float32)
-    inverse = affine_warp(np.linalg.inv(alignment), _own(moving.grid))
+    inverse = affine_warp(np.linalg.inv(alignment), _own(whole_grid(moving)))
     speeds = np.zeros_like(warp.array)
     return _images(moving, warp, Slab.around(volumes, fixed), inverse, speeds, options)
 
@@ -109,13 +111,13 @@ def _images(
     speeds: Array,
     options: RegistrationOptions,
 ) -> dict[str, Slab]:
-    warped = pull_back(moving, warp, fill=background(moving)).array
+    warped = pulled_from(moving, warp, partial(pull_back, fill=background(thinned(moving))))
     if options.mass_preserving:
         warped = (warped.T * jacobian.array.T).T
     return {
         "warped": Slab.around(warped, warp.whole),
         "warp": warp,
-        "inverse_warp": Slab.around(inverse.array, moving.grid),
+        "inverse_warp": Slab.around(inverse.array, whole_grid(moving)),
         "velocity": Slab.around(speeds, warp.whole),
         "jacobian": jacobian,
     }
@@ -128,8 +130,9 @@ def comparable(
     warp, moving = images["warp"], levels[1].scaled(moving)
     arrays = {
         "fixed": Slab.of(levels[0].scaled(fixed)).array,
-        "moving": pull_back(moving, at_rest(warp.grid)).array,
-        "warped": pull_back(moving, warp).array * (images["jacobian"].array if densities else 1),
+        "moving": pulled_from(moving, at_rest(warp.grid), pull_back),
+        "warped": pulled_from(moving, warp, pull_back)
+        * (images["jacobian"].array if densities else 1),
     }
     return {name: Slab.around(array, warp.whole) for name, array in arrays.items()}
 

@@ -101,5 +101,5 @@ class TracedObjective(RegistrationObjective):
         if self.follows:
             velocity = traceable(self.flow, self._admissible(controls), self.flow.box)
             traced = velocity.displacement(self.voxels, np.eye(self.voxels.dim), forward=False)
-            self.warped.truth = np.ascontiguousarray(np.moveaxis(traced, -1, 0))
+            self.warped.truth = np.ascontiguousarray(np.moveaxis(traced, -1, 0), self.warped.dtype)
         return super().value(controls)

@@ -15,13 +15,16 @@ from femopt.imaging.box import Box
 from femopt.imaging.files import ImageSource
 from femopt.imaging.flows import Velocity
 from femopt.imaging.image import Grid, Image, bounding_box, transform
+from femopt.imaging.labels import labels_in
+from femopt.imaging.large import pulled_from
 from femopt.imaging.sharing import share
-from femopt.imaging.warps import at_rest, plus_affine, pull_back, pull_back_smoothly
+from femopt.imaging.slabs import whole_grid
+from femopt.imaging.warps import SPLINE_REACH, at_rest, plus_affine, pull_back, pull_back_smoothly
 from femopt.optimize.objective import Penalty
 from femopt.registration.inputs import read_inputs
 from femopt.registration.landmarks import Landmarks
 from femopt.registration.options import RegistrationOptions
-from femopt.registration.scaling import label_codes, scaled
+from femopt.registration.scaling import Detail, label_codes, scaled
 from femopt.registration.scans import Scan
 from femopt.registration.start import Start, find_start
 from femopt.results.checkpoint import recalled
@@ -69,10 +72,12 @@ class Pair:
             # The logarithm of a map is, to second order, half of it less half of its inverse.
             forward, backward = start.motion.forward, start.motion.backward
             guess = forward.with_array((backward.array - forward.array) / 2)
-        grid = scans.fixed.grid.canonical()
+        grid = scans.grid.canonical()
         if not options.periodic:
             whole = replace(scans.fixed, known=None) if start.legacy else scans.fixed
-            padded = _padded_content(whole, scans.moving, guess, options.backend == "spectral")
+            padded = _padded_content(
+                grid, whole, scans.moving, guess, options.backend == "spectral"
+            )
             shape, affine = recalled("box", [padded.shape, padded.affine.tolist()])
             grid = Grid(tuple(shape), np.array(affine))
         box = Box(grid.shape, tuple((grid.spacing * grid.shape).tolist()), options.periodic)
@@ -150,26 +155,45 @@ class Pair:
 def _channels(start: Start, grid: Grid, options: RegistrationOptions) -> Iterator[Channel]:
     scans, dtype = start.scans, float if options.precision == "double" else np.float32
     scale = np.linalg.det(start.alignment) if options.mass_preserving else 1.0
+    frames = np.eye(grid.dim + 1), start.alignment
     for number, distance in enumerate(start.distances):
         fixed, moving = (
-            _on(Image(scan.channels[number], scan.grid), grid, not start.legacy).astype(dtype)
-            for scan in (scans.fixed, scans.moving)
+            _channel(scan, number, details[number], frame, grid, not start.legacy).astype(dtype)
+            for scan, details, frame in zip(
+                (scans.fixed, scans.moving), scans.details, frames, strict=True
+            )
         )
         yield Channel(fixed, moving * float(scale), distance, 1 / len(start.distances))
     if scans.labels:
-        own, theirs = scans.labels
-        theirs = Image(theirs.array, theirs.grid.seen_from(start.alignment))
-        for code in label_codes(int(own.array.max())).T:
+        for code in label_codes(labels_in(scans.labels[0])[-1]).T:
             fixed, moving = (
-                _on(labels.with_array(code[labels.array]), grid, smoothly=False).astype(dtype)
-                for labels in (own, theirs)
+                _on(replace(labels, array=code[labels.array]), grid, False, frame).astype(dtype)
+                for labels, frame in zip(scans.labels, frames, strict=True)
             )
             yield Channel(fixed, moving, "l2", 0.1 * options.label_weight)
 
 
-def _padded_content(fixed: Scan, moving: Scan, guess: Image | None, for_fft: bool) -> Grid:
+def _channel(
+    scan: Scan, number: int, detail: Detail | None, frame: Array, grid: Grid, smoothly: bool
+) -> Array:
+    """A detail is brightened and filled in as the start has done to its overview."""
+    shown = Image(scan.channels[number], scan.grid)
+    if detail is None:
+        return _on(shown, grid, smoothly, np.eye(len(frame)))
+    values, rest = _on(detail.image, grid, smoothly, frame), at_rest(grid)
+    if shown.array is detail.overview:
+        return values
+    gain = shown.with_array((shown.array + 1e-6) / (detail.overview + 1e-6))
+    if scan.known is not None:
+        gain.array[~scan.known] = 1
+    values = np.minimum(values * pull_back(gain, rest, extend=True).array, 1)
+    return np.where(scan.known_at(rest), values, pull_back(shown, rest, extend=True).array)
+
+
+def _padded_content(
+    grid: Grid, fixed: Scan, moving: Scan, guess: Image | None, for_fft: bool
+) -> Grid:
     """The fixed grid around both images' content, with a margin in which the flow dies out."""
-    grid = fixed.grid.canonical()
     corners = [
         grid.to_index(scan.grid.window(bounding_box(_shown(scan))).corners())
         for scan in (fixed, moving)
@@ -194,18 +218,20 @@ def _shown(scan: Scan) -> Array:
     return shown if scan.known is None or not (shown & scan.known).any() else shown & scan.known
 
 
-def _on(image: Image, grid: Grid, smoothly: bool) -> Array:
-    """An image on the box's grid, continued with its edge values."""
-    array = image.array.astype(np.float32, copy=False)
-    ratio = grid.spacing.min() / image.grid.spacing
-    if ratio.max() > 1.5:
-        array = ndimage.gaussian_filter(
-            array, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), mode="nearest"
-        )
-    image, rest = image.with_array(array), at_rest(grid)
-    return (
-        pull_back_smoothly(image, rest) if smoothly else pull_back(image, rest, extend=True)
-    ).array
+def _on(image: Image, grid: Grid, smoothly: bool, frame: Array) -> Array:
+    """An image on the box's grid, which `frame` takes to its world, continued with its edge."""
+    ratio = grid.spacing.min() / whole_grid(image).seen_from(frame).spacing
+
+    def pull(near: Image, rest: Image) -> Image:
+        array = near.array.astype(np.float32, copy=False)
+        if ratio.max() > 1.5:
+            widths = 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0))
+            array = ndimage.gaussian_filter(array, widths, mode="nearest")
+        near = near.with_array(array)
+        return pull_back_smoothly(near, rest) if smoothly else pull_back(near, rest, extend=True)
+
+    rest = at_rest(Grid(grid.shape, frame @ grid.affine))
+    return pulled_from(image, rest, pull, SPLINE_REACH + math.ceil(2 * ratio.max()))
 
 
 def prepared(

@@ -6,15 +6,16 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from femopt.imaging.image import Image
+from femopt.imaging.image import Grid, Image
 from femopt.imaging.inversion import preimages
 from femopt.imaging.labels import labels_in
+from femopt.imaging.large import overview, overview_grid, thinned
 from femopt.imaging.levels import Levels, levels
 from femopt.imaging.resampling import resample
+from femopt.imaging.slabs import Slab, whole_grid
 from femopt.imaging.warps import at_rest, determinant, pull_back, pull_back_smoothly
 from femopt.registration.inputs import Inputs, Side
 from femopt.registration.landmarks import Landmarks
@@ -29,17 +30,28 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
+class Detail:
+    """A channel at its full resolution, and what its scan first showed of it."""
+
+    image: Image
+    overview: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Scaled:
     """The scans have the `intensities` channels first, and after them one for `labels`, if any.
 
     An initial warp, `bend`, has already moved the moving side into the fixed world. `levels`
-    are those of the first pair, and `labels` are numbered alike from 1.
+    are those of the first pair, and `labels` are numbered alike from 1. The scan of a large
+    image is an overview, so `grid` is the fixed image's own, and each side has its `details`.
     """
 
     fixed: Scan
     moving: Scan
     intensities: int
     levels: Sequence[Levels]
+    grid: Grid
+    details: tuple[Sequence[Detail | None], Sequence[Detail | None]]
     labels: tuple[Image, Image] | None = None
     landmarks: Landmarks | None = None
     bend: Image | None = None
@@ -52,18 +64,27 @@ def scaled(
     sides = inputs.fixed, inputs.moving
     found = [
         parallel.shared_out(
-            [partial(_levels, c, s, find_levels) for c, s in zip(pair, sides, strict=True)]
+            [_levels(c, side, find_levels) for c, side in zip(pair, sides, strict=True)]
         )
         for pair in zip(*(side.channels for side in sides), strict=True)
     ]
     if densities:
         found = [[Levels(0.0, max(one.high for one in pair), 0.0)] * 2 for pair in found]
     labels = _common_labels(*sides)
-    fixed, moving = (
+    (fixed, own), (moving, other) = (
         _scan(side, [pair[n] for pair in found], labels and labels[n])
         for n, side in enumerate(sides)
     )
-    result = Scaled(fixed, moving, len(found), found[0], labels, inputs.landmarks)
+    result = Scaled(
+        fixed,
+        moving,
+        len(found),
+        found[0],
+        whole_grid(sides[0].image),
+        (own, other),
+        labels,
+        inputs.landmarks,
+    )
     return _bent(result, inputs.initial, densities) if isinstance(inputs.initial, Image) else result
 
 
@@ -81,29 +102,38 @@ def label_codes(count: int) -> Array:
 
 def _levels(
     channel: Image, side: Side, find_levels: Callable[[Array, Array | None], Levels]
-) -> Levels:
-    found = find_levels(
-        channel.array, side.known if channel.grid.matches(side.image.grid) else None
-    )
-    if not found.high > found.low:
-        raise InputError(f"{channel.name}: the image is blank")
-    return found
+) -> Callable[[], Levels]:
+    """A job that any one rank can do."""
+    known = side.known if whole_grid(channel).matches(whole_grid(side.image)) else None
+    values = thinned(channel).array
+
+    def job() -> Levels:
+        found = find_levels(values, known)
+        if not found.high > found.low:
+            raise InputError(f"{channel.name}: the image is blank")
+        return found
+
+    return job
 
 
-def _scan(side: Side, found: Sequence[Levels], labels: Image | None) -> Scan:
+def _scan(
+    side: Side, found: Sequence[Levels], labels: Image | None
+) -> tuple[Scan, list[Detail | None]]:
     channels = [one.scaled(channel) for one, channel in zip(found, side.channels, strict=True)]
     if labels:
         # For the start, one picture in which neighboring numbers get distant shades.
         shades = 0.2 + 0.8 * (_GOLDEN * np.arange(labels.array.max() + 1) % 1)
         shades[0] = 0
-        channels.append(labels.with_array(shades.astype(np.float32)[labels.array]))
-    grid, arrays = side.image.grid, []
+        channels.append(replace(labels, array=shades.astype(np.float32)[labels.array]))
+    grid, arrays, details = overview_grid(side.image), [], []
     for channel in channels:
-        arrays.append(resample(channel, grid).array)
+        arrays.append(resample(overview(channel), grid).array)
         if not arrays[-1].any():
             raise InputError(f"{channel.name}: lies outside {side.image.name}")
+        is_large = isinstance(channel, Slab) or isinstance(side.image, Slab)
+        details.append(Detail(channel, arrays[-1]) if is_large else None)
     scan = Scan(arrays, grid)
-    return scan if side.known is None else scan.restricted_to(side.known)
+    return scan if side.known is None else scan.restricted_to(side.known), details
 
 
 def _common_labels(fixed: Side, moving: Side) -> tuple[Image, Image] | None:
@@ -118,7 +148,9 @@ def _common_labels(fixed: Side, moving: Side) -> tuple[Image, Image] | None:
 
     def numbered(labels: Image) -> Image:
         places = np.searchsorted(common, labels.array).clip(0, len(common) - 1)
-        return labels.with_array(((places + 1) * (common[places] == labels.array)).astype(np.int32))
+        return replace(
+            labels, array=((places + 1) * (common[places] == labels.array)).astype(np.int32)
+        )
 
     return numbered(fixed.labels), numbered(moving.labels)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from femopt.imaging.files import ImageSource
-from femopt.imaging.slabs import Slab
+from femopt.imaging.large import overview_grid
+from femopt.imaging.slabs import Slab, whole_grid
 from femopt.imaging.warps import at_rest
 from femopt.optimize.objective import Penalty
 from femopt.optimize.options import SolverOptions
@@ -33,8 +35,8 @@ from femopt.runtime.memory import release_memory, require_memory
 from femopt.runtime.progress import log, warn
 from femopt.stack.probe import require_backend
 
-# For each voxel of the two images: on every rank while they are read or when the results are
-# joined, and over all ranks while the maps are made.
+# For each voxel of the two images: on every rank for an overview, and over all ranks while the
+# maps are made.
 _WHOLE_BYTES, _SLAB_BYTES = 24, 36
 
 
@@ -101,12 +103,12 @@ def _register(
     sides = inputs.fixed, inputs.moving
     if not options.affine_only:
         require_backend(options.backend)
-    voxels = sum(channel.array.size for side in sides for channel in side.channels)
+    channels = [channel for side in sides for channel in side.channels]
     require_memory(
         "registering these images",
-        "crop or subsample them",
-        each_rank=_WHOLE_BYTES * voxels,
-        divided=_SLAB_BYTES * voxels,
+        "crop or subsample them, or use more machines",
+        each_rank=_WHOLE_BYTES * sum(math.prod(overview_grid(c).shape) for c in channels),
+        divided=_SLAB_BYTES * sum(math.prod(whole_grid(c).shape) for c in channels),
     )
     with run.clock.stage("alignment"):
         log.info("Finding a start")
@@ -116,7 +118,7 @@ def _register(
             start = find_start(inputs, scaled(inputs, options.mass_preserving), options)
     sections: dict[str, Any] = {"parameters": {"affine": start.alignment.tolist()}}
     if options.affine_only:
-        images = affine_images(start.alignment, sides[0].image.grid, sides[1].image, options)
+        images = affine_images(start.alignment, start.scans.grid, sides[1].image, options)
         figures: dict[str, Any] = {}
     else:
         images, figures, sections = _deform(inputs, start, options, solver, run)
@@ -126,7 +128,7 @@ def _register(
             next(first), next(first), images, start.scans.levels, options.mass_preserving
         )
         counted = start.scans.fixed.known_at(at_rest(images["warp"].grid))
-        figures = quality(images, shown, sides[1].image.grid, counted) | figures
+        figures = quality(images, shown, whole_grid(sides[1].image), counted) | figures
     with run.clock.stage("verdict"):
         evidence = gather(start, images["warp"])
         figures |= _on_the_start(inputs, start, images["warp"])
@@ -157,7 +159,10 @@ def _deform(
     fixed, moving = inputs.fixed.image, inputs.moving.image
     with run.clock.stage("alignment"):
         pair = replace(Pair.prepare(start, options), penalty=inputs.penalty)
-    stages, maps = plan(pair, options, solver), Maps(pair, fixed, moving, options, start.scans.bend)
+    stages, maps = (
+        plan(pair, options, solver),
+        Maps(pair, whole_grid(fixed), moving, options, start.scans.bend),
+    )
     require_memory(
         "this registration",
         "raise `--size`",

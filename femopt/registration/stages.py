@@ -174,7 +174,9 @@ def build(
     settings = FlowSettings(
         scheme=options.scheme or "supg",
         carried=options.carried,
-        steps=1 if stage.is_traced else options.time_steps or (2 if options.carried == "map" else 4),
+        steps=1
+        if stage.is_traced
+        else options.time_steps or (2 if options.carried == "map" else 4),
         intervals=options.intervals,
         order=options.order,
         divergence=options.divergence if options.regularization in ("h1-div", "sliding") else 0.0,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from femopt.imaging.formats.dicom import read_cines
 from femopt.imaging.formats.itk import ITK_SUFFIXES, contained, decode_dicom, decode_itk
@@ -11,8 +12,11 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
 
-def decode(path: Path) -> tuple[Array, Array]:
-    """Space is on the array's first axes, at most three; components or frames follow."""
+def decode(path: Path) -> tuple[Any, Array]:
+    """Space is on the array's first axes, at most three; components or frames follow.
+
+    It may be a stand-in, which reads only the part that is indexed.
+    """
     if not path.is_dir() and path.suffix.lower() not in ITK_SUFFIXES:
         return decode_nibabel(path)
     with contained():

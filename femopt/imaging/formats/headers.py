@@ -15,10 +15,11 @@ MILLIMETERS_PER_UNIT = {
 }
 
 
-def check_size(path: Path, shape: tuple[int, ...]) -> None:
+def check_size(path: Path, shape: tuple[int, ...], share: float = 1.0) -> None:
+    """Of which this rank reads a `share`."""
     # Decoded, then held as floats.
     require_memory(
         f"{path}: its header's shape {shape}",
         "is the file damaged?",
-        each_rank=12 * math.prod(map(int, shape)),
+        each_rank=12 * share * math.prod(map(int, shape)),
     )

@@ -10,7 +10,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT, check_size
+from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
@@ -20,7 +20,8 @@ trusted_geometry: ContextVar[str | None] = ContextVar("trusted_geometry", defaul
 """Which of `GEOMETRIES` decides when a header's affine and its voxel size disagree."""
 
 
-def decode_nibabel(path: Path) -> tuple[Array, Array]:
+def decode_nibabel(path: Path) -> tuple[Any, Array]:
+    """The voxels are read when they are indexed."""
     if path.name.lower().endswith((".nii", ".nii.gz")) and not {".nii", ".NII"} & set(
         path.suffixes
     ):
@@ -28,7 +29,6 @@ def decode_nibabel(path: Path) -> tuple[Array, Array]:
         stored = nibabel.Nifti1Image.from_file_map({"image": nibabel.FileHolder(path)}, mmap=False)
     else:
         stored = nibabel.load(path, mmap=False)
-    check_size(path, tuple(map(int, stored.shape)))
     header, affine = stored.header, np.array(stored.affine, dtype=float)
     if "sform_code" in header:
         _compare_affines(path, header)
@@ -41,7 +41,7 @@ def decode_nibabel(path: Path) -> tuple[Array, Array]:
             f"{path}: the header gives no orientation; taking it as centered, "
             "left-anterior-superior"
         )
-    return np.asanyarray(stored.dataobj), affine
+    return stored.dataobj, affine
 
 
 def _compare_affines(path: Path, header: Any) -> None:
