@@ -21,9 +21,11 @@ from femopt.fem.algebra import (
     multiply,
 )
 from femopt.fem.parameters import Coefficient
-from femopt.fem.values import Function, Space
+from femopt.fem.values import Function, Space, degree_of
 from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Parameter
+
+_ROUGH_TOLERANCE = 1e-3
 
 
 class AffineMatrices:
@@ -45,6 +47,7 @@ class AffineMatrices:
         self.parameters: Sequence[Parameter] = parameters
         self.solver_parameters = solver
         self.mass = compressed(assemble_matrix(expand_derivatives(-fd.derivative(form, old))))
+        self.is_lumped = degree_of(space) == 1
         slopes = (fd.derivative(form, p.function, fd.as_ufl(1.0)) for p in parameters)
         parts = (assemble_matrix(expand_derivatives(fd.derivative(s, middle))) for s in slopes)
         self.parts = [
@@ -58,12 +61,20 @@ class AffineMatrices:
     def part(self, index: int, state: Array) -> Array:
         return multiply(self.parts[index], state)
 
-    def solver(self, duration: float) -> Callable[[Array], Array]:
+    def solver(self, duration: float) -> Callable[[Array, bool], Array]:
         matrix = self.mass.copy()
         matrix.scale(1 / duration)
         for parameter, part in zip(self.parameters, self.parts, strict=True):
             matrix.axpy(parameter.value[0], part)
-        return LinearSolver(matrix, self.solver_parameters, symmetric=True).solve
+        solver = LinearSolver(matrix, self.solver_parameters, symmetric=True)
+        usual, mass = solver.ksp.rtol, self.mass.getDiagonal().array_r / duration
+
+        def solve(right_side: Array, is_rough: bool) -> Array:
+            solver.ksp.rtol = max(usual, _ROUGH_TOLERANCE) if is_rough else usual
+            # A step changes little, so the state without diffusion is a good guess.
+            return solver.solve_from(right_side / mass * self.is_lumped, right_side)
+
+        return solve
 
 
 def without_positive_couplings(stiffness: PETSc.Mat) -> PETSc.Mat:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -162,12 +162,26 @@ class LinearSolver:
         self.iterations = 0
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
-        solve = self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve
-
-        def checked(right: PETSc.Vec, solution: PETSc.Vec) -> None:
-            solve(right, solution)
-            self.iterations += self.ksp.its
-            if self.ksp.reason < 0:
-                raise SolverFailure(f"a linear solve failed (PETSc reason {self.ksp.reason})")
-
+        checked = partial(self._checked, transpose=transpose)
         return _by_column(self.matrix, checked, right_side, transpose)
+
+    def solve_from(self, guess: Array, right_side: Array) -> Array:
+        """For a scalar field. The solution takes the place of the guess."""
+        self.ksp.guess_nonzero = True
+        right, solution = self._vectors
+        right.array[:], solution.array[:] = right_side, guess
+        self._checked(right, solution)
+        self.ksp.guess_nonzero = False
+        guess[:] = solution.array_r
+        return guess
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.matrix.createVecs()
+
+    def _checked(self, right: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
+        solve = self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve
+        solve(right, solution)
+        self.iterations += self.ksp.its
+        if self.ksp.reason < 0:
+            raise SolverFailure(f"a linear solve failed (PETSc reason {self.ksp.reason})")

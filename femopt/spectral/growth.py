@@ -57,14 +57,14 @@ class Diffusion:
     def part(self, index: int, state: Array) -> Array:
         return self._outflow(state, [(1.0, self.tissues[index])])
 
-    def solver(self, duration: float) -> Callable[[Array], Array]:
+    def solver(self, duration: float) -> Callable[[Array, bool], Array]:
         """CG, preconditioned by the same operator with the mean coefficient."""
         rates = [float(parameter.value[0]) for parameter in self.parameters]
         terms = list(zip(rates, self.tissues, strict=True))
         squares = np.asarray(sum(k**2 for k in self.fourier.waves))
         symbol = 1 / (2 / duration + np.dot(rates, self.means) * squares)
 
-        def solve(right_side: Array) -> Array:
+        def solve(right_side: Array, is_rough: bool) -> Array:
             solution, converged = conjugate_gradients(
                 lambda state: 2 / duration * state + self._outflow(state, terms),
                 lambda residual: self.fourier.filter(

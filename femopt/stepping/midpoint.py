@@ -2,11 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Protocol
 
 from femopt.runtime.arrays import Array
 from femopt.stepping.evolution import Parameter, Passage
+
+_is_rough = ContextVar("is_rough", default=False)
+
+
+@contextmanager
+def rough_derivatives() -> Iterator[None]:
+    """Inside, tangents and adjoints need only show an optimizer its way."""
+    earlier = _is_rough.set(True)
+    try:
+        yield
+    finally:
+        _is_rough.reset(earlier)
 
 
 class AffineOperators(Protocol):
@@ -18,8 +32,8 @@ class AffineOperators(Protocol):
 
     def part(self, index: int, state: Array) -> Array: ...
 
-    def solver(self, duration: float) -> Callable[[Array], Array]:
-        """Solves for the middle state at the parameters' current values."""
+    def solver(self, duration: float) -> Callable[[Array, bool], Array]:
+        """Solves for the middle state at the parameters' current values; if told so, roughly."""
 
 
 class MidpointStep:
@@ -33,13 +47,13 @@ class MidpointStep:
         versions = [parameter.version for parameter in self.parameters]
         if versions != self.versions:
             self.versions, self.solve = versions, self.operators.solver(self.duration)
-        return 2 * self.solve(self._inertia(old)) - old
+        return 2 * self.solve(self._inertia(old), False) - old
 
     def tangent(self, at: Passage) -> Array:
         right_side = self._inertia(at.old_tangent)
         for parameter, column in zip(self.parameters, self._columns(at), strict=True):
             right_side -= parameter.direction * column
-        return 2 * self.solve(right_side) - at.old_tangent
+        return 2 * self.solve(right_side, _is_rough.get()) - at.old_tangent
 
     def backward(self, at: Passage, weight: Array, curved: bool) -> tuple[Array, Array]:
         right_side = 2 * weight
@@ -49,7 +63,7 @@ class MidpointStep:
                 pulled = self.operators.part(index, at.multiplier)
                 right_side -= parameter.direction * pulled
                 parameter.sensitivity -= pulled @ middle_tangent
-        multiplier = self.solve(right_side)
+        multiplier = self.solve(right_side, _is_rough.get())
         for parameter, column in zip(self.parameters, self._columns(at), strict=True):
             parameter.sensitivity -= column @ multiplier
         return self._inertia(multiplier) - weight, multiplier

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import ndimage
 from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.masks import share_on, widened
 from femopt.imaging.resampling import resample, smooth
+from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.tissue import Tissue
 from femopt.imaging.warps import affine_warp, at_rest, pull_back
 from femopt.registration.options import RegistrationOptions
@@ -26,9 +27,12 @@ _LEAST_SHARE_IN_BRAIN = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Carriage:
-    """The way from the patient's grid to an atlas: `warp`, and then back by `shift`."""
+    """The way from the patient's grid to an atlas: `warp`, and then back by `shift`.
 
-    warp: Image
+    All ranks call the methods.
+    """
+
+    warp: Slab
     shift: Array
     summary: dict[str, Any]
 
@@ -38,7 +42,8 @@ class Carriage:
         return np.linalg.inv(self.shift) @ np.array(self.summary["parameters"]["affine"])
 
     def image(self, image: Image) -> Image:
-        return pull_back(_shifted(image, self.shift), self.warp)
+        own = pull_back(_shifted(image, self.shift), self.warp)
+        return replace(self.warp, array=own.array, name=image.name).joined()
 
     def tissue(self, tissue: Tissue) -> Tissue:
         return Tissue(self.image(tissue.white), self.image(tissue.gray))
@@ -78,11 +83,12 @@ def carriage(
             f"{t1.name}: {share:.0%} of it, such as a scalp, is not in the atlas and was left out; "
             "an image of the brain alone is aligned more closely"
         )
+    own = t1.grid.window(own_planes(t1.grid))
     if affine_only:
-        warp = affine_warp(np.array(result.summary["parameters"]["affine"]), t1.grid)
+        warp = affine_warp(np.array(result.summary["parameters"]["affine"]), own)
     else:
-        warp = pull_back(result.images["warp"], at_rest(t1.grid), extend=True)
-    return Carriage(warp, shift, result.summary)
+        warp = pull_back(result.images["warp"], at_rest(own), extend=True)
+    return Carriage(Slab.around(warp.array, t1.grid), shift, result.summary)
 
 
 def _shifted(image: Image, shift: Array) -> Image:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import log
+from femopt.stepping.midpoint import rough_derivatives
 from femopt.tumor.brain import Discretization, Sampler
 from femopt.tumor.fronts import ScanStart
 from femopt.tumor.objective import FromScanObjective, TumorObjective
@@ -124,7 +126,9 @@ class Fit:
 
         start = objective.surrogate.first_guess() if start is None else start
         self.objective = objective
-        self.solutions.append(minimize(objective, start, self.solver, self.limits))
+        is_rough = self.outlines and self.solver.tolerance is None
+        with rough_derivatives() if is_rough else nullcontext():
+            self.solutions.append(minimize(objective, start, self.solver, self.limits))
 
     def choose(self, objective: TumorObjective, solution: Solution) -> None:
         self.objective = objective

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +15,8 @@ from scipy.special import expit, logit
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.resampling import resample, sample
 from femopt.imaging.tissue import Tissue
+from femopt.imaging.warps import at_rest, pull_back
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.tumor.observation import SegmentationScan
 
@@ -47,7 +52,10 @@ class Fronts:
     def of(
         scan: SegmentationScan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
     ) -> Fronts:
-        """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`."""
+        """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`.
+
+        All ranks call this.
+        """
         grid = scan.density.grid
         box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / grid.spacing).astype(int))
         classes, inside = (
@@ -58,21 +66,30 @@ class Fronts:
         low, high = min(scan.levels.values()), max(scan.levels.values())
         tumor, core = classes.array > low, classes.array > high
         brain = inside.array | tumor
-        white, gray = (resample(part, classes.grid).array for part in (tissue.white, tissue.gray))
+        white, gray = (
+            pull_back(part, at_rest(classes.grid)).array for part in (tissue.white, tissue.gray)
+        )
         gray_ratio = rates["gray"] / rates["white"] if rates["white"] else 1.0
         share = (white + gray_ratio * gray + 1e-3) / (white + gray + 1e-3)
         slowness = np.maximum(share, _SLOWEST_SHARE) ** -power
 
-        depth = -_way_from(tumor, np.where(brain, slowness, np.inf), spacing)
-        base = np.full(tumor.shape, logit(low))
-        if low < high:
-            inward, to_core = _distance(brain & ~tumor, spacing), _distance(core, spacing)
-            base[tumor] += (logit(high) - logit(low)) * (inward / (inward + to_core))[tumor]
-            base[core], depth[tumor] = logit(high), 0
-        depth[core] = _distance(brain & ~core, spacing)[core]
-        # Nodes on a wall read voxels beyond it.
-        nearest = tuple(ndimage.distance_transform_edt(~brain, spacing, False, True))
-        return Fronts(classes.with_array(base[nearest]), classes.with_array(depth[nearest]))
+        def within() -> tuple[Array, ...]:
+            base, depth = np.full(tumor.shape, logit(low)), np.zeros(tumor.shape)
+            if low < high:
+                inward, to_core = (_distance(m, tumor, spacing) for m in (brain & ~tumor, core))
+                base[tumor] += (logit(high) - logit(low)) * inward / (inward + to_core)
+                base[core] = logit(high)
+            depth[core] = _distance(brain & ~core, core, spacing)
+            # Nodes on a wall read voxels beyond it.
+            return base, depth, ndimage.distance_transform_edt(~brain, spacing, False, True)
+
+        jobs: list[Callable[[], Any]] = [
+            partial(_way_from, tumor, np.where(brain, slowness, np.inf), spacing),
+            within,
+        ]
+        way, (base, depth, nearest) = parallel.shared_out(jobs)
+        parts = base, np.where(tumor, depth, -way)
+        return Fronts(*(classes.with_array(part[tuple(nearest)]) for part in parts))
 
     def logits(self, points: Array) -> tuple[Array, Array]:
         """The base and the depth at any points."""
@@ -93,12 +110,12 @@ def _isotropic(image: Image) -> Image:
     return resample(image, image.grid.divided(parts * image.grid.shape), 0, "nearest")
 
 
-def _distance(mask: Array, spacing: Array) -> Array:
-    """To the mask's edge, which lies between voxels."""
+def _distance(mask: Array, wanted: Array, spacing: Array) -> Array:
+    """From the wanted voxels to the mask's edge, which lies between voxels."""
     if not mask.any():
-        return np.full(mask.shape, _MARGIN)
-    half = spacing.min() / 2
-    return np.maximum(ndimage.distance_transform_edt(~mask, spacing), 2 * half) - half
+        return np.full(np.count_nonzero(wanted), _MARGIN)
+    half, distances = spacing.min() / 2, ndimage.distance_transform_edt(~mask, spacing)
+    return np.maximum(distances[wanted], 2 * half) - half
 
 
 def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:

@@ -43,10 +43,12 @@ def best_ball(mask: Image) -> float:
     points = points[:: (stride := -(-len(points) // 20_000))]
     unit_ball = (np.pi if dim == 2 else 4 * np.pi / 3) / (volume * stride)
 
+    held, squares = np.arange(1, len(points) + 1), np.square(points).sum(axis=1)
+
     def overlap(center: Array) -> float:
-        radii = np.sort(np.linalg.norm(points - center, axis=1))
-        held = np.arange(1, len(points) + 1)
-        return float((2 * held / (len(points) + np.maximum(unit_ball * radii**dim, held))).max())
+        radii = np.sqrt(np.sort(squares - points @ (2 * center) + center @ center).clip(0))
+        volumes = unit_ball * radii * radii * (radii if dim == 3 else 1)
+        return float((2 * held / (len(points) + np.maximum(volumes, held))).max())
 
     center, moves = points.mean(axis=0), np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
     for step in np.repeat([8, 4, 2, 1, 0.5], 4):
