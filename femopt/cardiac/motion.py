@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from femopt.cardiac.ventricle import Ventricle
@@ -91,11 +92,16 @@ class Motion:
         known = np.linalg.norm(fibers[wall], axis=1) > 0.5
         stretches = self._stretches_along(fibers[:, None])[:, known, 0]
         centers, volumes = mesh.centroids()[wall][known], mesh.volumes()[wall][known]
+        # Cells are pooled, or the work would grow as the square of their number.
+        _, pools = np.unique(centers // (patch / 6), axis=0, return_inverse=True)
+        pooling = sparse.csr_array((volumes, (pools.ravel(), np.arange(len(volumes)))))
+        volumes = pooling.sum(axis=1)
+        centers, stretches = (pooling @ a / volumes[:, None] for a in (centers, stretches.T))
         means, vertices = np.ones(self.displacements.shape[:2]), np.unique(mesh.cells[wall])
         for some in np.array_split(vertices, len(vertices) // 200 + 1):
             squares = cdist(mesh.points[some], centers, "sqeuclidean")
             weights = volumes * np.exp((squares.min(axis=1)[:, None] - squares) / (patch / 2) ** 2)
-            means[:, some] = stretches @ weights.T / weights.sum(axis=1)
+            means[:, some] = (weights @ stretches).T / weights.sum(axis=1)
         return (means**-3 - 1).round(12)
 
     def _stretches_along(self, directions: Array) -> Array:

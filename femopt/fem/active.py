@@ -13,7 +13,6 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from femopt.fem.algebra import (
-    MUMPS,
     LinearSolver,
     MatrixForm,
     NumberForm,
@@ -30,11 +29,14 @@ from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
 from femopt.runtime.arrays import Array
 
-_CHOLESKY = {
-    **MUMPS,
-    "pc_type": "cholesky",
-    # Approximate minimum fill, which unlike Scotch's ordering is the same in every run.
-    "mat_mumps_icntl_7": 2,
+# The images hold nearly every node, so the iterations hardly grow with the mesh, as factors would.
+_SOLVER = {
+    "ksp_type": "cg",
+    "pc_type": "pbjacobi",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-3,
+    "ksp_max_it": 1000,
+    "ksp_converged_maxits": True,
 }
 
 
@@ -46,7 +48,7 @@ class ActiveHeart:
         original, self.vertices = original_numbers(domain, mesh)
         self.scalars = fd.FunctionSpace(domain, "CG", 1)
         space, volumes = fd.VectorFunctionSpace(domain, "CG", 1), mesh.volumes()
-        self.state, self.natural, self.direction = (fd.Function(space) for _ in range(3))
+        self.state, self.natural, self.keption = (fd.Function(space) for _ in range(3))
         muscle = cell_function(domain, 1.0 * (mesh.tags == MUSCLE)[original])
         # A small cell is as hard to crush as a typical one.
         firmness = cell_function(domain, np.clip(np.median(volumes) / volumes, 1, 50)[original])
@@ -55,13 +57,13 @@ class ActiveHeart:
         stored = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
         self.stored, slope = NumberForm(stored), fd.derivative(stored, self.state)
         self.slope = VectorForm(slope, space)
-        self.curvature = VectorForm(fd.derivative(slope, self.state, self.direction), space)
+        self.curvature = VectorForm(fd.derivative(slope, self.state, self.keption), space)
         linearized = [[fd.derivative(r, self.state, v) for v in (trial, test)] for _, r in terms]
         self.gauss_newton = MatrixForm(
             sum(k * fd.inner(*pair) for (k, _), pair in zip(terms, linearized, strict=True)) * dx
         )
         self.stiffness: PETSc.Mat | None = None
-        self.direct: LinearSolver | None = None
+        self.kept: LinearSolver | None = None
 
     def contract(self, natural: Array) -> None:
         filled(self.natural, natural)
@@ -77,17 +79,16 @@ class ActiveHeart:
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         if exact:
-            filled(self.direction, direction)
+            filled(self.keption, direction)
             return self.curvature()
         return multiply(self._stiffness(), direction.ravel()).reshape(direction.shape)
 
     def solver(self, weight: float, pulls: Sequence[tuple[VoxelSampler, Array]]) -> LinearSolver:
         """For `weight` times Gauss-Newton's stiffness, plus Σ (g·u)² over each sampler's voxels."""
         dim, stiffness = self.state.ufl_shape[0], self._stiffness()
-        if self.direct is None:
-            self.direct = LinearSolver(stiffness.copy(), _CHOLESKY, symmetric=True)
-        # One matrix serves every step, so that its pattern is analyzed once.
-        matrix = stiffness.copy(self.direct.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self.kept is None:
+            self.kept = LinearSolver(stiffness.copy(), _SOLVER, symmetric=True)
+        matrix = stiffness.copy(self.kept.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         matrix.scale(weight)
         for sampler, slopes in pulls:
             rows = local_rows(sampler.matrix)
@@ -102,8 +103,7 @@ class ActiveHeart:
             matrix.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
             product.destroy()
             pulled.destroy()
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return self.direct
+        return self.kept
 
     def _stiffness(self) -> PETSc.Mat:
         if self.stiffness is None:

@@ -13,6 +13,7 @@ from femopt.optimize.solution import Solution, summarize
 from femopt.results.checkpoint import active_journal
 from femopt.results.result import FORMAT_VERSION
 from femopt.runtime import parallel
+from femopt.runtime.memory import memory_from_now
 from femopt.runtime.options import Options
 from femopt.runtime.progress import Stopwatch, warn, warnings_from_now
 from femopt.runtime.wording import worded
@@ -34,7 +35,7 @@ class Run:
         self.journal = active_journal()
         self.clock = Stopwatch()
         self.verdict: dict[str, Any] = {}
-        self.warnings = warnings_from_now()
+        self.warnings, self.memory = warnings_from_now(), memory_from_now()
 
     def __enter__(self) -> Run:
         if self.journal:
@@ -74,6 +75,7 @@ class Run:
             **sections,
             "warnings": self.warnings(),
             "seconds": self.clock.seconds(),
+            "memory_of_a_rank": self.memory(),
         }
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import ctypes
 import gc
 import os
+import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from femopt.runtime.errors import InputError
 
 # Python with Firedrake, Numba and Matplotlib loaded.
 _LIBRARIES = 4.5e8
+_estimates: list[float] = []
 
 
 def memory_limit() -> float:
@@ -36,12 +38,22 @@ def require_memory(job: str, advice: str, each_rank: float = 0.0, divided: float
     # Ranks on this machine. Asking MPI would be collective, and one rank alone may call this.
     stated = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS")
     neighbors = int(stated or min(ranks, os.cpu_count() or 1))
-    needed = neighbors * (_LIBRARIES + each_rank + divided / ranks)
+    _estimates.append(_LIBRARIES + each_rank + divided / ranks)
+    needed = neighbors * _estimates[-1]
     if needed > memory_limit():
         raise InputError(
             f"{job} needs about {needed / 1e9:.3g} GB of memory, and there are "
             f"{memory_limit() / 1e9:.3g}; {advice}"
         )
+
+
+def memory_from_now() -> Callable[[], dict[str, float]]:
+    """For a rank, in GB: the largest estimate from now on, and the most that this one has held."""
+    first = len(_estimates)
+    return lambda: {
+        "estimated_gb": round(max(_estimates[first:], default=_LIBRARIES) / 1e9, 3),
+        "peak_gb": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, 3),
+    }
 
 
 def release_memory() -> None:
