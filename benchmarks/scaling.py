@@ -60,7 +60,14 @@ def tenfold(data: Path, folder: Path) -> Iterator[tuple[str, Words, Words]]:
     yield "heart cells", [*heart, 7], [*heart, 2.7]
     cine = read_image(data / "cmac/cine.nii.gz")
     write_image(cine.with_array(cine.array[..., ::10]), folder / "three.nii")
-    labels: Words = ["--segmentation", data / "cmac/seg_frame0.nii.gz", "--frame", 0, "--myocardium", 1]
+    labels: Words = [
+        "--segmentation",
+        data / "cmac/seg_frame0.nii.gz",
+        "--frame",
+        0,
+        "--myocardium",
+        1,
+    ]
     labels += ["--cavity", 2]
     yield "frames", ["cardiac", folder / "three.nii", *labels], ["cardiac", cine.name, *labels]
 

@@ -18,10 +18,11 @@ from robustness import SETS, Case
 OURS = {
     "femopt": "--ranks 2",
     "1-rank": "",
+    "finer": "--ranks 2 --size 3.3",
     "spectral": "--ranks 2 --backend spectral",
 }
 RIVALS = {
-    "nirep": ["1-rank", "spectral", "dipy"],
+    "nirep": ["1-rank", "finer", "spectral", "dipy"],
     "mindboggle": ["greedy"],
     "liver": ["convexadam"],
 }

@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 from firedrake.cython.dmcommon import CELL_SETS_LABEL
-from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from femopt.fem.values import Domain, Space, scalars_of
@@ -24,16 +23,29 @@ def to_firedrake(mesh: MeshSource) -> Domain:
 
 
 def distributed(mesh: Mesh, overlap: bool = True) -> Domain:
-    """Forms without interior facets need no `overlap`."""
-    mesh = mesh.in_spatial_order()
-    plex = plex_from_cell_list(mesh.dim, mesh.cells, mesh.points, parallel.world())
+    """Forms without interior facets need no `overlap`.
+
+    The cells are dealt out bare, so that each rank makes and numbers only its own faces and edges.
+    """
+    mesh, comm = mesh.in_spatial_order(), parallel.world()
+    given = slice(None if parallel.is_root() else 0)
+    cells, points = mesh.cells[given].astype(PETSc.IntType), mesh.points[given].astype(float)
+    plex = PETSc.DMPlex().createFromCellList(mesh.dim, cells, points, interpolate=False, comm=comm)
     plex.createLabel(CELL_SETS_LABEL)
-    for tag in np.unique(mesh.tags) if parallel.is_root() else ():
-        cells = np.flatnonzero(mesh.tags == tag).astype(PETSc.IntType)
-        chosen = PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF)
+    for tag in np.unique(mesh.tags[given]):
+        tagged = np.flatnonzero(mesh.tags == tag).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(tagged, comm=PETSc.COMM_SELF)
         plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, chosen)
-    alone = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
-    return fd.Mesh(plex, reorder=False, distribution_parameters=None if overlap else alone)
+    if comm.size > 1:
+        owners = mesh.divided(comm.size) if parallel.is_root() else np.zeros(0, int)
+        sizes, order = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
+        partitioner = plex.getPartitioner()
+        partitioner.setType("shell")
+        partitioner.setShellPartition(comm.size, *(a.astype(PETSc.IntType) for a in (sizes, order)))
+        plex.distribute(overlap=0)
+    plex.interpolate()
+    alone = {} if overlap else {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    return fd.Mesh(plex, reorder=False, distribution_parameters={"partition": False, **alone})
 
 
 def own_cells(domain: Domain) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ class Multigrid:
             if number:
                 cycle.setMGInterpolation(number, level.from_coarser_vectors)
                 top, database = level.largest_eigenvalue, PETSc.Options(smoother.getOptionsPrefix())
-                database["ksp_type"], database["ksp_max_it"] = "chebyshev", 3
+                database["ksp_type"], database["ksp_max_it"] = "chebyshev", 2
                 if estimated:
                     database["ksp_chebyshev_esteig"] = "0,0.1,0,1.2"
                 else:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -57,7 +58,8 @@ def self_similarity(
     return values
 
 
-def _patch_mean(shape: Sequence[int]) -> Separable:
+@lru_cache(64)
+def _patch_mean(shape: tuple[int, ...]) -> Separable:
     return Separable([gaussian_weights(n, _PATCH_WIDTH, periodic=False, radius=1) for n in shape])
 
 
@@ -69,7 +71,7 @@ class Describing:
     """
 
     def __init__(self, shape: Sequence[int], steps: Sequence[int]) -> None:
-        self.patch = _patch_mean(shape)
+        self.patch = _patch_mean(tuple(shape))
         self.spread, self.differences = self.patch.transposed(), []
         for axis, sign in itertools.product(range(len(shape)), (-1, 1)):
             factors = [sparse.eye_array(n, format="csr") for n in shape]

@@ -34,7 +34,9 @@ def read_labels(source: ImageSource, read: Callable[[ImageSource], Image] = read
 
 
 def labels_in(labels: Image) -> list[int]:
-    found = np.unique(labels.array)
+    # Sorting is slow, and only where a run of one label ends can a new one come.
+    flat = labels.array.ravel()
+    found = np.unique(np.append(flat[:1], flat[1:][flat[1:] != flat[:-1]]))
     return (np.unique(parallel.joined(found)) if isinstance(labels, Slab) else found).tolist()
 
 

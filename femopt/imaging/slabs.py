@@ -43,9 +43,8 @@ class Slab(Image):
 
     def joined(self) -> Image:
         """The whole image, on every rank."""
-        last = self.whole.dim - 1
-        planes = parallel.joined(np.moveaxis(self.array, last, 0))
-        return Image(np.ascontiguousarray(np.moveaxis(planes, 0, last)), self.whole, self.name)
+        array = np.concatenate(parallel.each(self.array), axis=self.whole.dim - 1)
+        return Image(array, self.whole, self.name)
 
     def part(self, box: Sequence[slice]) -> Image:
         """The whole image's crop to the box that each rank wants."""

@@ -62,6 +62,24 @@ class Mesh:
             self, points=self.points[vertices], cells=cells[order], tags=self.tags[order]
         )
 
+    def divided(self, count: int) -> Array:
+        """For each cell, one of so many compact parts with about equally many vertices."""
+        centers, owners = self.centroids(), np.zeros(len(self.cells), int)
+        weights = (1 / np.bincount(self.cells.ravel()).clip(1))[self.cells].sum(axis=1)
+
+        def halve(cells: Array, first: int, parts: int) -> None:
+            owners[cells] = first
+            if parts > 1 and len(cells) > 1:
+                along = centers[cells, centers[cells].std(axis=0).argmax()]
+                cells, half = cells[np.argsort(along, kind="stable")], parts // 2
+                sums = np.cumsum(weights[cells])
+                cut = np.searchsorted(sums, sums[-1] * half / parts) + 1
+                halve(cells[:cut], first, half)
+                halve(cells[cut:], first + half, parts - half)
+
+        halve(np.arange(len(owners)), 0, count)
+        return owners
+
     def select(self, kept: Array) -> Mesh:
         return replace(self, cells=self.cells[kept], tags=self.tags[kept]).tidied()
 

@@ -107,6 +107,15 @@ def joined(own: Any) -> Any:
     return whole
 
 
+def each(own: Any) -> list[Any]:
+    """Every rank's array, whatever its shape."""
+    import numpy as np
+
+    shapes = world().allgather(own.shape) if size() > 1 else [own.shape]
+    parts = np.split(joined(own.ravel()), np.cumsum([math.prod(s) for s in shapes])[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 @functools.cache
 def prepare_for_failure() -> Any:
     """A communicator of its own, on which failing ranks meet whatever the others are doing."""

@@ -10,7 +10,8 @@ from scipy import ndimage
 
 from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.masks import share_on, widened
-from femopt.imaging.resampling import resample, smooth
+from femopt.imaging.resampling import resample
+from femopt.imaging.separable import Separable, gaussian_weights
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.tissue import Tissue
 from femopt.imaging.warps import affine_warp, at_rest, pull_back
@@ -71,10 +72,10 @@ def carriage(
     options = RegistrationOptions(backend=backend, affine_only=affine_only, search=not affine_only)
     left_out = widened(lesion, _MOST_DISPLACED) if affine_only else lesion
     initial = np.array(start.summary["parameters"]["affine"]) if start else None
+    fixed, moving = coarse(t1), coarse(_shifted(atlas, shift))
+    left_out = fixed.with_array(pull_back(left_out, at_rest(fixed.grid)).array >= 0.25)
     with without_warnings():
-        result = register(
-            coarse(t1), coarse(_shifted(atlas, shift)), options, exclude=left_out, initial=initial
-        )
+        result = register(fixed, moving, options, exclude=left_out, initial=initial)
     if (
         start is None
         and (share := result.summary["quality"]["unmatched_shares"][0]) > _NOTICEABLE_SHARE
@@ -98,9 +99,13 @@ def _shifted(image: Image, shift: Array) -> Image:
 def coarse(image: Image, voxel: float = 2.0) -> Image:
     """Smoothed and thinned out to voxels of at most so many millimeters."""
     strides = np.maximum(np.floor(voxel / image.grid.spacing + 0.01), 1).astype(int)
-    return smooth(image, 0.4 * (strides - 1) * image.grid.spacing).crop(
-        [slice(None, None, s) for s in strides]
+    blurs = (
+        gaussian_weights(n, 0.4 * (s - 1), False)
+        for n, s in zip(image.grid.shape, strides, strict=True)
     )
+    lattice = [slice(None, None, s) for s in strides]
+    thinning = Separable([blur.tocsr()[part] for blur, part in zip(blurs, lattice, strict=True)])
+    return Image(thinning(image.array.astype(np.float32)), image.grid.window(lattice), image.name)
 
 
 def require_in_brain(tumor: Image, tissue: Tissue) -> None:

@@ -108,6 +108,13 @@ class Fit:
         if self.penalty:
             self.record = functools.partial(self.record, penalty=self.penalty)
 
+    def move_to(self, growth: Discretization) -> None:
+        """Go on from the last solution with another discretization of the same model."""
+        samplers = [growth.sampler(visit.near()) for visit in self.visits]
+        self.observe(growth, self.rates, self.visits, samplers)
+        self.objective, start = self.carried_over()
+        self.objective.value(start)
+
     def posed(self, basis: InitialDensity, beta: float = 0.0) -> TumorObjective:
         surrogate = Surrogate(self.samples, self.shares, basis, self.rates)
         kind = FromScanObjective if isinstance(basis, ScanStart) else TumorObjective

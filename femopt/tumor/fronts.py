@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 from scipy.special import expit, logit
 
 from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.paths import shortest_ways
 from femopt.imaging.resampling import resample, sample
 from femopt.imaging.tissue import Tissue
 from femopt.imaging.warps import at_rest, pull_back
@@ -73,21 +71,21 @@ class Fronts:
         share = (white + gray_ratio * gray + 1e-3) / (white + gray + 1e-3)
         slowness = np.maximum(share, _SLOWEST_SHARE) ** -power
 
-        def within() -> tuple[Array, ...]:
+        def within() -> tuple[Array, Array]:
             base, depth = np.full(tumor.shape, logit(low)), np.zeros(tumor.shape)
             if low < high:
                 inward, to_core = (_distance(m, tumor, spacing) for m in (brain & ~tumor, core))
                 base[tumor] += (logit(high) - logit(low)) * inward / (inward + to_core)
                 base[core] = logit(high)
             depth[core] = _distance(brain & ~core, core, spacing)
-            # Nodes on a wall read voxels beyond it.
-            return base, depth, ndimage.distance_transform_edt(~brain, spacing, False, True)
+            return base, depth
 
-        jobs: list[Callable[[], Any]] = [
-            partial(_way_from, tumor, np.where(brain, slowness, np.inf), spacing),
-            within,
-        ]
-        way, (base, depth, nearest) = parallel.shared_out(jobs)
+        def beyond() -> tuple[Array, Array]:
+            way = _way_from(tumor, np.where(brain, slowness, np.inf), spacing)
+            # Nodes on a wall read voxels beyond it.
+            return way, ndimage.distance_transform_edt(~brain, spacing, False, True)
+
+        (way, nearest), (base, depth) = parallel.shared_out([beyond, within])
         parts = base, np.where(tumor, depth, -way)
         return Fronts(*(classes.with_array(part[tuple(nearest)]) for part in parts))
 
@@ -112,18 +110,17 @@ def _isotropic(image: Image) -> Image:
 
 def _distance(mask: Array, wanted: Array, spacing: Array) -> Array:
     """From the wanted voxels to the mask's edge, which lies between voxels."""
-    if not mask.any():
+    if not mask.any() or not wanted.any():
         return np.full(np.count_nonzero(wanted), _MARGIN)
-    half, distances = spacing.min() / 2, ndimage.distance_transform_edt(~mask, spacing)
-    return np.maximum(distances[wanted], 2 * half) - half
+    box = bounding_box(wanted, margin=2)
+    box = box if mask[box].any() else bounding_box(wanted | mask)
+    half, distances = spacing.min() / 2, ndimage.distance_transform_edt(~mask[box], spacing)
+    return np.maximum(distances[wanted[box]], 2 * half) - half
 
 
 def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:
-    from skimage.graph import MCP_Geometric
-
     inner = ndimage.binary_erosion(mask, border_value=1)
-    paths = MCP_Geometric(np.where(inner, np.inf, slowness), sampling=tuple(spacing))
-    way = paths.find_costs(np.argwhere(mask & ~inner))[0]
+    way = shortest_ways(mask & ~inner, np.where(inner, np.inf, slowness), spacing)
     return np.clip(way - spacing.min() / 2 * np.minimum(slowness, _UNREACHED), 0.1, _UNREACHED)
 
 

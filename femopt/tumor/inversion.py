@@ -20,7 +20,7 @@ from femopt.runtime.errors import InputError
 from femopt.runtime.progress import log, warn
 from femopt.stack.probe import require_backend
 from femopt.tumor.basis import GaussianBasis
-from femopt.tumor.brain import Brain
+from femopt.tumor.brain import Brain, Discretization
 from femopt.tumor.fitting import Fit, Visit
 from femopt.tumor.foci import Foci
 from femopt.tumor.necrosis import fit_necrosis
@@ -43,6 +43,7 @@ from femopt.tumor.verdict import doubts
 
 _FINE_MARGIN = 4.0
 _SLOWEST_GUESS = 0.02
+_MOST_SEARCH_CELLS = 100_000
 
 
 def invert_tumor(
@@ -128,9 +129,13 @@ def _invert(
     demand = _demand(visits, brain, inversion, model, width)
     growth, resolution = brain.discretize(model, demand, run.clock)
 
+    rough = _for_search(visits, brain, inversion, model, demand, resolution, run)
     with run.clock.stage("sampling"):
         fitted = visits[1:] if inversion.initial == "scan" else visits
-        fit, last = Fit(growth, brain.diffusers, fitted, rates, solver, penalty), visits[-1]
+        fit, last = (
+            Fit(rough or growth, brain.diffusers, fitted, rates, solver, penalty),
+            visits[-1],
+        )
     with run.clock.stage("solve"):
         if basis:
             search_basis(fit, basis, inversion.beta)
@@ -138,6 +143,8 @@ def _invert(
             search_from_scan(fit, visits[0], brain.tissue)
         else:
             search_foci(fit, inversion.foci, width)
+        if rough:
+            fit.move_to(growth)
         if model.model == "necrosis":
             fit_necrosis(fit, model, estimate)
         if mass_effect:
@@ -212,6 +219,29 @@ def _demand(
         derivatives=True,
         tolerance=tolerance,
     )
+
+
+def _for_search(
+    visits: Sequence[Visit],
+    brain: Brain,
+    inversion: Inversion,
+    model: TumorModel,
+    demand: Demand,
+    resolution: dict[str, Any],
+    run: Run,
+) -> Discretization | None:
+    """A smaller model on which to try out foci, where the full one is large.
+
+    It is somewhat coarser, and not fine where only the forecast goes.
+    """
+    is_search = inversion.initial == "foci" and isinstance(visits[0].scan, SegmentationScan)
+    is_large = brain.mesh is None and resolution.get("cells", 0) > _MOST_SEARCH_CELLS
+    if not (is_search and is_large) or resumes_version_1():
+        return None
+    region = widened(union([visit.tumor for visit in visits]), _FINE_MARGIN)
+    size, step = 1.25 * resolution["size"], 1.5 * resolution["time_step"]
+    coarser = replace(model, size=size, time_step=step)
+    return brain.discretize(coarser, replace(demand, region=region), run.clock)[0]
 
 
 def _fine_margin(inversion: Inversion, model: TumorModel) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.paths import shortest_ways
 from femopt.imaging.resampling import resample
 from femopt.imaging.tissue import Tissue
 from femopt.runtime.arrays import Array
@@ -74,8 +75,6 @@ def reach_of_seed(
     tissue: Tissue, model: TumorModel, seed: Array, width: float, days: float
 ) -> Image:
     """The voxels where a seed may leave a noticeable density, from the linearized model."""
-    from skimage.graph import MCP_Geometric
-
     fastest = _fastest(model)
     variance = width**2 + 2 * fastest * days
     exponent = model.growth * days + tissue.grid.dim / 2 * math.log(width**2 / variance)
@@ -89,7 +88,6 @@ def reach_of_seed(
     local = model.diffusion * (white.array + model.gray_ratio * gray.array)
     slowness = np.sqrt(variance / (width**2 + 2 * local * days))
     cost = np.where(distance <= radius, slowness, np.inf)
-    start = np.unravel_index(distance.argmin(), distance.shape)
-    travel, _ = MCP_Geometric(cost, sampling=tuple(white.grid.spacing)).find_costs([start])
+    travel = shortest_ways(distance <= distance.min(), cost, white.grid.spacing)
     near = (travel <= radius) | (distance <= distance.min())
     return white.with_array(near & ndimage.binary_dilation(white.array + gray.array > 0.25))

@@ -5,10 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from scipy import ndimage, sparse
+from skimage.graph import MCP_Geometric
 
 from femopt.imaging.box import Box
 from femopt.imaging.channels import Channels
 from femopt.imaging.distances import Region, SquaredDistance
+from femopt.imaging.paths import shortest_ways
 from femopt.imaging.separable import Separable
 from femopt.registration.blocks import BLOCK, Gains
 
@@ -46,3 +48,11 @@ def test_gains_are_blended_mean_products(blocks):
         for axis in range(dim):
             means = ndimage.convolve1d(means, [0.25, 0.5, 0.25], axis, mode="constant")
         assert found[..., number] == pytest.approx(means, abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(40, 31), (12, 9, 14)])
+def test_shortest_ways_are_those_of_dijkstra(shape):
+    slowness = np.where(RANDOM.random(shape) < 0.45, np.inf, 1 + 3 * RANDOM.random(shape))
+    starts, spacing = (RANDOM.random(shape) < 0.01) & (slowness < 9), (1.0, 2.0, 0.7)[: len(shape)]
+    wanted = MCP_Geometric(slowness, sampling=spacing).find_costs(np.argwhere(starts))[0]
+    assert shortest_ways(starts, slowness, np.array(spacing)) == pytest.approx(wanted, rel=1e-5)
