@@ -18,7 +18,7 @@ from robustness import SETS, Case
 OURS = {
     "femopt": "--ranks 2",
     "1-rank": "",
-    "finer": "--ranks 2 --size 3.3",
+    "finer": "--ranks 2 --size 3.4",
     "spectral": "--ranks 2 --backend spectral",
 }
 RIVALS = {

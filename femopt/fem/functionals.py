@@ -73,6 +73,10 @@ class TapedFunctional:
         finally:
             for block in ours:
                 block.exact = True
+            # pyadjoint would keep them until the next action, through the line search.
+            if ours:
+                self.reduced.tape.reset_tlm_values()
+                self.reduced.tape.reset_hessian_values()
 
     def primals(self, arrays: Sequence[Array]) -> list[Taped]:
         return [primal(space, array) for space, array in zip(self.spaces, arrays, strict=True)]

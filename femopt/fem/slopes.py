@@ -31,6 +31,9 @@ class Lasting(Generic[T]):
     def __call__(self) -> T:
         versions = [parameter.version for parameter in self.watched]
         if versions != self.versions:
+            # The old one goes first, or both would have to fit in memory.
+            self.versions = [-1]
+            vars(self).pop("made", None)
             self.made = self.make()
             self.versions = versions
         return self.made

@@ -66,17 +66,22 @@ class Stencil:
         return partial(self._assemble, kernel.kernel, arguments)
 
     def _assemble(self, kernel: op2.Kernel, arguments: list[object]) -> PETSc.Mat:
+        PETSc.garbage_cleanup(self.space.comm)
+        count = len(self.starts) - 1
+        entries = self._stencils(kernel, arguments).ravel().take(self.places)
+        rows = sparse.csr_array((entries, self.columns, self.starts), (count, self.space.dim()))
+        rows.has_canonical_format = True
+        return from_local_rows(rows, count, self.space.comm)
+
+    def _stencils(self, kernel: op2.Kernel, arguments: list[object]) -> Array:
+        """Two views of one array: flat for the cells to add to, by node for the ranks."""
         values = np.zeros(self.entries.size)
         flat = op2.Dat(self.entries, values)
         op2.parloop(kernel, self.map.iterset, flat(op2.INC, self.map), *arguments)
         by_node = op2.Dat(op2.DataSet(self.space.node_set, self.width), values)
         by_node.local_to_global_begin(op2.INC)
         by_node.local_to_global_end(op2.INC)
-        count = len(self.starts) - 1
-        entries = by_node.data_ro.ravel().take(self.places)
-        rows = sparse.csr_array((entries, self.columns, self.starts), (count, self.space.dim()))
-        rows.has_canonical_format = True
-        return from_local_rows(rows, count, self.space.comm)
+        return values
 
     def _pattern(self, offsets: Array) -> tuple[Array, Array, Array]:
         """The rows' starts, their sorted columns, and where each entry stands in the stencils."""

@@ -108,6 +108,7 @@ class Transport:
         # A map starts from zero, so a single step needs no old state.
         self.has_old = carried != "map" or per_interval * intervals > 1
         self.stencil = Stencil(self.nodes, 2) if Stencil.suits(self.nodes) else None
+        self.solver = _SOLVER | ({"ksp_gmres_restart": 5} if min(tolerances) > 1e-2 else {})
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
         self.intervals = [ImplicitStep(self._equation(p), tolerances) for p in self.parameters]
         self.steps = [step for step in self.intervals for _ in range(per_interval)]
@@ -126,7 +127,7 @@ class Transport:
 
         form, middle, old, _ = on(self.space)
         scalar = on(self.nodes.space)
-        return Equation(form, middle, [velocity], old, None, _SOLVER, scalar)
+        return Equation(form, middle, [velocity], old, None, self.solver, scalar)
 
     def _quicker(self, form: Form) -> Form:
         return self.bricks(form) if self.scheme.facets is None else form

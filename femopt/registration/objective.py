@@ -83,10 +83,8 @@ class TracedObjective(RegistrationObjective):
     """The distance under the map that the result will have, which is traced at the voxels.
 
     At each point the finite-element map is corrected by its error there. Derivatives are those of
-    the map so corrected, and the correction stays as it is unless the objective `follows`.
+    the map so corrected.
     """
-
-    follows = True
 
     def __init__(
         self, flow: Flow, warped: Warped, beta: float, preconditioner: str, further: Misfit | None
@@ -98,8 +96,17 @@ class TracedObjective(RegistrationObjective):
         )
 
     def value(self, controls: Array) -> float:
-        if self.follows:
-            velocity = traceable(self.flow, self._admissible(controls), self.flow.box)
-            traced = velocity.displacement(self.voxels, np.eye(self.voxels.dim), forward=False)
-            self.warped.truth = np.ascontiguousarray(np.moveaxis(traced, -1, 0), self.warped.dtype)
+        if self.warped.correction is None:
+            self._trace(controls)
         return super().value(controls)
+
+    def hold(self, controls: Array) -> float:
+        """The value. From now on the correction stays as it is here, so derivatives are exact."""
+        self.warped.correction = np.zeros(0)
+        self._trace(controls)
+        return super().value(controls)
+
+    def _trace(self, controls: Array) -> None:
+        velocity = traceable(self.flow, self._admissible(controls), self.flow.box)
+        traced = velocity.displacement(self.voxels, np.eye(self.voxels.dim), forward=False)
+        self.warped.truth = np.ascontiguousarray(np.moveaxis(traced, -1, 0), self.warped.dtype)

@@ -18,7 +18,7 @@ from femopt.imaging.image import Grid, Image, bounding_box, transform
 from femopt.imaging.labels import labels_in
 from femopt.imaging.large import pulled_from
 from femopt.imaging.sharing import share
-from femopt.imaging.slabs import whole_grid
+from femopt.imaging.slabs import Slab, whole_grid
 from femopt.imaging.warps import SPLINE_REACH, at_rest, plus_affine, pull_back, pull_back_smoothly
 from femopt.optimize.objective import Penalty
 from femopt.registration.inputs import read_inputs
@@ -75,9 +75,7 @@ class Pair:
         grid = scans.grid.canonical()
         if not options.periodic:
             whole = replace(scans.fixed, known=None) if start.legacy else scans.fixed
-            padded = _padded_content(
-                grid, whole, scans.moving, guess, options.backend == "spectral"
-            )
+            padded = _padded_content(start, whole, guess, options.backend == "spectral")
             shape, affine = recalled("box", [padded.shape, padded.affine.tolist()])
             grid = Grid(tuple(shape), np.array(affine))
         box = Box(grid.shape, tuple((grid.spacing * grid.shape).tolist()), options.periodic)
@@ -180,7 +178,7 @@ def _channel(
     shown = Image(scan.channels[number], scan.grid)
     if detail is None:
         return _on(shown, grid, smoothly, np.eye(len(frame)))
-    values, rest = _on(detail.image, grid, smoothly, frame), at_rest(grid)
+    values, rest = _on(detail.scaled(), grid, smoothly, frame), at_rest(grid)
     if shown.array is detail.overview:
         return values
     gain = shown.with_array((shown.array + 1e-6) / (detail.overview + 1e-6))
@@ -190,13 +188,12 @@ def _channel(
     return np.where(scan.known_at(rest), values, pull_back(shown, rest, extend=True).array)
 
 
-def _padded_content(
-    grid: Grid, fixed: Scan, moving: Scan, guess: Image | None, for_fft: bool
-) -> Grid:
+def _padded_content(start: Start, fixed: Scan, guess: Image | None, for_fft: bool) -> Grid:
     """The fixed grid around both images' content, with a margin in which the flow dies out."""
+    grid, moving, details = start.scans.grid.canonical(), start.scans.moving, start.scans.details
     corners = [
-        grid.to_index(scan.grid.window(bounding_box(_shown(scan))).corners())
-        for scan in (fixed, moving)
+        grid.to_index(_around(fixed, details[0], np.eye(grid.dim + 1)).corners()),
+        grid.to_index(_around(moving, details[1], start.alignment).corners()),
     ]
     shape = np.array(grid.shape)
     lower = np.clip(np.round(np.min(corners, axis=(0, 1)) + 0.5), 0, shape)
@@ -211,6 +208,15 @@ def _padded_content(
     shift = np.eye(len(shape) + 1)
     shift[:-1, -1] = (lower + upper - counts) // 2
     return Grid(tuple(counts.tolist()), grid.affine @ shift)
+
+
+def _around(scan: Scan, details: Sequence[Detail | None], frame: Array) -> Grid:
+    """The box of what a scan shows. An overview's blur would widen it."""
+    detail = details[0] if len(scan.channels) == 1 else None
+    if detail and scan.channels[0] is detail.overview:
+        slab = Slab.of(detail.scaled())
+        return slab.whole.window(slab.box_above(_BACKGROUND, 0)).seen_from(frame)
+    return scan.grid.window(bounding_box(_shown(scan)))
 
 
 def _shown(scan: Scan) -> Array:

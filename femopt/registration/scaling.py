@@ -34,7 +34,11 @@ class Detail:
     """A channel at its full resolution, and what its scan first showed of it."""
 
     image: Image
+    levels: Levels
     overview: Array
+
+    def scaled(self) -> Image:
+        return self.levels.scaled(self.image)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,13 +129,15 @@ def _scan(
         shades = 0.2 + 0.8 * (_GOLDEN * np.arange(labels.array.max() + 1) % 1)
         shades[0] = 0
         channels.append(replace(labels, array=shades.astype(np.float32)[labels.array]))
-    grid, arrays, details = overview_grid(side.image), [], []
+    grid, arrays = overview_grid(side.image), []
     for channel in channels:
         arrays.append(resample(overview(channel), grid).array)
         if not arrays[-1].any():
             raise InputError(f"{channel.name}: lies outside {side.image.name}")
-        is_large = isinstance(channel, Slab) or isinstance(side.image, Slab)
-        details.append(Detail(channel, arrays[-1]) if is_large else None)
+    details = [
+        Detail(*parts) if isinstance(parts[0], Slab) or isinstance(side.image, Slab) else None
+        for parts in zip(side.channels, found, arrays, strict=False)
+    ]
     scan = Scan(arrays, grid)
     return scan if side.known is None else scan.restricted_to(side.known), details
 

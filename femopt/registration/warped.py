@@ -20,7 +20,8 @@ _SLACK = 8
 class Warped(Composed):
     """The channels' splines cover the planes that this rank's displacement reaches.
 
-    If a `truth` is set, the next displacement is corrected to it, and later ones by as much.
+    A `truth` takes the place of the next displacement. Once `correction` is an array, it keeps
+    their difference, for the displacements that come without one.
     """
 
     def __init__(self, terms: Terms) -> None:
@@ -34,7 +35,9 @@ class Warped(Composed):
 
     def value(self, predicted: Array) -> float:
         if self.truth is not None:
-            self.correction, predicted, self.truth = self.truth - predicted, self.truth, None
+            if self.correction is not None:
+                self.correction = self.truth - predicted
+            predicted, self.truth = self.truth, None
         elif self.correction is not None:
             predicted = predicted + self.correction
         self._cover(max(map(abs, parallel.extremes(predicted[0]))) / self.box.spacing[0])

@@ -80,6 +80,8 @@ def lasting_imports() -> Iterator[None]:
     try:
         yield
     finally:
+        # Importing leaves cycles that hold the callers' frames, and so all their arrays.
+        gc.collect()
         gc.freeze()
         if enabled:
             gc.enable()

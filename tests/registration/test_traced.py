@@ -24,8 +24,7 @@ def traced(dim, count, precision="double"):
 def taylor_rates(dim):
     objective = traced(dim, 20)
     point, direction = smooth_field(objective, 0.3), smooth_field(objective, 1.1)
-    value, slope = objective.value(point), parallel.total(objective.gradient() @ direction)
-    objective.follows = False
+    value, slope = objective.hold(point), parallel.total(objective.gradient() @ direction)
     steps = 0.01 / 2.0 ** np.arange(4)
     return rates(
         [abs(objective.value(point + h * direction) - value - h * slope) for h in steps]
