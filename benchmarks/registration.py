@@ -14,7 +14,7 @@ from measuring import FEMOPT, cold_caches, measure, measure_peer, show
 from peers import TOOLS
 
 from femopt.imaging.labels import read_labels
-from femopt.imaging.warps import read_vectors
+from femopt.imaging.warps import at_rest, pull_back, read_vectors
 from femopt.results.storage import load_image
 from femopt.studies.scoring import score
 
@@ -58,6 +58,7 @@ def run(tool: str, folder: Path, fixed: str, moving: str, scratch: Path) -> dict
         }
     else:
         figures, warp = measure_peer(tool, *images, scratch), read_vectors(scratch / "warp.nii.gz")
+        warp = pull_back(warp, at_rest(labels[0].grid), extend=True)
     return score(warp, *labels) | figures
 
 

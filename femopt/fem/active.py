@@ -48,7 +48,7 @@ class ActiveHeart:
         original, self.vertices = original_numbers(domain, mesh)
         self.scalars = fd.FunctionSpace(domain, "CG", 1)
         space, volumes = fd.VectorFunctionSpace(domain, "CG", 1), mesh.volumes()
-        self.state, self.natural, self.keption = (fd.Function(space) for _ in range(3))
+        self.state, self.natural, self.direction = (fd.Function(space) for _ in range(3))
         muscle = cell_function(domain, 1.0 * (mesh.tags == MUSCLE)[original])
         # A small cell is as hard to crush as a typical one.
         firmness = cell_function(domain, np.clip(np.median(volumes) / volumes, 1, 50)[original])
@@ -57,7 +57,7 @@ class ActiveHeart:
         stored = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
         self.stored, slope = NumberForm(stored), fd.derivative(stored, self.state)
         self.slope = VectorForm(slope, space)
-        self.curvature = VectorForm(fd.derivative(slope, self.state, self.keption), space)
+        self.curvature = VectorForm(fd.derivative(slope, self.state, self.direction), space)
         linearized = [[fd.derivative(r, self.state, v) for v in (trial, test)] for _, r in terms]
         self.gauss_newton = MatrixForm(
             sum(k * fd.inner(*pair) for (k, _), pair in zip(terms, linearized, strict=True)) * dx
@@ -79,7 +79,7 @@ class ActiveHeart:
 
     def hessian(self, direction: Array, exact: bool) -> Array:
         if exact:
-            filled(self.keption, direction)
+            filled(self.direction, direction)
             return self.curvature()
         return multiply(self._stiffness(), direction.ravel()).reshape(direction.shape)
 

@@ -31,6 +31,8 @@ from femopt.stepping.evolution import Evolution
 FLUX_ROUNDING = 0.05
 # One or two iterations do, so the preconditioning that the flexible variant saves counts.
 _SOLVER = {"ksp_type": "fgmres", "pc_type": "bjacobi", "ksp_max_it": 300}
+# Its answers only steer a line search, so even a poor one is better than none.
+_ROUGH_SOLVER = {"ksp_gmres_restart": 5, "ksp_max_it": 50, "ksp_converged_maxits": True}
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,7 @@ class Transport:
         # A map starts from zero, so a single step needs no old state.
         self.has_old = carried != "map" or per_interval * intervals > 1
         self.stencil = Stencil(self.nodes, 2) if Stencil.suits(self.nodes) else None
-        self.solver = _SOLVER | ({"ksp_gmres_restart": 5} if min(tolerances) > 1e-2 else {})
+        self.solver = _SOLVER | (_ROUGH_SOLVER if min(tolerances) > 1e-2 else {})
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
         self.intervals = [ImplicitStep(self._equation(p), tolerances) for p in self.parameters]
         self.steps = [step for step in self.intervals for _ in range(per_interval)]

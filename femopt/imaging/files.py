@@ -40,7 +40,12 @@ def read_part(
     """The `part` of a volume that its grid calls for, or else the whole image; and that grid."""
     if isinstance(source, Image):
         box = part(source.grid)
-        return _finite(source if box is None else source.crop(box)), source.grid
+        if box is None:
+            return _finite(source), source.grid
+        # As MPI can send it.
+        own = source.crop(box)
+        kind = np.float32 if own.array.dtype == np.float16 else own.array.dtype.newbyteorder("=")
+        return _finite(own.with_array(own.array.astype(kind, copy=False))), source.grid
     if trust not in (None, *GEOMETRIES):
         raise InputError(f"trust must be one of {', '.join(GEOMETRIES)}, not {trust!r}")
     path = Path(source) if Path(source).is_dir() else existing_file(source)

@@ -32,3 +32,8 @@ class SolverOptions(Options):
     petsc: str = option(
         "", help='PETSc options for TAO, as in --petsc="-tao_view"', metavar="OPTIONS"
     )
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it stops where a problem's defaults do, so that near derivatives serve."""
+        return self.method == "gauss-newton" and self.tolerance is None and self.stall is None

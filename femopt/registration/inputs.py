@@ -15,7 +15,7 @@ from femopt.imaging.formats.transforms import affine_for, read_transform
 from femopt.imaging.image import Image, require_one_space
 from femopt.imaging.labels import read_labels
 from femopt.imaging.large import overview, read_in_slabs, thinned
-from femopt.imaging.masks import marked, mask_on, share_on
+from femopt.imaging.masks import marked, mask_on, share_on, widened
 from femopt.imaging.slabs import Slab, whole_grid
 from femopt.optimize.objective import Penalty, require_penalty
 from femopt.registration.landmarks import Landmarks, PointSource, read_landmarks
@@ -152,14 +152,13 @@ def _shape(image: Image) -> tuple[int, ...]:
 
 
 def _region(mask: Image, is_excluded: bool) -> Image:
-    """Of a large mask, its overview, in which even a thin exclusion has to show."""
+    """Of a large mask, its overview, in which even a thin one has to show."""
     if not isinstance(require_scalar(mask), Slab):
         return mask
-    inside = (
-        mask.array != 0 if is_excluded else marked(mask.array, parallel.extremes(mask.array)[1])
-    )
+    largest = parallel.extremes(mask.array)[1]
+    inside = mask.array != 0 if is_excluded else marked(mask.array, largest)
     shares = overview(replace(mask, array=inside.astype(np.float32)))
-    return shares.with_array(shares.array > (0.05 if is_excluded else 0.5))
+    return shares.with_array(shares.array > (0 if is_excluded else shares.array.max() / 2))
 
 
 def _known(
@@ -170,13 +169,17 @@ def _known(
 ) -> Array | None:
     if mask is None and exclude is None:
         return None
-    image, known = thinned(image), None
+    is_large, image, known = isinstance(image, Slab), thinned(image), None
     if mask is not None:
         region = _region(read(mask), is_excluded=False)
         known = mask_on(region, image)
     if exclude is not None:
         region = _region(read(exclude), is_excluded=True)
-        kept = share_on(region.with_array(region.array != 0), image) < 0.25
+        excluded = region.with_array(region.array != 0)
+        if is_large and excluded.array.any() and not excluded.grid.matches(image.grid):
+            # A needle could pass between the overview's voxels.
+            excluded = widened(excluded, float(np.linalg.norm(image.grid.spacing)) / 2)
+        kept = share_on(excluded, image) < 0.25
         known = kept if known is None else known & kept
     if known is not None and (not known.any() or np.ptp(image.array[known].astype(float)) == 0):
         raise InputError(f"{region.name}: the mask excludes the whole image")

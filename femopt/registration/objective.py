@@ -11,6 +11,7 @@ from femopt.imaging.misfits import Misfit
 from femopt.imaging.sharing import share
 from femopt.optimize.objective import Objective
 from femopt.registration.warped import Warped
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.stepping.flow import Flow, Sampled
 
@@ -96,6 +97,10 @@ class TracedObjective(RegistrationObjective):
         )
 
     def value(self, controls: Array) -> float:
+        # Tracing a wild trial step would take without end.
+        is_wild = not np.abs(controls).max(initial=0) < 4 * max(self.flow.box.lengths)
+        if parallel.total(int(is_wild)):
+            return np.inf
         if self.warped.correction is None:
             self._trace(controls)
         return super().value(controls)

@@ -19,7 +19,14 @@ from femopt.imaging.labels import labels_in
 from femopt.imaging.large import pulled_from
 from femopt.imaging.sharing import share
 from femopt.imaging.slabs import Slab, whole_grid
-from femopt.imaging.warps import SPLINE_REACH, at_rest, plus_affine, pull_back, pull_back_smoothly
+from femopt.imaging.warps import (
+    SPLINE_REACH,
+    at_rest,
+    lands_in,
+    plus_affine,
+    pull_back,
+    pull_back_smoothly,
+)
 from femopt.optimize.objective import Penalty
 from femopt.registration.inputs import read_inputs
 from femopt.registration.landmarks import Landmarks
@@ -179,6 +186,9 @@ def _channel(
     if detail is None:
         return _on(shown, grid, smoothly, np.eye(len(frame)))
     values, rest = _on(detail.scaled(), grid, smoothly, frame), at_rest(grid)
+    own = whole_grid(detail.image).seen_from(frame)
+    if detail.is_apart:
+        values = values * lands_in(own, rest)
     if shown.array is detail.overview:
         return values
     gain = shown.with_array((shown.array + 1e-6) / (detail.overview + 1e-6))

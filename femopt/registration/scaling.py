@@ -31,11 +31,15 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Detail:
-    """A channel at its full resolution, and what its scan first showed of it."""
+    """A channel at its full resolution, and what its scan first showed of it.
+
+    One that `is_apart` has another grid than the main image, and is empty beyond it.
+    """
 
     image: Image
     levels: Levels
     overview: Array
+    is_apart: bool
 
     def scaled(self) -> Image:
         return self.levels.scaled(self.image)
@@ -134,9 +138,12 @@ def _scan(
         arrays.append(resample(overview(channel), grid).array)
         if not arrays[-1].any():
             raise InputError(f"{channel.name}: lies outside {side.image.name}")
+    main = whole_grid(side.image)
     details = [
-        Detail(*parts) if isinstance(parts[0], Slab) or isinstance(side.image, Slab) else None
-        for parts in zip(side.channels, found, arrays, strict=False)
+        Detail(channel, one, array, not whole_grid(channel).matches(main))
+        if isinstance(channel, Slab) or isinstance(side.image, Slab)
+        else None
+        for channel, one, array in zip(side.channels, found, arrays, strict=False)
     ]
     scan = Scan(arrays, grid)
     return scan if side.known is None else scan.restricted_to(side.known), details

@@ -31,6 +31,7 @@ from femopt.registration.verdict import doubts
 from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
 from femopt.results.run import Run
+from femopt.runtime import parallel
 from femopt.runtime.memory import release_memory, require_memory
 from femopt.runtime.progress import log, warn
 from femopt.stack.probe import require_backend
@@ -166,7 +167,7 @@ def _deform(
     require_memory(
         "this registration",
         "raise `--size`",
-        each_rank=fixed.array.nbytes + moving.array.nbytes,
+        each_rank=parallel.total(fixed.array.nbytes + moving.array.nbytes) / parallel.size(),
         divided=stages[-1].memory(options, channel_count(pair)),
     )
     with run.clock.stage("solve"):

@@ -73,8 +73,7 @@ def _may_trace(pair: Pair, options: RegistrationOptions, solver: SolverOptions) 
     """Not for whoever asks for a certain discretization, or for its very optimum."""
     is_usual = options.carried == "map" and options.scheme != "dg" and not options.incompressible
     is_exact = options.time_steps or options.precision == "double" or pair.legacy
-    is_rough = solver.method == "gauss-newton" and solver.tolerance is None and solver.stall is None
-    return is_usual and is_rough and not is_exact
+    return is_usual and solver.is_rough and not is_exact
 
 
 def _is_useful(voxels: Box, pair: Pair, options: RegistrationOptions) -> bool:

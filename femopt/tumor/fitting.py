@@ -133,7 +133,7 @@ class Fit:
 
         start = objective.surrogate.first_guess() if start is None else start
         self.objective = objective
-        is_rough = self.outlines and self.solver.tolerance is None
+        is_rough = self.outlines and self.solver.is_rough
         with rough_derivatives() if is_rough else nullcontext():
             self.solutions.append(minimize(objective, start, self.solver, self.limits))
 

@@ -14,6 +14,7 @@ from femopt.imaging.image import Grid, Image
 from femopt.imaging.slabs import Slab, own_planes
 from femopt.imaging.warps import SPLINE_REACH, pull_back, pull_back_smoothly
 from femopt.registration.inputs import read_inputs
+from femopt.registration.pair import prepared
 from femopt.registration.solver import register_in_slabs
 from femopt.runtime import parallel
 
@@ -110,3 +111,19 @@ def test_a_large_file_that_is_cut_short_is_named(tmp_path):
     (tmp_path / "a.nii").write_bytes((tmp_path / "a.nii").read_bytes()[:-999])
     with taken_as_large(), pytest.raises(InputError, match=r"a\.nii: cannot be read"):
         large.read_in_slabs(tmp_path / "a.nii")
+
+
+def test_a_needle_stays_excluded_and_a_short_channel_ends_where_it_does():
+    fixed, moving = images(3, 48)
+    needle = np.zeros(fixed.grid.shape, bool)
+    needle[23, 25, 10:38] = True
+    short = [image.crop([slice(None), slice(None), slice(0, 24)]) for image in (fixed, moving)]
+    options = RegistrationOptions(affine=False, search=False)
+    with taken_as_large():
+        whole = fixed.with_array(needle)
+        for mask in (whole, whole.crop([slice(15, 35)] * 2 + [slice(None)])):
+            known = read_inputs(fixed, moving, options, exclude=mask).fixed.known
+            assert not known[11:13, 12:14, 8:16].any()
+        channel = prepared(fixed, moving, options, channels=[short]).channels[1].fixed
+    profile = channel.max(axis=(0, 1))
+    assert profile[: len(profile) // 2].max() > 0.9 and not profile[len(profile) // 2 + 2 :].any()

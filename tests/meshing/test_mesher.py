@@ -169,3 +169,13 @@ def test_the_shipped_meshes_are_small_and_sound():
     meshes = [read_mesh(path) for path in (ROOT / "meshes").glob("*.vtu")]
     assert {mesh.dim for mesh in meshes} == {2, 3}
     assert min(mesh.statistics()["smallest_angle"] for mesh in meshes) >= 10
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_parts_have_about_equally_many_vertices(count):
+    ball = picture(lambda x, y: x**2 + y**2 < 900, (70, 70))
+    options = MeshOptions(size=4, fine_size=1, refine_at=(15, 0), refine_radius=8)
+    mesh = make_mesh(mask=ball, options=options)
+    owners = mesh.divided(count)
+    sizes = [len(np.unique(mesh.cells[owners == part])) for part in range(count)]
+    assert max(sizes) < 1.3 * len(mesh.points) / count

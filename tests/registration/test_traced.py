@@ -77,3 +77,9 @@ def test_a_tight_solve_gets_exact_derivatives(options, solver, expected):
     options = RegistrationOptions(affine=False, **options)
     stages = plan(prepared(*images(2, 20), options), options, SolverOptions(**solver))
     assert {stage.is_traced for stage in stages} == {expected}
+
+
+@pytest.mark.parametrize("size", [1e9, np.nan])
+def test_a_wild_trial_step_is_rejected_untraced(size):
+    objective = traced(2, 20)
+    assert objective.value(size * smooth_field(objective, 0.3)) == np.inf
