@@ -7,7 +7,11 @@ The names in `__all__` are the public interface. Each is imported on first use, 
 from importlib import import_module
 from typing import Any
 
+from femopt.runtime.cache import find_room_for_caches as _find_room_for_caches
+
 __version__ = "0.1.0"
+
+_find_room_for_caches()
 
 _PUBLIC = {
     "runtime.errors": ("FemoptError", "InputError"),

@@ -22,7 +22,8 @@ LAYERS = [
     {"optimize", "stepping", "meshing"},
     {"imaging"},
     {"stack"},
-    {"runtime", "__init__"},
+    {"__init__"},
+    {"runtime"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -31,6 +31,11 @@ class CardiacOptions(Options):
     helix: float = option(
         60.0, help="fiber angle at the inner wall; the outer has its negative", metavar="DEGREES"
     )
+    space: str | None = option(
+        None,
+        help="of --fibers (default: lps in ITK's vector files, else ras)",
+        choices=("ras", "lps"),
+    )
     size: float | None = option(
         None,
         help="edge length (default: 7 in 3D, or 5 with a tension; 2.5 in 2D)",

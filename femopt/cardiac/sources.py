@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel
 import numpy as np
 
 from femopt.imaging.files import ImageSource, read_image
@@ -14,8 +12,6 @@ from femopt.imaging.formats.dicom import LONGEST_BEAT, Stack, is_dicom, read_cin
 from femopt.imaging.image import Grid, Image
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-
-_MILLISECONDS = {"sec": 1000.0, "msec": 1.0, "usec": 1e-3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +31,7 @@ def read_source(source: ImageSource) -> Source:
                 f"{series.name}: a cine series needs its frames along the fourth axis; it "
                 f"has shape {series.array.shape}"
             )
-        return Source(series, _header_times(source, series.array.shape[-1]))
+        return Source(series, _times(series))
     stacks = read_cines(Path(source))
     if not stacks:
         raise InputError(f"{source}: holds no cine: no DICOM slice there has more than one phase")
@@ -48,13 +44,9 @@ def _as_image(stack: Stack) -> Image:
     return Image(np.ascontiguousarray(stack.array).reshape(*grid.shape, -1), grid, stack.name)
 
 
-def _header_times(source: ImageSource, count: int) -> Array | None:
-    with suppress(
-        TypeError, AttributeError, KeyError, ValueError, nibabel.filebasedimages.ImageFileError
-    ):
-        header = nibabel.load(source).header
-        step = float(header["pixdim"][4]) * _MILLISECONDS[header.get_xyzt_units()[1]]
-        # A step of 1, or one too long for a beat, is its writer's default and not a time.
-        if 1 < step < 1000 and step * (count - 1) < LONGEST_BEAT:
-            return np.round(step * np.arange(count), 3)
+def _times(series: Image) -> Array | None:
+    step, count = 1000 * (series.interval or 0), series.array.shape[-1]
+    # A step of 1, or one too long for a beat, is its writer's default and not a time.
+    if 1.001 < step < 1000 and step * (count - 1) < LONGEST_BEAT:
+        return np.round(step * np.arange(count), 3)
     return None

@@ -19,6 +19,7 @@ from femopt.imaging.files import ImageSource, read_image
 from femopt.imaging.image import transform
 from femopt.imaging.resampling import sample
 from femopt.imaging.shifts import SliceShifts
+from femopt.imaging.spaces import vector_signs
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.series import Series
 from femopt.optimize.options import SolverOptions
@@ -47,7 +48,7 @@ def track_heart(
 ) -> Result:
     """Find how an elastic ventricle moves through the frames.
 
-    `fibers` is an image of directions in world (RAS) axes, to replace the rule-based ones.
+    `fibers` is an image of directions in world axes, to replace the rule-based ones.
     `long_axis` are further cines of the same cycle, each in one plane.
     """
     solver, legacy = solver or SolverOptions(), resumes_version_1()
@@ -77,7 +78,7 @@ def _track(
     directions = (
         ventricle.fibers(options.helix)
         if fibers is None
-        else _given_fibers(fibers, ventricle, series)
+        else _given_fibers(fibers, ventricle, series, options.space)
     )
     mesh = ventricle.mesh
     if options.is_active:
@@ -132,13 +133,16 @@ def _meshed(cine: Cine, options: CardiacOptions) -> Ventricle:
     return ventricle
 
 
-def _given_fibers(source: ImageSource, ventricle: Ventricle, cine: Cine) -> Array:
+def _given_fibers(
+    source: ImageSource, ventricle: Ventricle, cine: Cine, space: str | None
+) -> Array:
     field, dim = read_image(source), cine.grid.dim
     if field.grid.dim != dim or field.array.shape[dim:] != (dim,):
         raise InputError(
             f"{field.name}: fibers need {dim} values per voxel of a {dim}D image, not "
             f"shape {field.array.shape}"
         )
+    field = field.with_array(field.array * vector_signs(source, field.name, dim, space))
     # The nearest voxel, because a direction and its opposite would cancel in an average.
     centers = transform(cine.to_world, ventricle.mesh.centroids())
     vectors = (

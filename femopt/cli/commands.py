@@ -127,16 +127,15 @@ def apply(arguments: Namespace) -> None:
     """Move an image, labels, points or a mesh with one or more registrations.
 
     Everything goes from MOVING's space to FIXED's, and with --inverse from FIXED's to MOVING's.
-    An image lands on the grid of the space it goes to. Coordinates are world (RAS) millimeters.
+    An image lands on the grid of the space it goes to. Coordinates are world millimeters.
     With a tracked heart, things go from the segmented frame to --frame.
     """
     from femopt.registration.applying import warp_file
 
     check_output(arguments.output, arguments.force, folder=False)
     source, target = Path(arguments.source), Path(arguments.output)
-    flags = _pick(
-        arguments, "inverse", "frame", "force", "labels", "reference", "turn", "dti_order"
-    )
+    flags = _pick(arguments, "inverse", "frame", "force", "space", "labels", "reference", "turn")
+    flags |= _pick(arguments, "dti_order", "dti_frame")
     warp_file(arguments.registration, source, target, **flags)
 
 

@@ -104,7 +104,7 @@ def build_parser() -> Parser:
         "ITK affine; FILE passes through several in this order",
     )
     command.add_argument(
-        "source", metavar="FILE", help="an image, a CSV file with columns x, y, z, or a mesh"
+        "source", metavar="FILE", help="an image, a list of points, a surface or a mesh"
     )
     command.add_argument(
         "--labels", action="store_true", help="take the nearest label; never invent one"
@@ -123,6 +123,16 @@ def build_parser() -> Parser:
         "--dti-order",
         choices=("fsl", "mrtrix", "nifti"),
         help="how tensors are stored, if the file does not say",
+    )
+    command.add_argument(
+        "--dti-frame",
+        choices=("fsl", "world", "voxel"),
+        help="the axes of their components (default: as is usual with that order)",
+    )
+    command.add_argument(
+        "--space",
+        choices=("ras", "lps"),
+        help="of points, meshes and vectors whose file does not say (default: ras)",
     )
     add_output(command, "OUT")
 

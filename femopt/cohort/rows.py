@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Set
@@ -12,7 +10,7 @@ from itertools import dropwhile, zip_longest
 from pathlib import Path
 
 from femopt.imaging.files import FilePath, existing_file
-from femopt.imaging.formats.point_lists import decoded
+from femopt.imaging.formats.tables import Line, decoded, split_lines
 from femopt.runtime.errors import InputError
 
 _STATED_DELIMITER = re.compile(r'\A"?sep=(.)"?\s*\n', re.IGNORECASE)
@@ -54,25 +52,19 @@ def read_rows(source: FilePath, wanted: Set[str] = frozenset()) -> list[Row]:
     return [Row(name, cells, delimiter == ";") for name, cells in named]
 
 
-def _lines(path: Path, wanted: Set[str]) -> tuple[str, list[tuple[int, list[str]]]]:
+def _lines(path: Path, wanted: Set[str]) -> tuple[str, list[Line]]:
     """The delimiter that gives the header the most columns, and the numbered lines."""
     text, delimiters = decoded(path), "\t,;"
     if stated := _STATED_DELIMITER.match(text):
         text, delimiters = "\n" + text[stated.end() :], stated[1]
 
-    def split(delimiter: str) -> list[tuple[int, list[str]]]:
-        stream = io.StringIO(f"{text}\n{_END}", newline="")
-        reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        filled = (line for line in lines if any(line[1]))
+    def split(delimiter: str) -> list[Line]:
+        filled = split_lines(path, f"{text}\n{_END}", delimiter)
         lines = [*dropwhile(lambda line: line[1][0].startswith("# "), filled)]
         headers = (n for n, (_, cells) in enumerate(lines) if wanted <= {*map(str.casefold, cells)})
         return lines[next(headers, 0) :]
 
-    try:
-        tables = {delimiter: split(delimiter) for delimiter in delimiters}
-    except csv.Error as error:
-        raise InputError(f"{path}: is not a CSV file ({error})") from error
+    tables = {delimiter: split(delimiter) for delimiter in delimiters}
     delimiter = max(tables, key=lambda key: len(tables[key][0][1]) if tables[key] else 0)
     *lines, (_, last) = tables[delimiter] or [(0, [])]
     if last != [_END]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -12,7 +11,8 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from femopt.imaging.formats.decoding import decode
+from femopt.imaging.formats.decoding import decode, intent_of
+from femopt.imaging.formats.dicom import is_dicom
 from femopt.imaging.formats.headers import check_size
 from femopt.imaging.formats.neuroimaging import GEOMETRIES, trusted_geometry
 from femopt.imaging.image import Grid, Image
@@ -61,7 +61,7 @@ def read_part(
 
 
 def _decoded(path: Path, part: Callable[[Grid], Sequence[slice] | None]) -> tuple[Image, Grid]:
-    stored, affine = decode(path)
+    stored, affine, interval = decode(path)
     shape = tuple(map(int, stored.shape))
     if sum(n > 1 for n in shape[:3]) < 2 or 0 in shape:
         raise InputError(f"{path}: shape {shape} is neither a slice nor a volume")
@@ -76,7 +76,7 @@ def _decoded(path: Path, part: Callable[[Grid], Sequence[slice] | None]) -> tupl
         raise InputError(f"{path}: voxels of type {array.dtype} are not real numbers")
     array = array.reshape(grid.shape + tuple(n for n in shape[3:] if n > 1))
     array = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
-    return _finite(Image(array, grid, str(path))), whole
+    return _finite(Image(array, grid, str(path), interval=interval)), whole
 
 
 def read_scalar(source: ImageSource) -> Image:
@@ -91,10 +91,13 @@ def require_scalar(image: Image) -> Image:
 
 
 def stated_intent(source: ImageSource) -> str | None:
-    """What a NIfTI header says that the values are, such as "vector"."""
-    with suppress(TypeError, AttributeError, OSError, nibabel.filebasedimages.ImageFileError):
-        return nibabel.load(source).header.get_intent()[0]
-    return None
+    """What the header of a file that has been read says the values are, in NIfTI's words.
+
+    A "vector" has LPS components.
+    """
+    if isinstance(source, Image) or is_dicom(Path(source)):
+        return None
+    return intent_of(Path(source))
 
 
 def image_format(path: FilePath) -> None:
@@ -115,6 +118,7 @@ def store_image(image: Image, path: FilePath) -> None:
         # Converting the header would make floats of labels.
         kind = np.float32 if stored.dataobj.dtype.kind == "f" else np.int32
         stored = nibabel.MGHImage(stored.dataobj.astype(kind), stored.affine)
+        stored.header["tr"] = 1000 * (image.interval or 0)
     nibabel.save(stored, path)
 
 
@@ -124,7 +128,11 @@ def as_stored(image: Image) -> nibabel.Nifti1Image:
     components = image.array.shape[image.grid.dim :]
     array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
     narrower = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
-    return nifti(array.astype(narrower.get(array.dtype.name, array.dtype), copy=False), affine)
+    stored = nifti(array.astype(narrower.get(array.dtype.name, array.dtype), copy=False), affine)
+    if image.interval and components:
+        stored.header["pixdim"][4] = image.interval
+        stored.header.set_xyzt_units("mm", "sec")
+    return stored
 
 
 def nifti(array: Array, affine: Array) -> nibabel.Nifti1Image:

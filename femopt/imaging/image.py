@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -164,11 +164,15 @@ def _plane_axes(edges: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Values on a grid. Axes beyond the grid's hold components or frames."""
+    """Values on a grid. Axes beyond the grid's hold components or frames.
+
+    `interval` is the seconds between frames, which a file that is written from it states again.
+    """
 
     array: Array
     grid: Grid
     name: str = "image"
+    interval: float | None = field(default=None, kw_only=True)
 
     @staticmethod
     def from_array(array: Array, affine: Array | None = None, name: str = "image") -> Image:
@@ -185,7 +189,7 @@ class Image:
         return self.grid.affine
 
     def with_array(self, array: Array) -> Image:
-        return Image(array, self.grid, self.name)
+        return Image(array, self.grid, self.name, interval=self.interval)
 
     def crop(self, box: Sequence[slice]) -> Image:
         return Image(self.array[tuple(box)], self.grid.window(box), self.name)

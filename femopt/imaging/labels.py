@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from femopt.imaging.files import ImageSource, read_image, require_scalar
+from femopt.imaging.formats.neuroimaging import rounding_of
 from femopt.imaging.formats.pictures import first_channel
 from femopt.imaging.image import Image
 from femopt.imaging.slabs import Slab
@@ -27,10 +28,24 @@ def read_labels(source: ImageSource, read: Callable[[ImageSource], Image] = read
     ):
         image = image.with_array(indices)
     rounded = np.rint(image.array) if image.array.dtype.kind == "f" else image.array
-    is_whole = image.array.dtype.kind != "f" or np.abs(image.array - rounded).max() <= 1e-3
+    is_whole = True
+    if image.array.dtype.kind == "f":
+        # A file of scaled integers holds whole numbers only as closely as its steps allow.
+        rounding = 0.0 if isinstance(source, Image) else min(rounding_of(Path(source)), 0.3)
+        is_whole = np.abs(image.array - rounded).max() <= 1e-3 + rounding
     if parallel.total(int(not is_whole)) if isinstance(image, Slab) else not is_whole:
         raise InputError(f"{image.name}: labels must be whole numbers, not fractions or colors")
     return replace(image, array=rounded.astype(np.int32))
+
+
+def looks_like_labels(image: Image) -> bool:
+    """Whether it has whole numbers in flat patches, between which interpolation would invent."""
+    if image.array.ndim != image.grid.dim:
+        return False
+    here, ahead = image.array[..., :-1], image.array[..., 1:]
+    inside = here != image.array.flat[0]
+    steps = np.abs(here[inside] - ahead[inside].astype(float))
+    return bool(steps.size and np.mean(steps == 0) > 0.5 and not (here[inside] % 1).any())
 
 
 def labels_in(labels: Image) -> list[int]:

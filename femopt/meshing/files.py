@@ -1,9 +1,9 @@
-"""Reading and writing meshes with meshio."""
+"""Reading and writing meshes."""
 
 from __future__ import annotations
 
-import contextlib
-import io
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,25 +11,28 @@ from typing import Any
 import numpy as np
 
 from femopt.imaging.files import FilePath, existing_file
+from femopt.imaging.spaces import settled, signs
+from femopt.meshing.formats import cortical, polydata
+from femopt.meshing.formats.general import FORMATS, cell_tags, read_with_meshio, write_with_meshio
+from femopt.meshing.formats.stored import Stored, can_mark, mark
 from femopt.meshing.mesh import Mesh
+from femopt.meshing.series import Series
 from femopt.meshing.simplices import as_simplices
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.files import write_whole
-from femopt.runtime.progress import warn
+from femopt.runtime.progress import log, warn
 
 MeshSource = Mesh | FilePath
 
-_FORMATS = {".xdmf": "xdmf", ".vtu": "vtu", ".msh": "gmsh22"}
-_SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off")
-_OTHER_SUFFIXES = (".vtk", ".mesh", ".xml", ".inp", *_SURFACE_SUFFIXES)
-_TAG_NAMES = ("tissue", "gmsh:physical", "medit:ref", "subdomains")
+_SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off", ".vtp", ".gii")
+_SUFFIXES = (*FORMATS, ".vtk", ".mesh", ".xml", ".inp", ".node", ".ele", *_SURFACE_SUFFIXES)
 # No organ is under 1 mm wide, so a mesh that small is in meters.
 _LARGEST_EXTENT_IN_METERS = 1.0
 
 
 def is_mesh_file(path: Path) -> bool:
-    return path.suffix.lower() in (*_FORMATS, *_OTHER_SUFFIXES)
+    return path.suffix.lower() in _SUFFIXES or (path.is_file() and cortical.is_freesurfer(path))
 
 
 def is_flat(points: Array) -> bool:
@@ -37,39 +40,81 @@ def is_flat(points: Array) -> bool:
     return points.shape[1] == 2 or bool(np.ptp(points[:, 2]) <= 1e-6)
 
 
-def read_stored_mesh(source: FilePath) -> Any:
-    """A file as meshio reads it, with all its cells and data, but in millimeters."""
-    import meshio
+def move_mesh_file(
+    source: Path, target: Path, move: Callable[[Array], Array], space: str | None
+) -> None:
+    """With all its cells and data, and its coordinate system. `move` takes RAS millimeters."""
+    if Series.is_in(source) and target.suffix.lower() == ".xdmf":
+        settled(source, "ras", space)
+        Series.read(source).moved(move).write(target)
+        return
+    stored = _read_stored(source)
+    own, mesh = settled(source, stored.space, space), stored.mesh
+    factors = signs(own, mesh.points.shape[1])
+    mesh.points = move(mesh.points * factors) * factors
+    suffix = target.suffix.lower()
+    if stored.rewrite and (suffix == source.suffix.lower() or _both_freesurfer(source, target)):
+        stored.rewrite(mesh.points, target)
+        return
+    # Unless the user has said it, a system that no file states would be lost.
+    if stored.space == "lps" and not (can_mark(target) or suffix == ".vtp"):
+        warn(f"{target.name}: this format cannot say LPS, so it holds RAS")
+        mesh.points = mesh.points * factors
+    _write_stored(mesh, target, stored.space or space)
 
+
+def _both_freesurfer(source: Path, target: Path) -> bool:
+    return target.suffix.lower() not in _SUFFIXES and cortical.is_freesurfer(source)
+
+
+def _read_stored(source: FilePath) -> Stored:
+    """In millimeters."""
     path = existing_file(source)
     try:
-        # meshio prints, and exits, when none of its readers understands a file.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            stored = meshio.read(path)
+        stored = _reader(path)(path)
     except (Exception, SystemExit) as error:
         why = "unknown content" if isinstance(error, SystemExit) else reason(error)
         raise InputError(f"{path}: cannot be read as a mesh ({why})") from error
-    if not len(stored.points) or not np.isfinite(stored.points).all():
+    mesh = stored.mesh
+    if not len(mesh.points) or not np.isfinite(mesh.points).all():
         raise InputError(f"{path}: the vertices are missing or not finite")
-    if (extent := np.ptp(stored.points, axis=0).max()) < _LARGEST_EXTENT_IN_METERS:
+    if (extent := np.ptp(mesh.points, axis=0).max()) < _LARGEST_EXTENT_IN_METERS:
         warn(f"{path}: is only {extent:.3g} wide, so its unit is taken to be meters")
-        stored.points = 1000 * stored.points
+        mesh.points = 1000 * mesh.points
     return stored
 
 
-def write_stored_mesh(stored: Any, path: Path) -> None:
+def _reader(path: Path) -> Callable[[Path], Stored]:
+    if Series.is_in(path):
+        return lambda path: Stored(_as_meshio(Series.read(path).mesh, ("tissue",)), "ras")
+    if path.suffix.lower() == ".gii":
+        return cortical.read_gifti
+    if cortical.is_freesurfer(path):
+        return cortical.read_freesurfer
+    return polydata.read_with_vtk if polydata.needs_vtk(path) else read_with_meshio
+
+
+def _write_stored(mesh: Any, path: Path, space: str | None) -> None:
     import meshio
 
-    if not is_mesh_file(path):
-        raise InputError(
-            f"{path.name}: a mesh file must end in {', '.join((*_FORMATS, *_OTHER_SUFFIXES))}"
-        )
-    if path.suffix.lower() in _SURFACE_SUFFIXES and any(block.dim == 3 for block in stored.cells):
-        raise InputError(f"{path.name}: this format holds surfaces only; use {', '.join(_FORMATS)}")
-    try:
-        stored.write(path, _FORMATS.get(path.suffix.lower()))
-    except meshio.WriteError as error:
-        raise InputError(f"{path.name}: cannot hold this mesh ({reason(error)})") from error
+    suffix = path.suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise InputError(f"{path.name}: a mesh file must end in {', '.join(_SUFFIXES)}")
+    if suffix in _SURFACE_SUFFIXES and any(block.dim == 3 for block in mesh.cells):
+        raise InputError(f"{path.name}: this format holds surfaces only; use {', '.join(FORMATS)}")
+    if suffix == ".gii":
+        if set(mesh.cells_dict) != {"triangle"}:
+            raise InputError(f"{path.name}: this format holds triangles only")
+        cortical.write_gifti(mesh.points, mesh.cells_dict["triangle"], path)
+    elif suffix == ".vtp":
+        polydata.write_polydata(mesh, path, space)
+    else:
+        try:
+            write_with_meshio(mesh, path)
+        except meshio.WriteError as error:
+            raise InputError(f"{path.name}: cannot hold this mesh ({reason(error)})") from error
+        if space and can_mark(path):
+            mark(path, space)
 
 
 def read_mesh(source: MeshSource) -> Mesh:
@@ -79,7 +124,8 @@ def read_mesh(source: MeshSource) -> Mesh:
     """
     if isinstance(source, Mesh):
         return source.tidied()
-    stored = read_stored_mesh(source)
+    found = _read_stored(source)
+    stored = found.mesh
     dim = max((block.dim for block in stored.cells), default=0)
     if dim < 2:
         raise InputError(f"{source}: has no cells with an area or a volume")
@@ -88,21 +134,19 @@ def read_mesh(source: MeshSource) -> Mesh:
             f"{source}: is a surface in space; a mesh must be a volume, or flat with its slice's "
             "two axes as x and y"
         )
-    name = next((name for name in _TAG_NAMES if name in stored.cell_data), None)
-    cells, tags = [], []
+    points = stored.points[:, :dim].astype(float) * signs(found.space or "ras", dim)
+    if found.space == "lps":
+        log.info(f"{source}: is turned from LPS to RAS")
+    cells, tags, given = [], [], cell_tags(stored)
     for number, block in enumerate(stored.cells):
         if block.dim == dim:
             simplices, parents = as_simplices(block.type, block.data, str(source))
             cells.append(simplices)
-            tags.append(
-                np.ravel(stored.cell_data[name][number])[parents] if name else np.ones(len(parents))
-            )
+            tags.append(given[number][parents] if given else np.ones(len(parents)))
     joined: Array = np.concatenate(cells)
     if joined.min() < 0 or joined.max() >= len(stored.points):
         raise InputError(f"{source}: cells refer to vertices that are missing")
-    mesh = Mesh(
-        stored.points[:, :dim].astype(float), joined, np.concatenate(tags).astype(np.int32)
-    ).tidied()
+    mesh = Mesh(points, joined, np.concatenate(tags).astype(np.int32)).tidied()
     corners = np.sort(mesh.cells, axis=1)
     order = np.lexsort(corners.T)
     if len(repeated := order[1:][(np.diff(corners[order], axis=0) == 0).all(axis=1)]):
@@ -115,9 +159,9 @@ def read_mesh(source: MeshSource) -> Mesh:
 
 def mesh_format(path: FilePath) -> str:
     suffix = Path(path).suffix.lower()
-    if suffix not in _FORMATS:
-        raise InputError(f"{path}: a mesh file must end in {', '.join(_FORMATS)}")
-    return _FORMATS[suffix]
+    if suffix not in FORMATS:
+        raise InputError(f"{path}: a mesh file must end in {', '.join(FORMATS)}")
+    return FORMATS[suffix]
 
 
 def write_mesh(mesh: Mesh, path: FilePath) -> None:
@@ -130,10 +174,15 @@ def write_mesh(mesh: Mesh, path: FilePath) -> None:
 
 
 def store_mesh(mesh: Mesh, path: FilePath) -> None:
+    kind = mesh_format(path)
+    if kind != "xdmf":
+        mesh = replace(mesh, points=np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim))))
+    names = ("gmsh:physical", "gmsh:geometrical") if kind == "gmsh22" else ("tissue",)
+    _as_meshio(mesh, names).write(path, kind)
+
+
+def _as_meshio(mesh: Mesh, names_of_tags: tuple[str, ...]) -> Any:
     import meshio
 
-    kind = mesh_format(path)
-    points = mesh.points if kind == "xdmf" else np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim)))
-    names = ("gmsh:physical", "gmsh:geometrical") if kind == "gmsh22" else ("tissue",)
-    cells = [("tetra" if mesh.dim == 3 else "triangle", mesh.cells)]
-    meshio.Mesh(points, cells, cell_data={name: [mesh.tags] for name in names}).write(path, kind)
+    cells = [("tetra" if mesh.cells.shape[1] == 4 else "triangle", mesh.cells)]
+    return meshio.Mesh(mesh.points, cells, cell_data={name: [mesh.tags] for name in names_of_tags})

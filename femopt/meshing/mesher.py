@@ -24,6 +24,7 @@ from femopt.meshing.walls import separate_sides, without_small_parts
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
+from femopt.runtime.progress import warn
 
 GRAY_TAG, WHITE_TAG = 1, 2
 _MOST_LATTICE_CELLS = 4e6
@@ -60,6 +61,7 @@ def make_mesh(
 def mesh_tissue(tissue: Tissue, options: MeshOptions, region: Image | None = None) -> Mesh:
     def build() -> Mesh:
         mesh = _mesh_domain(LevelSet(tissue.probability, BRAIN_LEVEL), tissue.grid, options, region)
+        mesh = without_small_parts(mesh, options.smallest_part)
         excess = tissue.white.with_array(tissue.white.array - tissue.gray.array)
         tags = np.where(sample(excess, mesh.centroids()) > 0, WHITE_TAG, GRAY_TAG)
         return replace(mesh, tags=tags.astype(np.int32))
@@ -92,9 +94,16 @@ def _mesh_labels(labels: Image, options: MeshOptions, region: Image | None) -> M
             ~inside[box], labels.grid.spacing, return_distances=False, return_indices=True
         )
         filled = Image(labels.array[box][tuple(nearest)], labels.grid.window(box))
-        return replace(mesh, tags=sample(filled, mesh.centroids(), order=0, outside="nearest"))
+        mesh = replace(mesh, tags=sample(filled, mesh.centroids(), order=0, outside="nearest"))
+        return without_small_parts(mesh, options.smallest_part, options.keep)
 
-    return parallel.on_root(lambda: cached(build, [labels, region], options))
+    mesh = parallel.on_root(lambda: cached(build, [labels, region], options))
+    if lost := np.setdiff1d(labels.array[inside], mesh.tags).tolist():
+        warn(
+            f"{labels.name}: no cell has the labels {lost}; lower `--size` for thin ones, and "
+            "name those that lie apart in `--keep`"
+        )
+    return mesh
 
 
 def _mesh_domain(domain: LevelSet, grid: Grid, options: MeshOptions, region: Image | None) -> Mesh:
@@ -109,7 +118,7 @@ def _mesh_domain(domain: LevelSet, grid: Grid, options: MeshOptions, region: Ima
         )
     points, cells = separate_sides(points, cells, on_boundary)
     mesh = Mesh(points, cells, np.ones(len(cells), np.int32)).tidied()
-    return without_small_parts(relax(mesh, domain), options.smallest_part)
+    return relax(mesh, domain)
 
 
 def _grading(

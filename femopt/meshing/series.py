@@ -5,7 +5,8 @@ meshio's own series writer puts the data in the working folder and cannot move t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement
@@ -61,6 +62,23 @@ class Series:
                     kind = "Scalar" if data.ndim == 1 else "Vector"
                     _refer(frame, "Attribute", data, Name=name, Center="Node", AttributeType=kind)
         ElementTree(root).write(path)
+
+    def moved(self, move: Callable[[Array], Array]) -> Series:
+        """With the vertices moved, at each time from where they then are."""
+        points, fields = move(self.mesh.points), dict(self.fields)
+        if "displacement" in fields:
+            places = self.mesh.points + fields["displacement"]
+            fields["displacement"] = np.stack([move(then) - points for then in places])
+        return Series(replace(self.mesh, points=points), self.times, fields)
+
+    @staticmethod
+    def is_in(path: Path) -> bool:
+        import h5py
+
+        if path.suffix.lower() != ".xdmf" or not h5py.is_hdf5(path.with_suffix(".h5")):
+            return False
+        with h5py.File(path.with_suffix(".h5"), "r") as store:
+            return {"times", "points", "cells", "tags"} <= set(store)
 
     @staticmethod
     def read(path: Path) -> Series:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,12 +31,17 @@ def separate_sides(points: Array, cells: Array, on_boundary: Array) -> tuple[Arr
     return np.concatenate([points, copies]), cells
 
 
-def without_small_parts(mesh: Mesh, smallest_share: float) -> Mesh:
-    """Drop connected parts below a share of the volume; the largest always stays."""
+def without_small_parts(mesh: Mesh, smallest_share: float, spared: Sequence[int] = ()) -> Mesh:
+    """Drop connected parts below a share of the volume.
+
+    The largest stays, and so does that with the most of each `spared` tag.
+    """
     hub = np.repeat(mesh.cells[:, 0], mesh.dim)
     part = _components(hub, mesh.cells[:, 1:].ravel(), len(mesh.points))[mesh.cells[:, 0]]
     volumes = np.bincount(part, mesh.volumes())
     kept = volumes >= min(smallest_share * volumes.sum(), volumes.max())
+    for tagged in filter(np.any, (mesh.tags == tag for tag in spared)):
+        kept[np.bincount(part, mesh.volumes() * tagged).argmax()] = True
     dropped = tuple(sorted(map(float, volumes[~kept]), reverse=True))
     return replace(mesh.select(kept[part]), dropped=dropped)
 

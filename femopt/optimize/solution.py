@@ -46,7 +46,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
-        return self.stop in ("gradient tolerance", "objective stalled")
+        return self.stop in ("gradient tolerance", "objective stalled", "objective low enough")
 
 
 class Keeper(Protocol):

@@ -16,7 +16,7 @@ from femopt.optimize.solution import Keeper, Limits, Solution, active_keeper
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import FemoptError, InputError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import log, warn
 
 _solver_numbers = itertools.count()
 
@@ -87,6 +87,7 @@ class _Driver:
         try:
             self.configure(database)
             tao.solve(self.x)
+            self.warn_of_unused(database)
         except PETSc.Error as error:
             cause = error.__cause__
             while isinstance(cause, PETSc.Error):
@@ -99,6 +100,12 @@ class _Driver:
                 del database[name]
         solution.stop = solution.stop or _describe(tao.getConvergedReason())
         self.keep()
+
+    def warn_of_unused(self, database: PETSc.Options) -> None:
+        # Some are read only in the first step.
+        unused = [f"-{name}" for name in _parse(self.options.petsc) if not database.used(name)]
+        if unused and len(self.solution.history) > 1:
+            warn(f"`--petsc`: TAO made no use of {' '.join(unused)}", once=True)
 
     def keep(self) -> None:
         self.solution.controls = self.x.array_r.copy()
@@ -118,7 +125,8 @@ class _Driver:
         tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
         # TAO wants at least one step, so `record` enforces the limit too.
         taken = max(len(self.solution.history) - 1, 0)
-        tao.setMaximumIterations(max(self.limits.max_iterations - taken, 1))
+        # It also counts the tries that a trust region rejects.
+        tao.setMaximumIterations(max(self.limits.max_iterations - taken, 1) * (10 if trust else 1))
         if self.objective.bounds is not None:
             tao.setVariableBounds(*(self.vector(bound) for bound in self.objective.bounds))
         else:
@@ -283,9 +291,9 @@ class _Driver:
             gradient = self.free_gradient_norm(self.objective.bounds)
         history = self.solution.history
         repeated, self.resumed = self.resumed, False
-        if repeated or (
-            history and value == history[-1]["objective"] and tao.getConvergedReason() < 0
-        ):
+        # TAO also reports a search that failed, and a step that a trust region rejected.
+        may_stay = tao.getConvergedReason() < 0 or self.options.globalization == "trust-region"
+        if repeated or (history and value == history[-1]["objective"] and may_stay):
             return
         figures = self.objective.monitor() if value == self.value else {}
         actions = self.solution.hessian_actions
@@ -319,8 +327,11 @@ def _parse(text: str) -> dict[str, str]:
 
 
 def _describe(reason: int) -> str:
-    if reason > 0:
-        return "gradient tolerance"
-    if reason == PETSc.TAO.ConvergedReason.DIVERGED_MAXITS:
-        return "iteration limit"
-    return "no further descent"
+    reasons = PETSc.TAO.ConvergedReason
+    named = {
+        reasons.CONVERGED_STEPTOL: "step too small",
+        reasons.CONVERGED_MINF: "objective low enough",
+        reasons.DIVERGED_MAXITS: "iteration limit",
+        reasons.DIVERGED_MAXFCN: "evaluation limit",
+    }
+    return named.get(reason, "gradient tolerance" if reason > 0 else "no further descent")

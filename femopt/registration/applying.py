@@ -15,24 +15,25 @@ from femopt.imaging.files import (
     ImageSource,
     as_stored,
     image_format,
+    nifti,
     read_image,
     stated_intent,
     store_image,
 )
-from femopt.imaging.formats.point_lists import read_points
+from femopt.imaging.formats.point_lists import POINT_SUFFIXES, read_points
 from femopt.imaging.image import Grid, Image, require_one_space
-from femopt.imaging.labels import read_labels
+from femopt.imaging.labels import looks_like_labels, read_labels
 from femopt.imaging.levels import background, background_label
-from femopt.imaging.tensors import as_components, as_matrices, tensor_order
+from femopt.imaging.spaces import vector_signs
+from femopt.imaging.tensors import Storage, as_components, as_matrices
 from femopt.imaging.turning import turned
-from femopt.imaging.warps import RAS_TO_LPS, determinant, lands_in, pull_back
+from femopt.imaging.warps import determinant, lands_in, pull_back
 from femopt.meshing.files import (
     MeshSource,
     is_flat,
     is_mesh_file,
+    move_mesh_file,
     read_mesh,
-    read_stored_mesh,
-    write_stored_mesh,
 )
 from femopt.meshing.mesh import Mesh
 from femopt.registration.chains import Chain, Registrations
@@ -41,6 +42,7 @@ from femopt.runtime.errors import InputError
 from femopt.runtime.files import write_whole
 from femopt.runtime.memory import require_memory
 from femopt.runtime.progress import warn
+from femopt.runtime.wording import marked
 
 TURNS = ("vectors", "tensors")
 
@@ -55,6 +57,8 @@ def warp_image(
     turn: str | None = None,
     dti_order: str | None = None,
     frame: int | None = None,
+    dti_frame: str | None = None,
+    space: str | None = None,
 ) -> Image:
     """An image of the moving space on the fixed grid, or on `reference`'s; with `inverse`, back.
 
@@ -65,8 +69,12 @@ def warp_image(
         raise InputError(f"`--turn` must be one of {', '.join(TURNS)}, not {turn!r}")
     if turn and labels:
         raise InputError("`--labels` are not vectors or tensors; leave out `--turn`")
-    if dti_order and turn != "tensors":
-        raise InputError("`--dti-order` needs `--turn tensors`")
+    if (dti_order or dti_frame) and turn != "tensors":
+        raise InputError(
+            f"{marked('dti_order' if dti_order else 'dti_frame')} needs `--turn tensors`"
+        )
+    if space and turn != "vectors":
+        raise InputError("`--space` is for points, meshes and `--turn vectors`")
     # Images are pulled from where they go, against the way that points travel.
     chain, source = Chain.of(registration, inverse, frame), image
     image = read_labels(image) if labels else read_image(image)
@@ -88,20 +96,18 @@ def warp_image(
     if labels:
         return pull_back(image, warp, nearest=True, fill=background_label(image))
     if turn == "vectors":
-        return _with_vectors_turned(image, warp, itk=stated_intent(source) == "vector")
+        return _with_vectors_turned(source, image, warp, space)
     if turn == "tensors":
-        order = tensor_order(source, image, dti_order)
-        moved = pull_back(image.with_array(as_matrices(image, order)), warp)
-        return moved.with_array(as_components(turned(moved.array, warp), grid, order))
-    directed = image.array.shape[image.grid.dim :] in ((3,), (6,))
-    if directed:
+        storage = Storage.of(source, image, dti_order, dti_frame)
+        moved = pull_back(image.with_array(as_matrices(image, storage)), warp)
+        return moved.with_array(as_components(turned(moved.array, warp), grid, storage))
+    if image.array.shape[image.grid.dim :] in ((3,), (6,)) and stated_intent(source) != "color":
         warn(f"{image.name}: if it holds vectors or tensors, add `--turn` to turn them too")
-    moved = pull_back(image, warp, fill=background(image))
-    return (
-        moved.with_array((moved.array.T * determinant(warp).array.T).T)
-        if chain.densities
-        else moved
-    )
+    if looks_like_labels(image):
+        warn(f"{image.name}: if it holds labels, add `--labels`, or values between them appear")
+    array = pull_back(image, warp, fill=background(image)).array
+    array = (array.T * determinant(warp).array.T).T if chain.densities else array
+    return replace(image, array=array, grid=warp.grid)
 
 
 def warp_points(
@@ -136,29 +142,34 @@ def warp_file(
     inverse: bool,
     frame: int | None,
     force: bool,
+    space: str | None = None,
     **for_images: Any,
 ) -> None:
     """Move whatever a file holds, going by its name."""
-    is_list = source.suffix.lower() in (".csv", ".tsv", ".txt")
+    is_list = source.suffix.lower() in POINT_SUFFIXES
     if not is_list and not is_mesh_file(source):
         image_format(target)
-        image = warp_image(registration, source, inverse=inverse, frame=frame, **for_images)
-        intent = stated_intent(source) if for_images.get("turn") else None
+        image = warp_image(
+            registration, source, inverse=inverse, frame=frame, space=space, **for_images
+        )
+        intent = stated_intent(source)
+        intent = intent if for_images.get("turn") or intent == "color" else None
         write_whole(target, lambda path: _store(image, intent, path), force)
         return
     for name in filter(for_images.get, for_images):
-        raise InputError(f"--{name.replace('_', '-')} is for images, and {source} is not one")
+        raise InputError(f"{marked(name)} is for images, and {source} is not one")
     chain = Chain.of(registration, not inverse, frame)
+
+    def move(points: Array) -> Array:
+        dim = chain.dim if is_flat(points) else 3
+        return np.hstack([chain.move(points[:, :dim]), points[:, dim:]])
 
     def write(path: Path) -> None:
         if is_list:
-            table = read_points(source, chain.dim)
+            table = read_points(source, chain.dim, space)
             table.write(chain.move(table.points), path)
         else:
-            mesh = read_stored_mesh(source)
-            dim = chain.dim if is_flat(mesh.points) else 3
-            mesh.points = np.hstack([chain.move(mesh.points[:, :dim]), mesh.points[:, dim:]])
-            write_stored_mesh(mesh, path)
+            move_mesh_file(source, path, move, space)
 
     write_whole(target, write, force)
 
@@ -186,25 +197,31 @@ def _destination(
     return image.grid.shifted(np.rint(steps))
 
 
-def _with_vectors_turned(image: Image, warp: Image, itk: bool) -> Image:
-    """Components are along the world's RAS axes, or LPS in a file of ITK's kind."""
+def _with_vectors_turned(
+    source: ImageSource, image: Image, warp: Image, space: str | None
+) -> Image:
     dim = image.grid.dim
     if image.array.shape[dim:] != (dim,):
         raise InputError(
             f"{image.name}: `--turn vectors` needs {dim} values per voxel, not shape "
             f"{image.array.shape}"
         )
-    signs = RAS_TO_LPS[:dim] if itk else np.float32(1)
+    signs = vector_signs(source, image.name, dim, space)
     moved = pull_back(image, warp)
     return moved.with_array(turned(moved.array * signs, warp) * signs)
 
 
 def _store(image: Image, intent: str | None, path: Path) -> None:
-    """A header that says how its vectors or tensors are meant goes on saying so."""
-    if intent not in ("vector", "symmetric matrix") or ".nii" not in path.name.lower():
+    """A header that says how its vectors, tensors or colors are meant goes on saying so."""
+    if intent not in ("vector", "symmetric matrix", "color") or ".nii" not in path.name.lower():
         store_image(image, path)
         return
     stored = as_stored(image)
-    stored = nibabel.Nifti1Image(stored.dataobj[:, :, :, None], None, stored.header)
-    stored.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
+    if intent == "color":
+        colors = np.ascontiguousarray(np.rint(stored.dataobj).clip(0, 255), np.uint8)
+        kind = [(letter, np.uint8) for letter in "RGBA"[: colors.shape[-1]]]
+        stored = nifti(colors.view(kind)[..., 0], stored.affine)
+    else:
+        stored = nibabel.Nifti1Image(stored.dataobj[:, :, :, None], None, stored.header)
+        stored.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
     nibabel.save(stored, path)

@@ -116,6 +116,7 @@ def read_inputs(
             _two(landmarks, "landmarks"),
             (thinned(images[0]), thinned(images[1])),
             options.landmark_weight,
+            options.space,
         ),
         start,
         penalty,

@@ -11,6 +11,7 @@ from scipy import linalg
 from femopt.imaging.files import FilePath
 from femopt.imaging.formats.point_lists import read_points
 from femopt.imaging.image import Image
+from femopt.imaging.spaces import signs
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -40,13 +41,16 @@ class Landmarks:
 
 
 def read_landmarks(
-    sources: tuple[PointSource, PointSource], images: tuple[Image, Image], weight: float
+    sources: tuple[PointSource, PointSource],
+    images: tuple[Image, Image],
+    weight: float,
+    space: str | None = None,
 ) -> Landmarks:
     names = [
         str(source) if isinstance(source, str | PathLike) else f"the {side} landmarks"
         for source, side in zip(sources, ("fixed", "moving"), strict=True)
     ]
-    fixed, moving = map(_points, sources, names, images)
+    fixed, moving = map(_points, sources, names, images, [space] * 2)
     if len(fixed) != len(moving):
         raise InputError(
             f"{names[0]} has {len(fixed)} landmarks but {names[1]} has {len(moving)}; they are "
@@ -57,19 +61,20 @@ def read_landmarks(
         if (outside := ((indices < -1) | (indices > image.grid.shape)).any(axis=1)).any():
             raise InputError(
                 f"{name}: landmark {outside.argmax() + 1} lies outside {image.name}; coordinates "
-                "are world (RAS) millimeters"
+                "are world millimeters, and RAS unless the file or `--space` says LPS"
             )
     return Landmarks(fixed, moving, weight)
 
 
-def _points(source: PointSource, name: str, image: Image) -> Array:
+def _points(source: PointSource, name: str, image: Image, space: str | None) -> Array:
     dim = image.grid.dim
     if isinstance(source, str | PathLike):
-        source = read_points(source, dim).points
+        source, space = read_points(source, dim, space).points, None
     try:
         points = np.asarray(source, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: must be rows of {dim} numbers") from error
     if points.shape[1:] not in ((dim,), (3,)) or not len(points) or not np.isfinite(points).all():
         raise InputError(f"{name}: must be rows of {dim} finite numbers, not shape {points.shape}")
+    points = points * signs(space or "ras", points.shape[1])
     return points if points.shape[1] == dim else points @ image.grid.axes_in_space().T

@@ -27,6 +27,9 @@ class RegistrationOptions(Options):
     )
     label_weight: float = option(1.0, help="of --labels, against the images", above=0)
     landmark_weight: float = option(1.0, help="of --landmarks, against the images", above=0)
+    space: str | None = option(
+        None, help="of --landmarks that do not say (default: ras)", choices=("ras", "lps")
+    )
     window: float | None = option(
         None, help="radius of lcc's window (default: 3 voxels or 1.5 cells)", metavar="MM", above=0
     )
@@ -64,7 +67,9 @@ class RegistrationOptions(Options):
     mass_preserving: bool = option(
         False, help="treat intensities as a density (the continuity equation)"
     )
-    intervals: int = option(1, help="pieces of the velocity in time", metavar="N", least=1)
+    intervals: int = option(
+        1, help="pieces of the velocity in time", metavar="N", least=1, most=100
+    )
     periodic: bool = option(False, help="let the fixed image's box wrap around")
     scheme: str | None = option(
         None, help="finite-element scheme (default: supg)", choices=("supg", "dg")
@@ -76,10 +81,10 @@ class RegistrationOptions(Options):
         None, help="spacing of the velocity's finest grid", metavar="MM", above=0
     )
     time_steps: int | None = option(
-        None, help="(default: 2 for the map, else 4)", metavar="N", least=1
+        None, help="(default: 2 for the map, else 4)", metavar="N", least=1, most=10_000
     )
     levels: int | None = option(
-        None, help="stages of continuation (default: from the size)", metavar="N", least=1
+        None, help="stages of continuation (default: from the size)", metavar="N", least=1, most=20
     )
     continuation: tuple[str, ...] = option(
         ("grid", "scale"),

@@ -18,6 +18,7 @@ from femopt.optimize.options import SolverOptions
 from femopt.registration import legacy
 from femopt.registration.descent import Descent
 from femopt.registration.evidence import gather
+from femopt.registration.for_itk import itk_warps
 from femopt.registration.inputs import ImagePair, InitialSource, Inputs, read_inputs
 from femopt.registration.landmarks import PointSource
 from femopt.registration.maps import Maps, affine_images, comparable, quality
@@ -133,6 +134,7 @@ def _register(
     with run.clock.stage("verdict"):
         evidence = gather(start, images["warp"])
         figures |= _on_the_start(inputs, start, images["warp"])
+    images |= itk_warps(run.given["fixed"], run.given["moving"], images)
     run.judge(list(doubts(evidence, figures, start, options)))
     summary = run.summary(figures, evidence=asdict(evidence), **sections)
     return Result(summary, dict(images), context=shown)

@@ -12,7 +12,7 @@ import numpy as np
 
 from femopt.imaging.files import FilePath, read_image
 from femopt.imaging.formats.nifti import write_values, write_vectors
-from femopt.imaging.formats.point_lists import inert
+from femopt.imaging.formats.tables import inert
 from femopt.imaging.formats.transforms import write_affine
 from femopt.imaging.image import Image
 from femopt.imaging.slabs import Slab
@@ -23,7 +23,7 @@ from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, SUMMARY
 
-_VECTOR_FIELDS = ("warp", "inverse_warp", "velocity")
+_VECTOR_FIELDS = ("warp", "inverse_warp", "velocity", "itk_warp", "itk_inverse_warp")
 
 
 def write_data(result: Result, folder: Path) -> None:

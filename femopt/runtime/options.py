@@ -23,12 +23,13 @@ def option(
     above: float | None = None,
     least: float | None = None,
     below: float | None = None,
+    most: float | None = None,
 ) -> Any:
     """A dataclass field with its help text and its valid values.
 
     Only a required one may be given by position, so that later fields can go anywhere.
     """
-    limits = {"choices": choices, "above": above, "least": least, "below": below}
+    limits = {"choices": choices, "above": above, "least": least, "below": below, "most": most}
     about = {"help": help, "metavar": metavar, **limits}
     return field(default=default, kw_only=default is not MISSING, metadata=about)
 
@@ -85,4 +86,6 @@ def _problem(value: Any, limits: Any) -> str | None:
         return f"{limits['least']:g} or more"
     if limits.get("below") is not None and value >= limits["below"]:
         return f"less than {limits['below']:g}"
+    if limits.get("most") is not None and value > limits["most"]:
+        return f"{limits['most']:g} or less"
     return None

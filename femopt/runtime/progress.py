@@ -13,12 +13,13 @@ from femopt.runtime.wording import worded
 log = logging.getLogger("femopt")
 _warnings: list[str] = []
 _unheard = ContextVar("unheard", default=False)
+_first_of_run = ContextVar("first_of_run", default=0)
 
 
-def warn(message: str) -> None:
-    """Show a warning now, and keep it for the summary of the run that it belongs to."""
+def warn(message: str, once: bool = False) -> None:
+    """Show a warning now, or only `once` in a run, and keep it for that run's summary."""
     message = worded(message)
-    if not _unheard.get():
+    if not _unheard.get() and not (once and message in _warnings[_first_of_run.get() :]):
         log.warning(message)
         _warnings.append(message)
 
@@ -36,6 +37,7 @@ def without_warnings() -> Iterator[None]:
 def warnings_from_now() -> Callable[[], list[str]]:
     """A function that gives the warnings since this call, each once."""
     first = len(_warnings)
+    _first_of_run.set(first)
     return lambda: list(dict.fromkeys(_warnings[first:]))
 
 

@@ -11,6 +11,9 @@ import numpy as np
 
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+
+_MOST_STEPS = 1_000_000
 
 
 class Parameter:
@@ -65,10 +68,19 @@ class Step(Protocol):
         """
 
 
+def require_few_steps(days: float, step: float) -> None:
+    if days > _MOST_STEPS * step:
+        raise InputError(
+            f"{days:g} days in steps of {step:.3g} are more than {_MOST_STEPS:,} steps; raise "
+            "`--time-step`, or lower the days or the rates"
+        )
+
+
 def legs_until(
     days: Sequence[float], longest: float, steps: Callable[[int, float], list[Step]]
 ) -> list[list[Step]]:
     """For the time up to each day, `steps(count, duration)` with equal durations."""
+    require_few_steps(max(days, default=0), longest)
     lengths = np.diff([0, *days])
     counts = (math.ceil(length / longest - 1e-9) for length in lengths)
     return [

@@ -28,6 +28,7 @@ from femopt.runtime.memory import require_memory
 from femopt.runtime.options import refuse_lacking
 from femopt.runtime.progress import Stopwatch, log, warn
 from femopt.stack.probe import require_backend
+from femopt.stepping.evolution import require_few_steps
 from femopt.tumor.anatomy import hollowed
 from femopt.tumor.options import TumorModel
 from femopt.tumor.resolution import Demand, cell_size, time_step
@@ -93,7 +94,9 @@ class Brain:
     ) -> Brain:
         tissue, fibers, figures = read_tissue(wm, gm), None, {}
         if dti is not None:
-            tensors, figures["repaired_tensors"] = read_tensors(dti, model.dti_order)
+            tensors, figures["repaired_tensors"] = read_tensors(
+                dti, model.dti_order, model.dti_frame
+            )
             fibers = anisotropic_part(tensors)
             if tissue.grid.dim != 3:
                 raise InputError(f"{fibers.name}: `--dti` needs 3D tissue maps")
@@ -163,6 +166,7 @@ class Brain:
         self, model: TumorModel, demand: Demand, clock: Stopwatch | None = None
     ) -> tuple[Discretization, dict[str, Any]]:
         """The model, and the figures of its resolution."""
+        require_few_steps(demand.days, time_step(model, cell_size(model, demand), demand.days))
         require_backend(model.backend)
         build = self._on_grid if model.backend == "spectral" else self._on_mesh
         return build(model, demand, clock or Stopwatch())

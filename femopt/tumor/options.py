@@ -11,6 +11,7 @@ from femopt.runtime.options import Options, option, refuse_lacking
 from femopt.runtime.wording import marked
 
 USUAL_FOCI, USUAL_SEED_WIDTH = 4, 4.0
+_MOST_DAYS = 36_500
 LABEL_OPTIONS = ("core", "edema", "necrosis", "cavity")
 _NECROSIS_RATES = ("consumption", "death", "nutrient_diffusion")
 
@@ -29,6 +30,11 @@ class TumorModel(Options):
     )
     dti_order: str | None = option(
         None, help="how the tensors are stored", choices=("fsl", "mrtrix", "nifti")
+    )
+    dti_frame: str | None = option(
+        None,
+        help="the axes of their components (default: as is usual with that order)",
+        choices=("fsl", "world", "voxel"),
     )
     size: float | None = option(
         None,
@@ -101,16 +107,20 @@ class Simulation(Options):
     """Where a tumor starts and how long it grows."""
 
     seed: tuple[float, ...] = option(help="center of the seed, world (RAS) mm", metavar="X")
-    days: float = option(300.0, help="time to grow", metavar="T", above=0)
+    days: float = option(300.0, help="time to grow", metavar="T", above=0, most=_MOST_DAYS)
     seed_width: float = option(4.0, help="standard deviation of the seed", metavar="MM", above=0)
-    frames: int = option(10, help="time intervals in the series for ParaView", metavar="N", least=1)
+    frames: int = option(
+        10, help="time intervals in the series for ParaView", metavar="N", least=1, most=10_000
+    )
 
 
 @dataclass(frozen=True)
 class Inversion(Options):
     """What was observed when, and what to estimate."""
 
-    days: tuple[float, ...] = option((300.0,), help="day of each observation", metavar="T", least=0)
+    days: tuple[float, ...] = option(
+        (300.0,), help="day of each observation", metavar="T", least=0, most=_MOST_DAYS
+    )
     threshold: float = option(
         0.0, help="densities below this were not visible", metavar="C", least=0, below=1
     )
@@ -150,7 +160,11 @@ class Inversion(Options):
         choices=("none", "diffusion", "white", "gray", "fiber", "growth", *_NECROSIS_RATES),
     )
     foci: int | None = option(
-        None, help="most foci (default: 4, and 12 while an outline is missed)", metavar="N", least=1
+        None,
+        help="most foci (default: 4, and 12 while an outline is missed)",
+        metavar="N",
+        least=1,
+        most=1000,
     )
     seed_width: float | None = option(
         None,
@@ -158,7 +172,9 @@ class Inversion(Options):
         metavar="MM",
         above=0,
     )
-    basis_size: int = option(64, help="most Gaussians in the basis", metavar="N", least=1)
+    basis_size: int = option(
+        64, help="most Gaussians in the basis", metavar="N", least=1, most=10_000
+    )
     beta: float | str = option(
         1e-4, help="the basis's regularization weight, or lcurve to choose it", least=0
     )
@@ -166,6 +182,7 @@ class Inversion(Options):
         None,
         help="days to predict (default: for a segmentation, the last day plus 90)",
         metavar="T",
+        most=2 * _MOST_DAYS,
         least=0,
     )
     forecast_from: str | None = option(
@@ -178,6 +195,7 @@ class Inversion(Options):
         help="posterior samples; 0 for no uncertainty (default: 20; 0 with the basis, mass effect "
         "or necrosis)",
         metavar="N",
+        most=100_000,
         least=0,
     )
 

@@ -9,6 +9,8 @@ from femopt import CardiacOptions, Image, InputError, load, track_heart, write_i
 from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.objective import CardiacObjective
+from femopt.cardiac.tracking import _given_fibers
+from femopt.imaging.formats.nifti import write_vectors
 from femopt.cardiac.ventricle import Ventricle
 from femopt.fem.elasticity import ElasticHeart, Material
 from femopt.imaging.masks import dice
@@ -144,6 +146,17 @@ def test_two_frames_with_given_fibers_and_the_nonlinear_law(heart):
     pair = heart.cine.with_array(heart.cine.array[..., [0, 3]])
     result = track_heart(pair, heart.labels, replace(OPTIONS, law="neo-hookean"), fibers=fibers)
     assert displacement_error(result, heart, 1, 3) < 0.5
+
+
+def test_fibers_in_a_file_of_itk_are_along_lps(tmp_path):
+    truth = synthetic_heart(dim=3, size=8)
+    cine = Cine.read(truth.cine, truth.labels, OPTIONS)
+    ventricle = Ventricle.from_masks(cine.muscle, cine.cavity, 9)
+    fibers = truth.labels.with_array(np.tile([0.6, 0, 0.8], (*truth.labels.grid.shape, 1)))
+    write_vectors(fibers, tmp_path / "a.nii.gz")
+    from_itk = _given_fibers(tmp_path / "a.nii.gz", ventricle, cine, None)
+    assert from_itk == pytest.approx(_given_fibers(fibers, ventricle, cine, None), abs=1e-6)
+    assert from_itk != pytest.approx(_given_fibers(fibers, ventricle, cine, "lps"), abs=0.1)
 
 
 def test_a_3d_ventricle_has_smooth_walls_and_turning_fibers():

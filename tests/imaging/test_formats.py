@@ -153,8 +153,9 @@ def test_a_dicom_series_and_one_with_a_slice_missing(tmp_path):
     (folder / "e.dcm").unlink()
     with pytest.raises(InputError, match="not evenly spaced"):
         read_image(folder)
+    (tmp_path / "none").mkdir()
     with pytest.raises(InputError, match="one DICOM series"):
-        read_image(tmp_path)
+        read_image(tmp_path / "none")
 
 
 @pytest.mark.parametrize("color", [False, True])

@@ -101,3 +101,26 @@ def test_at_the_lcurve_corner_the_data_are_fitted_but_not_their_noise():
     residual = np.linalg.norm(singular * solutions[chosen] - data)
     assert residual == pytest.approx(1e-4 * np.sqrt(60), rel=0.5)
     assert np.linalg.norm(solutions[chosen]) == pytest.approx(np.linalg.norm(truth), rel=0.1)
+
+
+def test_an_unused_petsc_option_is_named(caplog):
+    minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_ls_max_funcs 20 -tao_nls_ksp_rtol 0.1"))
+    assert not caplog.text
+    minimize(Rosenbrock(), START, SolverOptions(petsc="-tao_max_itt 3"))
+    assert "made no use of -tao_max_itt" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("petsc", "stop"), [("-tao_fmin 0.5", "objective low enough"), ("-tao_max_funcs 3", "evaluation limit")]
+)
+def test_a_stop_is_called_what_it_is(petsc, stop):
+    assert minimize(Rosenbrock(), START, SolverOptions(petsc=petsc), TIGHT).stop == stop
+
+
+@pytest.mark.parametrize("objective", [Rosenbrock, Bounded])
+def test_a_rejected_step_is_no_step(objective):
+    options = SolverOptions(method="newton", globalization="trust-region", max_iterations=6)
+    solution = minimize(objective(), START, options, TIGHT)
+    values = [row["objective"] for row in solution.history]
+    assert len(values) == 7 and (np.diff(values) < 0).all()
+    assert solution.evaluations > 7

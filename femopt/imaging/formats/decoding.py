@@ -1,31 +1,28 @@
-"""Decoding image files into an array and a 4x4 affine to RAS millimeters."""
+"""Which reader takes which image file, and what its header says of the values."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
-from femopt.imaging.formats.dicom import read_cines
-from femopt.imaging.formats.itk import ITK_SUFFIXES, contained, decode_dicom, decode_itk
-from femopt.imaging.formats.neuroimaging import decode_nibabel
-from femopt.runtime.arrays import Array
-from femopt.runtime.errors import InputError
+from femopt.imaging.formats import itk, neuroimaging, nrrd
+from femopt.imaging.formats.dicom import is_dicom
+from femopt.imaging.formats.dicom_volumes import decode_dicom
+from femopt.imaging.formats.headers import Decoded
+from femopt.imaging.formats.microscopy import decode_calibrated
 
 
-def decode(path: Path) -> tuple[Any, Array]:
-    """Space is on the array's first axes, at most three; components or frames follow.
+def decode(path: Path) -> Decoded:
+    if is_dicom(path):
+        return decode_dicom(path)
+    if path.suffix.lower() in nrrd.SUFFIXES:
+        return nrrd.decode_nrrd(path)
+    if path.suffix.lower() in itk.SUFFIXES:
+        return decode_calibrated(path) or itk.decode_itk(path)
+    return neuroimaging.decode_nibabel(path)
 
-    It may be a stand-in, which reads only the part that is indexed.
-    """
-    if not path.is_dir() and path.suffix.lower() not in ITK_SUFFIXES:
-        return decode_nibabel(path)
-    with contained():
-        if not path.is_dir():
-            return decode_itk(path)
-        try:
-            return decode_dicom(path)
-        except InputError as error:
-            refusal = error
-    if (cines := read_cines(path)) and cines[0].times is not None:
-        return cines[0].array, cines[0].affine
-    raise refusal
+
+def intent_of(path: Path) -> str | None:
+    """In NIfTI's words. A "vector" has LPS components, as in ITK."""
+    if path.suffix.lower() in nrrd.SUFFIXES:
+        return nrrd.intent_of(path)
+    return (itk if path.suffix.lower() in itk.SUFFIXES else neuroimaging).intent_of(path)

@@ -1,4 +1,4 @@
-"""Cine series among DICOM files, however a scanner has spread them over series and folders."""
+"""The pictures in DICOM files, and the cines among them, in whatever series and folders."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from femopt.imaging.formats.headers import LPS_TO_RAS
+from femopt.imaging.formats.itk import contained
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.progress import warn
 
-_LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 # Slices are parallel within 2 degrees, and in one place within so many mm.
 _PARALLEL, _SAME_PLACE = np.cos(np.radians(2)), 0.3
+_PLACE = "ImagePositionPatient", "ImageOrientationPatient"
 LONGEST_BEAT = 3000
 """In ms."""
 
@@ -34,7 +36,7 @@ class Stack:
 
 
 @dataclass(frozen=True, eq=False)
-class _Picture:
+class Picture:
     """`edges` are a pixel's two, as rows, and `order` sorts the pictures of one place."""
 
     pixels: Array
@@ -45,6 +47,7 @@ class _Picture:
     time: float | None
     order: tuple[float, ...]
     description: str
+    is_placed_otherwise: bool
 
     @property
     def normal(self) -> Array:
@@ -58,18 +61,23 @@ def is_dicom(path: Path) -> bool:
     return path.is_dir() or (path.is_file() and has_mark(path))
 
 
-def read_cines(path: Path) -> list[Stack]:
-    """One stack for each direction of slices that have several phases, the deepest first."""
-    files = sorted(f for f in path.rglob("*") if f.is_file()) if path.is_dir() else [path]
-    places: dict[Any, list[_Picture]] = defaultdict(list)
+def read_pictures(path: Path, deep: bool = True) -> list[Picture]:
+    """The placed gray pictures of a file, or of a folder and if `deep` its subfolders."""
+    files = sorted(f for f in path.glob("**/*" if deep else "*") if f.is_file()) if path.is_dir() else [path]
     seen: set[str] = set()
-    for picture in (picture for file in files for picture in _pictures(file, seen)):
+    return [picture for file in files for picture in _pictures(file, seen)]
+
+
+def read_cines(path: Path, pictures: list[Picture] | None = None) -> list[Stack]:
+    """One stack for each direction of slices that have several phases, the deepest first."""
+    places: dict[Any, list[Picture]] = defaultdict(list)
+    for picture in read_pictures(path) if pictures is None else pictures:
         key = next(
             (key for key, (other, *_) in places.items() if _same_place(picture, other)), None
         )
         places[len(places) if key is None else key].append(picture)
     cycles = [sorted(p, key=lambda one: one.order) for p in places.values() if len(p) > 1]
-    directions: list[list[list[_Picture]]] = []
+    directions: list[list[list[Picture]]] = []
     for phases in _heartbeats(cycles, path):
         parallel = (d for d in directions if abs(d[0][0].normal @ phases[0].normal) > _PARALLEL)
         if (slices := next(parallel, None)) is None:
@@ -79,10 +87,10 @@ def read_cines(path: Path) -> list[Stack]:
     return sorted(stacks, key=lambda stack: -stack.array.shape[2])
 
 
-def _heartbeats(cycles: list[list[_Picture]], path: Path) -> list[list[_Picture]]:
+def _heartbeats(cycles: list[list[Picture]], path: Path) -> list[list[Picture]]:
     """Without maps and perfusion series, whose pictures do not follow each other through a beat."""
 
-    def is_timed(phases: list[_Picture]) -> bool:
+    def is_timed(phases: list[Picture]) -> bool:
         times = np.array([picture.time for picture in phases], float)
         return bool((np.diff(times) > 0).all() and times[-1] < LONGEST_BEAT)
 
@@ -96,7 +104,7 @@ def _heartbeats(cycles: list[list[_Picture]], path: Path) -> list[list[_Picture]
     return kept
 
 
-def _same_place(one: _Picture, other: _Picture) -> bool:
+def _same_place(one: Picture, other: Picture) -> bool:
     return bool(
         one.series == other.series
         and one.pixels.shape == other.pixels.shape
@@ -105,7 +113,7 @@ def _same_place(one: _Picture, other: _Picture) -> bool:
     )
 
 
-def _pictures(file: Path, seen: set[str]) -> Iterator[_Picture]:
+def _pictures(file: Path, seen: set[str]) -> Iterator[Picture]:
     """Nothing for a file that is no placed image, or a copy of one in `seen`."""
     import pydicom
 
@@ -116,8 +124,10 @@ def _pictures(file: Path, seen: set[str]) -> Iterator[_Picture]:
             data = pydicom.dcmread(file)
             count = int(data.get("NumberOfFrames") or 1)
             groups = [_groups(data, number) for number in range(count)]
-            placed = _value(groups[0], "ImagePositionPatient") is not None
-            name = data.get("SOPInstanceUID") or str(file)
+            placed = all(_value(groups[0], name) is not None for name in _PLACE)
+            # Slices that were written from one template share their identifier.
+            marks = "ImagePositionPatient", "TriggerTime", "InstanceNumber"
+            name = f"{data.get('SOPInstanceUID') or file} {[_value(groups[0], m) for m in marks]}"
             if not placed or data.get("SamplesPerPixel", 0) != 1 or name in seen:
                 return
             seen.add(name)
@@ -134,7 +144,8 @@ def _pixels(data: Any, file: Path) -> Array:
     # pydicom would need further packages for JPEG, which ITK has built in.
     import SimpleITK as itk
 
-    values = itk.GetArrayFromImage(itk.ReadImage(str(file), imageIO="GDCMImageIO"))
+    with contained():
+        values = itk.GetArrayFromImage(itk.ReadImage(str(file), imageIO="GDCMImageIO"))
     # ITK has applied the first frame's rescaling.
     first = _groups(data, 0)
     return (values - _value(first, "RescaleIntercept", 0)) / _value(first, "RescaleSlope", 1)
@@ -151,27 +162,29 @@ def _value(groups: list[Any], name: str, default: Any = None) -> Any:
     return next((v for group in groups if (v := group.get(name)) not in (None, "")), default)
 
 
-def _picture(pixels: Array, groups: list[Any], number: int) -> _Picture:
+def _picture(pixels: Array, groups: list[Any], number: int) -> Picture:
     # DICOM gives the distance between rows first, and the direction along a row first.
-    steps = np.array(_value(groups, "PixelSpacing"), float)[::-1, None]
+    steps = np.array(_value(groups, "PixelSpacing", (1, 1)), float)[::-1, None]
     axes = np.array(_value(groups, "ImageOrientationPatient"), float).reshape(2, 3)
     time = _value(groups, "NominalCardiacTriggerDelayTime", _value(groups, "TriggerTime"))
     slope, offset = _value(groups, "RescaleSlope", 1), _value(groups, "RescaleIntercept", 0)
+    is_frame = int(groups[-1].get("NumberOfFrames") or 1) > 1
     counters = "TemporalPositionIndex", "TemporalPositionIdentifier", "InstanceNumber"
-    return _Picture(
+    return Picture(
         pixels.T.astype(np.float32) * float(slope) + float(offset),
-        np.array(_value(groups, "ImagePositionPatient"), float) * _LPS_TO_RAS,
-        steps * axes * _LPS_TO_RAS,
+        np.array(_value(groups, "ImagePositionPatient"), float) * LPS_TO_RAS,
+        steps * axes * LPS_TO_RAS,
         float(_value(groups, "SliceThickness") or 1),
         (int(_value(groups, "SeriesNumber", 0)), str(_value(groups, "SeriesInstanceUID", ""))),
         None if time is None else float(time),
         (float(time or 0), *(float(_value(groups, name, 0)) for name in counters), number),
         str(_value(groups, "SeriesDescription", "")),
+        is_frame and "PerFrameFunctionalGroupsSequence" not in groups[-1],
     )
 
 
-def _stack(slices: list[list[_Picture]], path: Path) -> Stack:
-    normal, latest = slices[0][0].normal, dict[float, list[_Picture]]()
+def _stack(slices: list[list[Picture]], path: Path) -> Stack:
+    normal, latest = slices[0][0].normal, dict[float, list[Picture]]()
     # A slice that was taken again replaces the earlier one.
     for phases in sorted(slices, key=lambda phases: phases[0].series):
         height = float(normal @ phases[0].origin)
@@ -208,7 +221,7 @@ def nearest_phases(count: int, wanted: int) -> list[int]:
     return (np.rint(np.arange(wanted) * count / wanted).astype(int) % count).tolist()
 
 
-def _on_pixels_of(model: _Picture, picture: _Picture) -> Array:
+def _on_pixels_of(model: Picture, picture: Picture) -> Array:
     """Slices of different series may differ in their field of view."""
     to_own = np.linalg.pinv(picture.edges.T)
     turn, offset = to_own @ model.edges.T, to_own @ (model.origin - picture.origin)

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from femopt.runtime.arrays import Array
 from femopt.runtime.memory import require_memory
 
 MILLIMETERS_PER_UNIT = {
@@ -12,7 +16,29 @@ MILLIMETERS_PER_UNIT = {
     **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
     **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
     **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 0.001),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
+    **dict.fromkeys(("in", "inch"), 25.4),
 }
+SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "min": 60.0}
+LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
+SPACES = ("ras", "lps")
+
+
+class Decoded(NamedTuple):
+    """Space is on the array's first axes, at most three; components or frames follow.
+
+    The array may be a stand-in, which reads only the part that is indexed. `affine` is 4x4, to RAS
+    millimeters, and `interval` the seconds between frames.
+    """
+
+    array: Any
+    affine: Array
+    interval: float | None = None
+
+
+def millimeters_in(unit: str) -> float | None:
+    name = unit.strip().lower()
+    return MILLIMETERS_PER_UNIT.get(name.removesuffix("es" if name == "inches" else "s"))
 
 
 def check_size(path: Path, shape: tuple[int, ...], share: float = 1.0) -> None:

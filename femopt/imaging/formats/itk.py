@@ -1,4 +1,4 @@
-"""Reading NRRD, MetaImage, pictures and DICOM volumes, through ITK."""
+"""Reading MetaImage, pictures and DICOM without a place for each slice, through ITK."""
 
 from __future__ import annotations
 
@@ -12,15 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from femopt.imaging.formats.headers import MILLIMETERS_PER_UNIT, check_size
+from femopt.imaging.formats.headers import Decoded, check_size, millimeters_in
 from femopt.imaging.formats.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
-# NRRD's and MetaImage's, which ITK ignores.
-_UNIT_FIELD = re.compile(rb"^(?:space units:|units:|DistanceUnits *=)(.*)$", re.MULTILINE)
-_HEADER_END = re.compile(rb"\n\r?\n|\nElementDataFile")
-ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm", *PICTURE_SUFFIXES)
+# MetaImage's, which ITK ignores.
+_UNIT_FIELD = re.compile(rb"^DistanceUnits *=(.*)$", re.MULTILINE)
+_THREE_CHANNELS = re.compile(rb"^ElementNumberOfChannels *= *[23]\s*$", re.MULTILINE)
+_META_SUFFIXES = (".mha", ".mhd")
+SUFFIXES = (*_META_SUFFIXES, ".dcm", *PICTURE_SUFFIXES)
+# ITK picks some readers by a lower-case suffix only.
+_READERS = {
+    **dict.fromkeys(_META_SUFFIXES, "MetaImageIO"),
+    **dict.fromkeys((".jpg", ".jpeg"), "JPEGImageIO"),
+    ".png": "PNGImageIO",
+}
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -38,23 +45,35 @@ def contained() -> Iterator[None]:
         locale.setlocale(locale.LC_ALL, earlier)
 
 
-def decode_itk(path: Path) -> tuple[Array, Array]:
+def intent_of(path: Path) -> str | None:
+    is_vector = path.suffix.lower() in _META_SUFFIXES and _THREE_CHANNELS.search(_header(path))
+    return "vector" if is_vector else None
+
+
+@contained()
+def placement(path: Path) -> Array | None:
+    """The affine to RAS by which ITK places a volume, if it opens it at all."""
+    import SimpleITK as itk
+
+    reader = itk.ImageFileReader()
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+    except RuntimeError:
+        return None
+    return _affine(reader)
+
+
+@contained()
+def decode_itk(path: Path, kind: str = "") -> Decoded:
     import SimpleITK as itk
 
     # ITK does not know gray with transparency.
     if (gray := first_channel(path, ("LA",))) is not None:
-        return gray, _RAS_TO_LPS.copy()
+        return Decoded(gray, _RAS_TO_LPS.copy())
     reader = itk.ImageFileReader()
     reader.SetFileName(str(path))
-    # ITK picks some readers by a lower-case suffix only.
-    readers = {
-        ".nrrd": "NrrdImageIO",
-        ".nhdr": "NrrdImageIO",
-        ".mha": "MetaImageIO",
-        ".mhd": "MetaImageIO",
-    }
-    readers |= {".jpg": "JPEGImageIO", ".jpeg": "JPEGImageIO", ".png": "PNGImageIO"}
-    reader.SetImageIO(readers.get(path.suffix.lower(), ""))
+    reader.SetImageIO(kind or _READERS.get(path.suffix.lower(), ""))
     reader.ReadImageInformation()
     check_size(path, reader.GetSize())
     image = reader.Execute()
@@ -64,25 +83,25 @@ def decode_itk(path: Path) -> tuple[Array, Array]:
             array = as_gray(array).reshape(image.GetSize())
         if is_for_display(pixel := np.array(image.GetSpacing()[:2])):
             affine[:, :2] /= pixel
-    if reader.GetImageIO() in ("NrrdImageIO", "MetaImageIO"):
+    if reader.GetImageIO() == "MetaImageIO":
         affine[:3] *= _stated_unit(path)
-    return array, affine
+    return Decoded(array, affine, image.GetSpacing()[3] if image.GetDimension() > 3 else None)
+
+
+def _header(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(2**16).split(b"\nElementDataFile")[0]
 
 
 def _stated_unit(path: Path) -> float:
-    """In millimeters, from a header of text."""
-    with path.open("rb") as stream:
-        header = _HEADER_END.split(stream.read(2**16), maxsplit=1)[0]
-    stated = b" ".join(_UNIT_FIELD.findall(header)[:1]).decode(errors="replace")
-    # Units of time or of components may follow those of space.
-    names = [name.lower().removesuffix("s") for name in re.findall(r"[^\s\"?]+", stated)[:3]]
-    sizes = {MILLIMETERS_PER_UNIT.get(name) for name in names} or {1.0}
-    if len(sizes) > 1 or (size := sizes.pop()) is None:
-        raise InputError(f"{path}: the units{stated.rstrip()} are not one of m, cm, mm and um")
+    stated = b"".join(_UNIT_FIELD.findall(_header(path))[:1]).decode(errors="replace").strip("? \r")
+    if (size := millimeters_in(stated or "mm")) is None:
+        raise InputError(f"{path}: the unit {stated} is not one of m, cm, mm and um")
     return size
 
 
-def decode_dicom(folder: Path) -> tuple[Array, Array]:
+@contained()
+def decode_itk_series(folder: Path) -> Decoded:
     import SimpleITK as itk
 
     itk.ProcessObject.SetGlobalWarningDisplay(False)
@@ -92,9 +111,12 @@ def decode_dicom(folder: Path) -> tuple[Array, Array]:
             f"{folder}: a folder must hold one DICOM series, and this holds {len(series)}"
         )
     files = itk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder), series[0])
-    array, affine = _from_itk(itk, itk.ReadImage(files))
+    first = itk.ReadImage(files[0])
+    # ITK would give all slices the first one's type, which need not hold their values.
+    kind = itk.sitkFloat32 if first.GetNumberOfComponentsPerPixel() == 1 else first.GetPixelID()
+    array, affine = _from_itk(itk, itk.ReadImage(files, kind))
     if len(files) == 1:
-        return array, affine
+        return Decoded(array, affine)
     origins = []
     for file in files:
         reader = itk.ImageFileReader()
@@ -109,19 +131,23 @@ def decode_dicom(folder: Path) -> tuple[Array, Array]:
             f"{folder}: the slices are not evenly spaced; one is missing, or they are "
             "several frames"
         )
-    return array, affine
+    return Decoded(array, affine)
 
 
 def _from_itk(itk: Any, image: Any) -> tuple[Array, Array]:
     dim = image.GetDimension()
-    space = min(dim, 3)
     array = itk.GetArrayFromImage(image)
     array = array.transpose(*reversed(range(dim)), *range(dim, array.ndim))
     if dim == 2 and array.ndim > 2:
         array = array[:, :, None]
-    affine = np.eye(4)
+    return array, _affine(image)
+
+
+def _affine(image: Any) -> Array:
+    dim = image.GetDimension()
+    space, affine = min(dim, 3), np.eye(4)
     affine[:space, :space] = (np.reshape(image.GetDirection(), (dim, dim)) * image.GetSpacing())[
         :space, :space
     ]
     affine[:space, 3] = image.GetOrigin()[:space]
-    return array, _RAS_TO_LPS @ affine
+    return _RAS_TO_LPS @ affine

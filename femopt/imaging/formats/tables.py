@@ -1,0 +1,56 @@
+"""Text tables, whose cells stay text."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from femopt.runtime.errors import InputError
+
+Line = tuple[int, list[str]]
+"""Its number in the file, and its cells."""
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def decoded(path: Path) -> str:
+    data = path.read_bytes()
+    try:
+        return data.decode(
+            "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        )
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8; save the file as CSV UTF-8") from error
+
+
+def split_lines(path: Path, text: str, delimiter: str) -> list[Line]:
+    """Those that are not empty."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a CSV file ({error})") from error
+    return [line for line in lines if any(line[1])]
+
+
+def write_rows(path: Path, rows: Iterable[Iterable[str]]) -> None:
+    """As UTF-8 with commas."""
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        csv.writer(stream).writerows(map(inert, cells) for cells in rows)
+
+
+def inert(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) and number(text) is None else text
+
+
+def number(text: str) -> float | None:
+    """A comma is a decimal mark: coordinates in millimeters do not come in thousands."""
+    text = text.replace("−", "-").replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
