@@ -117,12 +117,12 @@ def _meshed(cine: Cine, options: CardiacOptions) -> Ventricle:
     dim = cine.grid.dim
     size = options.size or (2.5 if dim == 2 else 7.0 if options.is_active else 5.0)
     nodes = np.prod(cine.box.lengths) / size**dim
-    factors = len(cine.frames) if options.law == "neo-hookean" else 1
+    each_rank, divided = 2.5e3 * nodes, 3e3 * nodes
+    if not options.is_active:
+        factors = len(cine.frames) if options.law == "neo-hookean" else 1
+        each_rank, divided = 2.5e4 * nodes, 4e4 * (dim - 1.9) * nodes * factors
     require_memory(
-        f"a mesh of {size:g} mm",
-        "raise `--size`",
-        each_rank=2.5e4 * nodes,
-        divided=4e4 * (dim - 1.9) * nodes * factors,
+        f"a mesh of {size:g} mm", "raise `--size`", each_rank + 20 * cine.series.array.size, divided
     )
     require_backend("fem")
     reach = _ACTIVE_REACH if options.is_active else None

@@ -81,7 +81,11 @@ class RegistrationOptions(Options):
         None, help="spacing of the velocity's finest grid", metavar="MM", above=0
     )
     time_steps: int | None = option(
-        None, help="(default: 2 for the map, else 4)", metavar="N", least=1, most=10_000
+        None,
+        help="(default: for the map 1, corrected by tracing; else 4)",
+        metavar="N",
+        least=1,
+        most=10_000,
     )
     levels: int | None = option(
         None, help="stages of continuation (default: from the size)", metavar="N", least=1, most=20

@@ -10,9 +10,9 @@ from femopt.cardiac.cine import Cine
 from femopt.cardiac.forces import Forces
 from femopt.cardiac.objective import CardiacObjective
 from femopt.cardiac.tracking import _given_fibers
-from femopt.imaging.formats.nifti import write_vectors
 from femopt.cardiac.ventricle import Ventricle
 from femopt.fem.elasticity import ElasticHeart, Material
+from femopt.imaging.formats.nifti import write_vectors
 from femopt.imaging.masks import dice
 from femopt.meshing.layers import MUSCLE, layered_mesh
 from femopt.meshing.levelset import LevelSet

@@ -140,7 +140,12 @@ def test_what_itk_writes_with_two_axes_or_four(tmp_path):
 @pytest.mark.parametrize(
     ("fields", "values", "diagonal", "origin"),
     [
-        ('space: RAS\nspace directions: (2, 0, 0) (0, 3, 0)\nspace units: "µm" "µm" "µm"', None, (0.002, 0.003), 0),
+        (
+            'space: RAS\nspace directions: (2, 0, 0) (0, 3, 0)\nspace units: "µm" "µm" "µm"',
+            None,
+            (0.002, 0.003),
+            0,
+        ),
         ("spacings: 2 3\naxis mins: 10 20", None, (-2, -3), (-11, -21.5)),
         ("spacings: 2 3", "00010203", (-2, -3), 0),
     ],

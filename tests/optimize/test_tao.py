@@ -111,7 +111,8 @@ def test_an_unused_petsc_option_is_named(caplog):
 
 
 @pytest.mark.parametrize(
-    ("petsc", "stop"), [("-tao_fmin 0.5", "objective low enough"), ("-tao_max_funcs 3", "evaluation limit")]
+    ("petsc", "stop"),
+    [("-tao_fmin 0.5", "objective low enough"), ("-tao_max_funcs 3", "evaluation limit")],
 )
 def test_a_stop_is_called_what_it_is(petsc, stop):
     assert minimize(Rosenbrock(), START, SolverOptions(petsc=petsc), TIGHT).stop == stop

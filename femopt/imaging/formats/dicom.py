@@ -63,7 +63,11 @@ def is_dicom(path: Path) -> bool:
 
 def read_pictures(path: Path, deep: bool = True) -> list[Picture]:
     """The placed gray pictures of a file, or of a folder and if `deep` its subfolders."""
-    files = sorted(f for f in path.glob("**/*" if deep else "*") if f.is_file()) if path.is_dir() else [path]
+    files = (
+        sorted(f for f in path.glob("**/*" if deep else "*") if f.is_file())
+        if path.is_dir()
+        else [path]
+    )
     seen: set[str] = set()
     return [picture for file in files for picture in _pictures(file, seen)]
 

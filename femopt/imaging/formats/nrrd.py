@@ -78,7 +78,12 @@ def _header(stream: BinaryIO) -> dict[str, Any]:
     import nrrd
 
     lines = iter(stream.readline, b"")
-    plain = (_MICRO.sub(b"u", _VECTOR.sub(lambda v: v[0].replace(b" ", b""), x)) if _is_geometry(x) else x for x in lines)
+    plain = (
+        _MICRO.sub(b"u", _VECTOR.sub(lambda v: v[0].replace(b" ", b""), x))
+        if _is_geometry(x)
+        else x
+        for x in lines
+    )
     return nrrd.read_header(plain)
 
 
