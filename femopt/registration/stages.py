@@ -66,7 +66,7 @@ def plan(
     if finest.voxels.shape[0] < parallel.size():
         shape = finest.voxels.shape
         raise InputError(f"images of {shape} are too small for {parallel.size()} ranks")
-    return [*(stage for stage in coarse if _is_useful(stage.voxels, pair, options)), finest]
+    return [*(stage for stage in coarse if _is_useful(stage, pair, options)), finest]
 
 
 def _may_trace(pair: Pair, options: RegistrationOptions, solver: SolverOptions) -> bool:
@@ -76,11 +76,15 @@ def _may_trace(pair: Pair, options: RegistrationOptions, solver: SolverOptions) 
     return is_usual and solver.is_rough and not is_exact
 
 
-def _is_useful(voxels: Box, pair: Pair, options: RegistrationOptions) -> bool:
+def _is_useful(stage: Stage, pair: Pair, options: RegistrationOptions) -> bool:
     # With fewer than two voxels to a block, a stage would blur what the search found.
+    voxels = stage.voxels
     blurs = not options.levels and 2 * voxels.spacing.min() > pair.guess_detail
-    has_planes_for_all = min(voxels.shape[0], voxels.shape[1] // 2) >= parallel.size()
-    return has_planes_for_all and not blurs
+    # Every rank needs planes for the Fourier transform, or a column of the mesh.
+    parts = min(voxels.shape[0], voxels.shape[1] // 2)
+    if options.backend == "fem" and options.carried == "map" and not options.incompressible:
+        parts = math.prod(stage.grid.shape[:2])
+    return parts >= parallel.size() and not blurs
 
 
 class _Ladder:

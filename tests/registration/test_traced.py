@@ -5,7 +5,7 @@ import pytest
 from registration_cases import images, smooth_field
 from support import on_ranks, rates
 
-from femopt import RegistrationOptions, SolverOptions
+from femopt import RegistrationOptions, SolverOptions, register
 from femopt.fem.meshes import node_points
 from femopt.fem.transport import Transport
 from femopt.imaging.box import Box
@@ -83,3 +83,24 @@ def test_a_tight_solve_gets_exact_derivatives(options, solver, expected):
 def test_a_wild_trial_step_is_rejected_untraced(size):
     objective = traced(2, 20)
     assert objective.value(size * smooth_field(objective, 0.3)) == np.inf
+
+
+def through_coarse_stages():
+    fixed, moving = images(3, 24)
+    lesion = fixed.with_array(np.linalg.norm(fixed.grid.points() - 8, axis=-1) < 6)
+    options = RegistrationOptions(affine=False, levels=3)
+    result = register(
+        fixed, moving, options, exclude=lesion, moving_mask=lesion.with_array(~lesion.array)
+    )
+    stages = {row["stage"] for row in result.summary["convergence"]["history"]}
+    return len(stages), result.images["warp"].array[8:16, 8:16, 8:16].tolist()
+
+
+@pytest.mark.slow
+def test_ranks_without_a_plane_of_a_coarse_stage_change_nothing():
+    (count, alone), (shared_count, shared) = (
+        through_coarse_stages(),
+        on_ranks(7, through_coarse_stages),
+    )
+    assert count == shared_count == 3
+    assert np.abs(np.subtract(alone, shared)).mean() < 0.03
