@@ -17,11 +17,15 @@ def settled(name: object, stated: str | None, given: str | None) -> str:
         raise InputError(f"`--space` must be ras or lps, not {given!r}")
     if stated and given and stated != given:
         raise InputError(f"{name}: says that it is {stated.upper()}; leave out `--space`")
+    return stated or given or "ras"
+
+
+def announce(name: object, stated: str | None, given: str | None) -> None:
+    """Where the user may not expect it."""
     if not stated and not given:
         log.info(f"{name}: names no coordinate system, and is taken as RAS")
     elif stated == "lps":
         log.info(f"{name}: is taken as LPS")
-    return stated or given or "ras"
 
 
 def signs(space: str, dim: int) -> Array:
@@ -32,4 +36,5 @@ def signs(space: str, dim: int) -> Array:
 def vector_signs(source: ImageSource, name: str, dim: int, given: str | None) -> Array:
     """ITK's files hold LPS. Other tools write NIfTI's vector intent too, so the user decides."""
     stated = "lps" if stated_intent(source) == "vector" and not given else None
+    announce(name, stated, given)
     return signs(settled(name, stated, given), dim)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from femopt.imaging.files import FilePath, existing_file
-from femopt.imaging.spaces import settled, signs
+from femopt.imaging.spaces import announce, settled, signs
 from femopt.meshing.formats import cortical, polydata
 from femopt.meshing.formats.general import FORMATS, cell_tags, read_with_meshio, write_with_meshio
 from femopt.meshing.formats.stored import Stored, can_mark, mark
@@ -50,6 +50,7 @@ def move_mesh_file(
         return
     stored = _read_stored(source)
     own, mesh = settled(source, stored.space, space), stored.mesh
+    announce(source, stored.space, space)
     factors = signs(own, mesh.points.shape[1])
     mesh.points = move(mesh.points * factors) * factors
     suffix = target.suffix.lower()

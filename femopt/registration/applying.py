@@ -24,7 +24,7 @@ from femopt.imaging.formats.point_lists import POINT_SUFFIXES, read_points
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.labels import looks_like_labels, read_labels
 from femopt.imaging.levels import background, background_label
-from femopt.imaging.spaces import vector_signs
+from femopt.imaging.spaces import announce, vector_signs
 from femopt.imaging.tensors import Storage, as_components, as_matrices
 from femopt.imaging.turning import turned
 from femopt.imaging.warps import determinant, lands_in, pull_back
@@ -167,6 +167,7 @@ def warp_file(
     def write(path: Path) -> None:
         if is_list:
             table = read_points(source, chain.dim, space)
+            announce(source, table.stated, space)
             table.write(chain.move(table.points), path)
         else:
             move_mesh_file(source, path, move, space)

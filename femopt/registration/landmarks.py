@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from femopt.imaging.files import FilePath
-from femopt.imaging.formats.point_lists import read_points
+from femopt.imaging.formats.point_lists import PointList, read_points
 from femopt.imaging.image import Image
-from femopt.imaging.spaces import signs
+from femopt.imaging.spaces import announce, signs
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -50,7 +50,11 @@ def read_landmarks(
         str(source) if isinstance(source, str | PathLike) else f"the {side} landmarks"
         for source, side in zip(sources, ("fixed", "moving"), strict=True)
     ]
-    fixed, moving = map(_points, sources, names, images, [space] * 2)
+    lists = [
+        read_points(source, image.grid.dim, space) if isinstance(source, str | PathLike) else source
+        for source, image in zip(sources, images, strict=True)
+    ]
+    fixed, moving = map(_points, lists, names, images, [space] * 2)
     if len(fixed) != len(moving):
         raise InputError(
             f"{names[0]} has {len(fixed)} landmarks but {names[1]} has {len(moving)}; they are "
@@ -63,13 +67,16 @@ def read_landmarks(
                 f"{name}: landmark {outside.argmax() + 1} lies outside {image.name}; coordinates "
                 "are world millimeters, and RAS unless the file or `--space` says LPS"
             )
+    for name, table in zip(names, lists, strict=True):
+        if isinstance(table, PointList):
+            announce(name, table.stated, space)
     return Landmarks(fixed, moving, weight)
 
 
-def _points(source: PointSource, name: str, image: Image, space: str | None) -> Array:
+def _points(source: PointList | Array, name: str, image: Image, space: str | None) -> Array:
     dim = image.grid.dim
-    if isinstance(source, str | PathLike):
-        source, space = read_points(source, dim, space).points, None
+    if isinstance(source, PointList):
+        source, space = source.points, None
     try:
         points = np.asarray(source, float)
     except (TypeError, ValueError) as error:

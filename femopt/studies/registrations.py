@@ -15,8 +15,9 @@ from femopt.imaging.labels import read_labels
 from femopt.imaging.resampling import resample
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
+from femopt.registration.channels import Channel
 from femopt.registration.options import RegistrationOptions
-from femopt.registration.pair import Channel, Pair
+from femopt.registration.pair import Pair
 from femopt.registration.solver import register
 from femopt.registration.stages import Stage, build
 from femopt.results.result import Result

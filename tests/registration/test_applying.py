@@ -58,7 +58,7 @@ def test_points_go_the_same_way_as_images(folder, tmp_path):
     succeed("apply", folder, tmp_path / "in.csv", "-o", tmp_path / "out.csv")
     moved = read_points(tmp_path / "out.csv", 2)
     assert moved.points == pytest.approx(POINTS, abs=0.3)
-    assert moved.rows[0][0] == "'=p"
+    assert (tmp_path / "out.csv").read_text().splitlines()[1].startswith("'=p,")
 
 
 def test_meshes_move_with_their_data(folder, tmp_path):

@@ -58,6 +58,7 @@ def rows(form, points):
         ("a.txt", "# x y z\n", "{} {} {}", 1, ()),
         ("a.txt", "# CoordinateSystem = LPS\n", "{} {} {}", LPS, ()),
         ("a.csv", "x,y,z\n(cm),(cm),(cm)\n", "{},{},{}", 0.1, ()),
+        ("a.csv", "n,x (cm),y (cm),z (cm)\n,-,-,-\n", "p,{},{},{}", 0.1, ()),
         ("a.csv", "X [m];Y [m];Z [m]\n", "{};{};{}", 0.001, ()),
     ],
 )

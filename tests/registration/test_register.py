@@ -21,7 +21,8 @@ from femopt import (
 )
 from femopt.imaging.box import Box
 from femopt.imaging.resampling import resample
-from femopt.registration.pair import Channel, Pair
+from femopt.registration.channels import Channel
+from femopt.registration.pair import Pair
 from femopt.registration.stages import plan
 
 FIXED, MOVING = images(2, 64)

@@ -27,10 +27,14 @@ _SYSTEMS = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps"}
 
 @dataclass(frozen=True, eq=False)
 class PointList:
-    """World (RAS) millimeters. `write` puts other points into a file that is else the same."""
+    """World (RAS) millimeters. `write` puts other points into a file that is else the same.
+
+    `stated` is the file's own coordinate system, if it tells.
+    """
 
     points: Array
     write: Callable[[Array, Path], None]
+    stated: str | None
 
 
 def read_points(source: FilePath, dim: int, space: str | None = None) -> PointList:
@@ -49,13 +53,13 @@ def read_points(source: FilePath, dim: int, space: str | None = None) -> PointLi
                 above = [cells for _, cells in lines[:place] if cells[0].startswith("#")]
                 table = _Table(path, [*above, header], found[0], delimiter)
                 stated = found[1] or _stated(path, text) or _guessed(path, header, space)
-                return table.read(lines[place + 1 :], settled(path, stated, space))
+                return table.read(lines[place + 1 :], stated, space)
         above = [cells for _, cells in lines if cells[0].startswith("#")]
         lines = [line for line in lines if not line[1][0].startswith("#")]
         widths = {len(cells) for _, cells in lines}
         if widths in ({dim}, {3}) and None not in map(number, lines[0][1]):
             table = _Table(path, [*above, []], list(range(*widths)), delimiter)
-            return table.read(lines, settled(path, _stated(path, text), space))
+            return table.read(lines, _stated(path, text), space)
     raise InputError(
         f"{path}: needs columns named {', '.join('xyz'[:dim])}, or {dim} numbers in each row"
     )
@@ -98,15 +102,18 @@ class _Table:
     columns: list[int]
     delimiter: str
 
-    def read(self, lines: list[Line], space: str) -> PointList:
+    def read(self, lines: list[Line], stated: str | None, given: str | None) -> PointList:
+        space = settled(self.path, stated, given)
         *comments, header = self.head
         head = [[" ".join(cells)] if self.delimiter == " " else cells for cells in comments]
         head += [header] if header else []
         lines = [line for line in lines if not self._is_remark(line[1])]
         units = [(match := _axis(cell)) and match[2] for cell in self._of(header)]
-        if lines and all(millimeters_in(c.strip("()[]")) for c in self._of(lines[0][1])):
+        below = [cell.strip("()[]-") for cell in self._of(lines[0][1] if lines else [])]
+        # A row of empty cells is a point that is missing.
+        if lines and any(self._of(lines[0][1])) and all(millimeters_in(c or "mm") for c in below):
             head.append(lines.pop(0)[1])
-            units = [cell.strip("()[]") for cell in self._of(head[-1])]
+            units = [own or above for own, above in zip(below, units, strict=True)]
         if not lines:
             raise InputError(f"{self.path}: holds no points")
         factors = signs(space, len(units)) * [millimeters_in(unit or "mm") for unit in units]
@@ -120,7 +127,7 @@ class _Table:
                     cells[column] = f"{x:.{digits}f}"
             write_rows(path, [*head, *rows])
 
-        return PointList(np.array([self._point(*line) for line in lines]) * factors, write)
+        return PointList(np.array([self._point(*line) for line in lines]) * factors, write, stated)
 
     def _is_remark(self, cells: list[str]) -> bool:
         return cells == self.head[-1] or cells[0] == "#" or cells[0].startswith("# ")
@@ -167,7 +174,7 @@ def _markups(path: Path, text: str, space: str | None) -> PointList:
             point["position"] = position
         target.write_text(json.dumps(document, indent=4, ensure_ascii=False), encoding="utf-8")
 
-    return PointList(points, write)
+    return PointList(points, write, system)
 
 
 def _require_kind(source: Path, target: Path) -> None:
