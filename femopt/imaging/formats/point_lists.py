@@ -109,7 +109,7 @@ class _Table:
         head += [header] if header else []
         lines = [line for line in lines if not self._is_remark(line[1])]
         units = [(match := _axis(cell)) and match[2] for cell in self._of(header)]
-        below = [cell.strip("()[]-") for cell in self._of(lines[0][1] if lines else [])]
+        below = [cell.strip("()[]'-") for cell in self._of(lines[0][1] if lines else [])]
         # A row of empty cells is a point that is missing.
         if lines and any(self._of(lines[0][1])) and all(millimeters_in(c or "mm") for c in below):
             head.append(lines.pop(0)[1])
