@@ -194,7 +194,8 @@ class Brain:
         require_memory(
             "this mesh",
             "raise `--size` or `--time-step`",
-            each_rank=(110 if demand.derivatives else 25) * self.tissue.white.array.size,
+            each_rank=((110 if demand.derivatives else 25) + 70 * model.pushes)
+            * self.tissue.white.array.size,
             divided=700 * len(mesh.cells) + nodes * (3000 * model.degree + history),
         )
         with clock.stage("assembly"):
