@@ -9,7 +9,7 @@ from importlib import metadata
 
 from femopt.runtime.cache import cache_folder
 from femopt.stack import probe, system
-from femopt.stack.recipe import operating_system, wheel_cache, wheels
+from femopt.stack.recipe import operating_system, pins, wheel_cache, wheels
 
 
 def doctor() -> bool:
@@ -26,10 +26,13 @@ def doctor() -> bool:
         "mpiexec": shutil.which("mpiexec") or "missing",
     }
     for name in (*(wheel.name for wheel in wheels()), "pyadjoint-ad", "mpi4py"):
-        try:
-            rows[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            rows[name] = "missing"
+        rows[name] = _version(name) or "missing"
+    untested = [
+        f"{name} {found} (tested: {pin})"
+        for name, pin in pins().items()
+        if (found := _version(name)) not in (None, pin)
+    ]
+    rows["other versions"] = ", ".join(untested) or "none; all are the tested ones"
     built = len(list(wheel_cache().glob("*.whl")))
     rows["wheel cache"] = f"{built} of {len(wheels())} built, in {wheel_cache()}"
     rows["mesh cache"] = str(cache_folder("meshes"))
@@ -42,3 +45,10 @@ def doctor() -> bool:
         else "\nFiredrake works."
     )
     return problem is None
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None

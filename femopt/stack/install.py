@@ -10,13 +10,14 @@ import sysconfig
 import tempfile
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 from threading import Lock
 
 from femopt.runtime.errors import FemoptError
 from femopt.stack import probe, system
-from femopt.stack.recipe import BUILD_TOOLS, Wheel, wheel_cache, wheels
+from femopt.stack.recipe import BUILD_TOOLS, CONSTRAINTS, Wheel, wheel_cache, wheels
 from femopt.stack.relocation import relocate
 
 SECONDS_BETWEEN_NOTES = 30
@@ -44,6 +45,14 @@ def setup() -> None:
     print("Firedrake works. Try: femopt demo")
 
 
+def _own_requirements() -> list[str]:
+    """femopt's, which must stay in step with the NumPy and SciPy that the stack is built for."""
+    try:
+        return [line for line in metadata.requires("femopt") or () if "extra ==" not in line]
+    except metadata.PackageNotFoundError:
+        return []
+
+
 class Installer:
     """Builds independent wheels side by side and installs them one at a time."""
 
@@ -65,9 +74,9 @@ class Installer:
                 self.say(f"  still building {', '.join(sorted(self.building)) or 'the stack'}")
         for job in jobs.values():
             job.result()
-        self.say("Installing Firedrake's Python dependencies")
+        self.say("Installing the tested versions of all other packages")
         # By name, so that pip keeps the relocated packages and adds only what they need.
-        self.pip("dependencies", ["install", *(f"{w.name}=={w.version}" for w in wheels())])
+        self.pip("dependencies", ["install", *(w.name for w in wheels()), *_own_requirements()])
 
     def provide(self, wheel: Wheel, prerequisites: list[Future[None]]) -> None:
         for prerequisite in prerequisites:
@@ -92,7 +101,7 @@ class Installer:
         with tempfile.TemporaryDirectory(dir=self.cache) as scratch:
             arguments = ["wheel", "-v", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
             arguments += ["--no-binary", wheel.name, "-w", scratch]
-            self.pip(wheel.name, [*arguments, f"{wheel.name}=={wheel.version}"], environment)
+            self.pip(wheel.name, [*arguments, wheel.name], environment)
             built = next(Path(scratch).glob("*.whl"))
             built.replace(self.cache / built.name)
         self.building.remove(wheel.name)
@@ -104,11 +113,13 @@ class Installer:
 
     def pip(self, step: str, arguments: list[str], extra: dict[str, str] | None = None) -> None:
         inherited = {k: v for k, v in os.environ.items() if k not in ("PETSC_DIR", "PETSC_ARCH")}
+        # For a dependency that has no wheel here. Unlike the flag, this is harmless to an old pip.
+        pinned_builds = {"PIP_BUILD_CONSTRAINT": CONSTRAINTS.resolve().as_uri()}
         log = self.cache / f"{step}.log"
         with log.open("w") as stream:
             status = subprocess.run(
-                [sys.executable, "-m", "pip", *arguments],
-                env={**inherited, **probe.MPI_AS_ROOT, **(extra or {})},
+                [sys.executable, "-m", "pip", *arguments, "--constraint", str(CONSTRAINTS)],
+                env={**inherited, **probe.MPI_AS_ROOT, **pinned_builds, **(extra or {})},
                 stdin=subprocess.DEVNULL,
                 stdout=stream,
                 stderr=subprocess.STDOUT,

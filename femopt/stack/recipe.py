@@ -10,30 +10,18 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from femopt.runtime.cache import cache_folder
+from femopt.stack import system
 
-DEBIAN_PACKAGES = (
-    "build-essential",
-    "gfortran",
-    "libfftw3-dev",
-    "libhdf5-openmpi-dev",
-    "libmumps-dev",
-    "libopenblas-dev",
-    "libopenmpi-dev",
-    "libptscotch-dev",
-    "libscalapack-openmpi-dev",
-    "openmpi-bin",
-    "patchelf",
-    "pkg-config",
-    "zlib1g-dev",
-)
+CONSTRAINTS = Path(__file__).with_name("constraints.txt")
 
 # Builds are not isolated, so that they link against this environment's PETSc and MPI.
+# Their versions are in the constraints.
 BUILD_TOOLS = (
-    "setuptools>=77",
+    "setuptools",
     "wheel",
-    "Cython>=3",
-    "numpy>=2",
-    "mpi4py>=4",
+    "Cython",
+    "numpy",
+    "mpi4py",
     "pkgconfig",
     "pybind11",
     "petsctools",
@@ -48,20 +36,30 @@ class Wheel:
     """A package that has to be compiled on this machine."""
 
     name: str
-    version: str
     after: tuple[str, ...] = ()
     environment: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def version(self) -> str:
+        return pins()[self.name]
+
+
+def pins() -> dict[str, str]:
+    """The version of each package that femopt or the stack uses."""
+    lines = (line.partition("#")[0] for line in CONSTRAINTS.read_text("utf-8").splitlines())
+    pairs = (line.partition("==") for line in lines if line.strip())
+    return {name.strip(): version.strip() for name, _, version in pairs}
 
 
 def wheels() -> tuple[Wheel, ...]:
     """The stack in build order. Cython glue is compiled with little optimization to save time."""
     mpi_hdf5 = {"CC": "mpicc", "HDF5_MPI": "ON", "HDF5_PKGCONFIG_NAME": "hdf5-openmpi"}
     return (
-        Wheel("petsc", "3.26.0", (), {"PETSC_CONFIGURE_OPTIONS": _petsc_options()}),
-        Wheel("h5py", "3.15.1", (), {**mpi_hdf5, "CFLAGS": "-O0 -g0"}),
-        Wheel("petsc4py", "3.26.0", ("petsc",), {"CFLAGS": "-O0 -g0"}),
-        Wheel("mpi4py-fft", "2.0.6", (), {"CFLAGS": "-O1 -g0"}),
-        Wheel("firedrake", "2026.10.0", ("petsc4py", "h5py"), {"CFLAGS": "-O1 -g0"}),
+        Wheel("petsc", (), {"PETSC_CONFIGURE_OPTIONS": _petsc_options()}),
+        Wheel("h5py", (), {**mpi_hdf5, "CFLAGS": "-O0 -g0"}),
+        Wheel("petsc4py", ("petsc",), {"CFLAGS": "-O0 -g0"}),
+        Wheel("mpi4py-fft", (), {"CFLAGS": "-O1 -g0"}),
+        Wheel("firedrake", ("petsc4py", "h5py"), {"CFLAGS": "-O1 -g0"}),
     )
 
 
@@ -92,8 +90,8 @@ def operating_system() -> str:
 
 
 def wheel_cache() -> Path:
-    """This user's folder of wheels for these versions, options, system and Python."""
-    recipe = json.dumps([asdict(wheel) for wheel in wheels()], sort_keys=True)
-    digest = hashlib.sha256(recipe.encode()).hexdigest()[:12]
+    """This user's folder of wheels for these pins and options, this Python and this system."""
+    recipe = [[asdict(wheel) for wheel in wheels()], pins(), system.library_versions()]
+    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()[:12]
     key = f"{operating_system()}-{sysconfig.get_config_var('SOABI')}-{digest}"
     return cache_folder("wheels") / key

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,22 @@ import sysconfig
 from pathlib import Path
 
 from femopt.runtime.errors import FemoptError
-from femopt.stack.recipe import DEBIAN_PACKAGES
+
+DEBIAN_PACKAGES = (
+    "build-essential",
+    "gfortran",
+    "libfftw3-dev",
+    "libhdf5-openmpi-dev",
+    "libmumps-dev",
+    "libopenblas-dev",
+    "libopenmpi-dev",
+    "libptscotch-dev",
+    "libscalapack-openmpi-dev",
+    "openmpi-bin",
+    "patchelf",
+    "pkg-config",
+    "zlib1g-dev",
+)
 
 
 def missing_packages() -> list[str] | None:
@@ -20,13 +36,24 @@ def missing_packages() -> list[str] | None:
     wanted = list(DEBIAN_PACKAGES)
     if not Path(sysconfig.get_path("include"), "Python.h").exists():
         wanted.append(f"python3.{sys.version_info.minor}-dev")
-    listing = subprocess.run(
-        ["dpkg-query", "-W", "-f", "${Package} ${db:Status-Status}\n", *wanted],
-        capture_output=True,
-        text=True,
-        check=False,
-    ).stdout.splitlines()
-    return [name for name in wanted if f"{name} installed" not in listing]
+    installed = _installed(wanted)
+    return [name for name in wanted if name not in installed]
+
+
+def library_versions() -> dict[str, str]:
+    """Of the libraries that the stack links to, without Debian's revisions, which keep the ABI."""
+    installed = _installed([name for name in DEBIAN_PACKAGES if name.endswith("-dev")])
+    return {name: re.split(r"[-+]", version)[0] for name, version in installed.items()}
+
+
+def _installed(names: list[str]) -> dict[str, str]:
+    """The versions of those of these packages that are installed."""
+    if not shutil.which("dpkg-query"):
+        return {}
+    command = ["dpkg-query", "-W", "-f", "${Package} ${db:Status-Status} ${Version}\n", *names]
+    listing = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    rows = map(str.split, listing.splitlines())
+    return {row[0]: row[2] for row in rows if row[1] == "installed"}
 
 
 def install_packages() -> None:
