@@ -16,14 +16,18 @@ from femopt.runtime.arrays import Array, distinct
 
 
 def graded_lattice(
-    lower: Array, upper: Array, size: float, levels: int, region: Array
+    lower: Array, upper: Array, size: float, levels: int | Array, region: Array
 ) -> tuple[Array, Array]:
-    """Points and cells that cover a box, halving `size` `levels` times around `region`'s points."""
+    """Points and cells that cover a box, halving `size` around each of `region`'s points.
+
+    `levels` says how often, for all of them or for each.
+    """
+    depths, levels = np.broadcast_to(levels, len(region)), int(np.max(levels, initial=0))
     # Tied to the world origin, so that the mesh does not depend on how an image is stored.
     origin = (np.floor(lower / size) - 2) * size
     shape = np.ceil((upper - origin) / size).astype(int) + 2
     inside = ((region >= lower - size) & (region <= upper + size)).all(axis=1)
-    split = _split_cells((region[inside] - origin) / size, shape, levels)
+    split = _split_cells((region[inside] - origin) / size, depths[inside], shape, levels)
     # Vertices have whole coordinates in units of half the finest cell.
     extent = shape * 2 ** (levels + 1) + 1
     strides = np.cumprod([1, *extent[:0:-1]])[::-1]
@@ -39,12 +43,11 @@ def graded_lattice(
     return origin + coordinates * size / 2 ** (levels + 1), np.searchsorted(vertices, keys)
 
 
-def _split_cells(region: Array, shape: Array, levels: int) -> list[Array]:
+def _split_cells(region: Array, depths: Array, shape: Array, levels: int) -> list[Array]:
     """For each level, which cells are divided. Touching leaves differ by one level at most."""
     split = [np.zeros(shape * 2**level, bool) for level in range(levels + 1)]
-    if levels:
-        split[-2][tuple((region * 2 ** (levels - 1)).astype(int).T)] = True
-    for level in range(levels - 2, -1, -1):
+    for level in reversed(range(levels)):
+        split[level][tuple((region[depths == level + 1] * 2**level).astype(int).T)] = True
         near = ndimage.maximum_filter(split[level + 1], size=3)
         split[level][tuple(np.argwhere(near).T // 2)] = True
     return split

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numba
 import numpy as np
 from scipy import ndimage
@@ -10,6 +12,7 @@ from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.runtime.arrays import Array
 
 _SAMPLES_PER_VOXEL = 3
+_RESTORING_STEPS = 6
 
 
 class LevelSet:
@@ -31,13 +34,32 @@ class LevelSet:
 
     @staticmethod
     def from_mask(mask: Image) -> LevelSet:
-        """A smooth surface around a mask that leaves every voxel center on its own side."""
+        """A smooth surface around a mask, which holds the mask's volume in each neighborhood
+        and leaves every voxel center on its own side.
+        """
         mask = mask.crop(bounding_box(mask.array, margin=4))
-        field = mask.array.astype(np.float32)
+        inside = mask.array.astype(bool)
+
+        def on_own_side(field: Array) -> Array:
+            return np.where(inside, np.maximum(field, 0.52), np.minimum(field, 0.48))
+
+        field = inside.astype(np.float32)
         for _ in range(3):
-            field = ndimage.gaussian_filter(field, 0.6, mode="nearest")
-            field = np.where(mask.array, np.maximum(field, 0.52), np.minimum(field, 0.48))
+            field = on_own_side(ndimage.gaussian_filter(field, 0.6, mode="nearest"))
+        # Smoothing shrinks what is thin or convex, so give back what each place has lost.
+        rim = ndimage.maximum_filter(inside, 3) != ndimage.minimum_filter(inside, 3)
+        lost, centers = np.zeros_like(field), mask.grid.to_world(np.argwhere(rim))
+        for _ in range(_RESTORING_STEPS):
+            lost[rim] = inside[rim] - LevelSet(mask.with_array(field), 0.5).shares(centers)
+            field = on_own_side(field + ndimage.gaussian_filter(lost, 2.0, mode="nearest"))
         return LevelSet(mask.with_array(field), 0.5)
+
+    def shares(self, centers: Array) -> Array:
+        """How much of the voxel around each point is inside."""
+        indices = self._indices(centers)
+        offsets = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=self.grid.dim)))
+        offsets = np.pad(offsets, ((0, 0), (0, 3 - self.grid.dim)))
+        return np.mean([_contains(self.values, indices + offset) for offset in offsets], axis=0)
 
     def contains(self, points: Array) -> Array:
         return _contains(self.values, self._indices(points))

@@ -1,0 +1,29 @@
+"""From a domain and a grading to its cells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femopt.meshing.grading import Grading
+from femopt.meshing.lattice import graded_lattice
+from femopt.meshing.levelset import LevelSet
+from femopt.meshing.mesh import Mesh
+from femopt.meshing.relaxation import relax
+from femopt.meshing.stuffing import stuff
+from femopt.meshing.walls import separate_sides
+from femopt.runtime.errors import InputError
+
+
+def cut_out(domain: LevelSet, grading: Grading, fitted: bool) -> Mesh:
+    """A `fitted` boundary keeps its volume."""
+    corners = domain.grid.corners()
+    lower, upper = corners.min(axis=0), corners.max(axis=0)
+    lattice = graded_lattice(lower, upper, grading.size, grading.levels, grading.points)
+    points, cells, on_boundary = stuff(*lattice, domain)
+    if not len(cells):
+        raise InputError(
+            f"the domain, {(upper - lower).max():.3g} mm across, is too thin for cells of "
+            f"{grading.size:g} mm: lower `--size`, or check the file's units"
+        )
+    points, cells = separate_sides(points, cells, on_boundary)
+    return relax(Mesh(points, cells, np.ones(len(cells), np.int32)).tidied(), domain, fitted)

@@ -1,0 +1,111 @@
+"""The mesh of a label map, with smaller cells where a thin label would lose its volume."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.labels import require_any
+from femopt.imaging.resampling import sample
+from femopt.meshing.cutting import cut_out
+from femopt.meshing.grading import asked_for, fits_in_memory
+from femopt.meshing.levelset import LevelSet
+from femopt.meshing.locating import locate_voxels
+from femopt.meshing.mesh import Mesh
+from femopt.meshing.options import MeshOptions
+from femopt.meshing.walls import without_small_parts
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import log, warn
+
+# Shares of a volume: what refinement aims for, and what is worth a warning.
+_CLOSE, _FAR = 0.02, 0.05
+_MOST_HALVINGS = 3
+_MOST_CELLS_TO_REFINE = 500_000
+_FINEST_IN_VOXELS = 0.7
+
+
+class Shapes:
+    """The labels to mesh. The volumes that count are their union's and each kept label's."""
+
+    def __init__(self, labels: Image, options: MeshOptions) -> None:
+        if options.keep:
+            require_any(labels, options.keep)
+        inside = np.isin(labels.array, options.keep) if options.keep else labels.array != 0
+        if not inside.any():
+            raise InputError(f"{labels.name}: every label is 0")
+        box = bounding_box(inside, margin=4)
+        self.name, self.grid, self.options = labels.name, labels.grid, options
+        self.labels, self.inside = labels.crop(box), inside[box]
+        self.counted = self._without_specks()
+
+    def _without_specks(self) -> Array:
+        parts, _ = ndimage.label(self.inside, np.ones((3,) * self.grid.dim))
+        sizes = np.bincount(parts[self.inside])
+        kept = sizes >= min(self.options.smallest_part * sizes.sum(), sizes.max())
+        for label in self.options.keep:
+            kept[np.bincount(parts[self.labels.array == label], minlength=1).argmax()] = True
+        return kept[parts] & self.inside
+
+    def mesh(self, region: Image | None) -> Mesh:
+        domain = LevelSet.from_mask(self.labels.with_array(self.inside))
+        grading = asked_for(domain, self.grid, self.options, region)
+        nearest = ndimage.distance_transform_edt(
+            ~self.inside, self.grid.spacing, return_distances=False, return_indices=True
+        )
+        filled = self.labels.with_array(self.labels.array[tuple(nearest)])
+        for level in range(1, _MOST_HALVINGS + 2):
+            mesh, finer = cut_out(domain, grading, fitted=True), grading.size / 2**level
+            mesh = replace(mesh, tags=sample(filled, mesh.centroids(), order=0, outside="nearest"))
+            mesh = without_small_parts(mesh, self.options.smallest_part, self.options.keep)
+            off = [key for key, share in self.shares(mesh).items() if abs(share - 1) > _CLOSE]
+            if not (
+                off
+                and level <= _MOST_HALVINGS
+                and finer >= _FINEST_IN_VOXELS * self.grid.spacing.min()
+                and len(mesh.cells) <= _MOST_CELLS_TO_REFINE
+                and fits_in_memory(domain, grading.size, finer)
+            ):
+                break
+            log.info(f"Meshing again, with cells of {finer:g} mm where the shape is missed")
+            grading = grading.with_more(self._missed(mesh, off), level)
+        return mesh
+
+    def shares(self, mesh: Mesh) -> dict[int | None, float]:
+        """The mesh's volume over the voxels', of all (None) and of each kept label."""
+        voxels, volumes = self.labels.array[self.counted], mesh.volumes() / self.grid.voxel_volume
+        return {None: volumes.sum() / len(voxels)} | {
+            label: volumes[mesh.tags == label].sum() / count
+            for label in self.options.keep
+            if (count := np.count_nonzero(voxels == label))
+        }
+
+    def _missed(self, mesh: Mesh, off: list[int | None]) -> Array:
+        """The voxels that the mesh wrongly gives to these labels, or wrongly denies them."""
+        grid, labels = self.labels.grid, self.labels.array
+        held = locate_voxels(mesh.points, mesh.cells, grid, np.arange(labels.size))
+        covered, tags = np.zeros(grid.shape, bool), np.zeros_like(labels, order="C")
+        covered.flat[held.voxels], tags.flat[held.voxels] = True, mesh.tags[held.cells]
+        wrong = covered != self.counted if None in off else np.zeros_like(covered)
+        for label in (key for key in off if key is not None):
+            wrong |= (covered & (tags == label)) != (self.counted & (labels == label))
+        return grid.to_world(np.argwhere(wrong))
+
+    def warn_of_losses(self, mesh: Mesh) -> None:
+        if lost := np.setdiff1d(self.labels.array[self.inside], mesh.tags).tolist():
+            warn(
+                f"{self.name}: no cell has the labels {lost}; lower `--size` for thin ones, and "
+                "name those that lie apart in `--keep`"
+            )
+        shares = self.shares(mesh)
+        if len(self.options.keep) == 1:
+            del shares[None]
+        if off := [
+            f"{share:.0%} of {'the whole' if label is None else f'label {label}'}"
+            for label, share in shares.items()
+            if share and abs(share - 1) > _FAR
+        ]:
+            warn(f"{self.name}: by volume the mesh has {', '.join(off)}; lower `--size`")
