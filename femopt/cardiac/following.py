@@ -21,7 +21,7 @@ from femopt.optimize.solution import Limits
 from femopt.optimize.tao import minimize
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.runtime.progress import Stopwatch, log
+from femopt.runtime.progress import Stopwatch, begin
 
 _STIFFNESS_PER_BETA = 100
 _WIDTHS_IN_PIXELS = (1.5, 0.7)
@@ -79,16 +79,18 @@ def follow(
     clock: Stopwatch,
 ) -> Solved:
     with clock.stage("search"):
+        begin("Searching for the contraction")
         shapes = Shapes.at(cine, mesh.points)
         naturals = np.stack([shapes.displacement(one) for one in guess_contractions(cine, views)])
     with clock.stage("assembly"):
+        begin("Assembling the equations")
         heart = ActiveHeart(mesh)
         objective = FrameObjective(heart, views, _STIFFNESS_PER_BETA * options.beta)
     order = np.argsort(parallel.joined(heart.vertices))
     displacements, solutions = np.zeros_like(naturals), []
     with clock.stage("solve"):
-        for frame, neighbor in _outward(len(cine.frames), cine.reference):
-            log.info(f"Frame {frame}")
+        for done, (frame, neighbor) in enumerate(_outward(len(cine.frames), cine.reference)):
+            begin(f"Tracking frame {frame}", done, len(cine.frames) - 1)
             heart.contract(naturals[frame, heart.vertices])
             own = (naturals[frame] + displacements[neighbor] - naturals[neighbor])[heart.vertices]
             # From a tracked neighbor's answer, the fine scale alone will do.

@@ -17,7 +17,7 @@ from femopt.optimize.tao import minimize
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.memory import require_memory
-from femopt.runtime.progress import Stopwatch, log
+from femopt.runtime.progress import Stopwatch, begin, log
 
 _SCALES_IN_PIXELS = (3.0, 1.5, 0.75)
 
@@ -39,7 +39,7 @@ def find_loads(
     unknowns, solutions = np.zeros(len(objective.penalty)), []
     with clock.stage("solve"):
         for scale in np.multiply(_SCALES_IN_PIXELS, cine.grid.spacing.min()):
-            log.info(f"Frames smoothed by {scale:.1f} mm")
+            begin(f"Frames smoothed by {scale:.1f} mm")
             objective.look(scale)
             solutions.append(minimize(objective, unknowns, solver, Limits(1e-2, 3e-3, 25, 5)))
             unknowns = solutions[-1].controls

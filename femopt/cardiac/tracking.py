@@ -30,7 +30,7 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.memory import require_memory
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin, log
 from femopt.stack.probe import require_backend
 
 # In mm: the default model needs no more surrounding than its misfit looks at.
@@ -58,6 +58,7 @@ def track_heart(
     with Run("cardiac", inputs, options, solver) as run:
         if long_axis and not options.is_active:
             raise InputError(f"`--law {options.law}` does not offer `--long-axis`")
+        begin("Reading the cine")
         series = Cine.read(cine, segmentation, options, mend=not legacy)
         return _track(series, fibers, long_axis, options, solver, run)
 
@@ -74,6 +75,7 @@ def _track(
         [View.of_stack(series), *long_axis_views(series, long_axis)] if options.is_active else []
     )
     with run.clock.stage("meshing"):
+        begin("Meshing")
         ventricle = _meshed(series, options)
     directions = (
         ventricle.fibers(options.helix)
@@ -90,6 +92,7 @@ def _track(
 
         solved = find_loads(mesh, directions, series, options, solver, run.clock)
     with run.clock.stage("tracking"):
+        begin("Measuring volumes and strains")
         motion = Motion(ventricle, solved.displacements).untangled()
         classes = classes_over_time(mesh, motion.displacements, series)
         measures, evidence = measure(motion, series), gather(series, classes)

@@ -13,12 +13,14 @@ from typing import Any
 import femopt
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli.flags import read_options
+from femopt.cli.terminal import say
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, SUMMARY, check_output, write_whole
+from femopt.runtime.progress import Stage, show
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 
@@ -68,8 +70,7 @@ def mesh(arguments: Namespace) -> None:
     inputs = _pick(arguments, "wm", "gm", "mask", "labels", "refine_mask")
     made = femopt.make_mesh(**inputs, options=read_options(arguments, MeshOptions))
     write_whole(output, partial(store_mesh, made), arguments.force)
-    if parallel.is_root():
-        print(f"{output}: {describe(made.statistics())}")
+    say(f"{output}: {describe(made.statistics())}")
 
 
 def simulate(arguments: Namespace) -> None:
@@ -94,13 +95,13 @@ def invert(arguments: Namespace) -> None:
 
 def score(arguments: Namespace) -> None:
     """Score a fit's forecast against a later scan, beside what margins achieve."""
-    from femopt.report.page import as_columns
+    from femopt.report.text import as_columns
+    from femopt.report.tumor import scores_in_words
 
     def solve() -> Any:
         given = _pick(arguments, "fit", "later")
         result = femopt.score_forecast(**given, options=read_options(arguments, Scoring))
-        if parallel.is_root():
-            print(as_columns(result.tables["scores"]))
+        say(as_columns(scores_in_words(result)))
         return result
 
     if arguments.output and Path(arguments.output).resolve() == Path(arguments.fit).resolve():
@@ -136,6 +137,7 @@ def apply(arguments: Namespace) -> None:
     source, target = Path(arguments.source), Path(arguments.output)
     flags = _pick(arguments, "inverse", "frame", "force", "space", "labels", "reference", "turn")
     flags |= _pick(arguments, "dti_order", "dti_frame")
+    show(Stage("Applying the map"))
     warp_file(arguments.registration, source, target, **flags)
 
 
@@ -200,22 +202,6 @@ def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
 
 
 def _print_result(summary: dict[str, Any], folder: Path) -> None:
-    from femopt.report.page import as_text
+    from femopt.report.text import summarized
 
-    if not parallel.is_root():
-        return
-    if verdict := summary.get("verdict"):
-        print(f"Verdict: {verdict}", *(f"  {doubt}" for doubt in summary["doubts"]), sep="\n")
-    headings = {
-        "quality": "Result",
-        "parameters": "Parameters",
-        "errors": "Relative errors against the truth",
-    }
-    for key, heading in headings.items():
-        if facts := summary.get(key):
-            print(
-                heading,
-                *(f"  {k.replace('_', ' '):28} {as_text(v)}" for k, v in facts.items()),
-                sep="\n",
-            )
-    print(f"Report: {folder / REPORT}")
+    say(f"{summarized(summary)}\nReport: {folder / REPORT}".lstrip())

@@ -13,6 +13,8 @@ from femopt.runtime.wording import flag
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 
+_OF_ANY_COMMAND = ("help", "force", "resume", "trust", "ranks", "quiet", "verbose")
+
 
 class Parser(argparse.ArgumentParser):
     """Reports bad usage like any other bad input: in one line, on one rank."""
@@ -24,12 +26,35 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
-    def actions_for(self, words: list[str]) -> list[argparse.Action]:
-        """The arguments of the subcommand that the first words name."""
+    def lead_with(self, *flags: str) -> None:
+        """In the help, put the required flags and these first, and those of any command last."""
+        usual = [a for a in self._actions if a.option_strings and a.required]
+        usual += [self._option_string_actions[name] for name in flags]
+        last = [a for a in self._actions if a.dest in _OF_ANY_COMMAND and a not in usual]
+        for group in self._action_groups:
+            group._group_actions[:] = [a for a in group._group_actions if a not in usual + last]
+        self.add_argument_group("most needed")._group_actions.extend(dict.fromkeys(usual))
+        self._action_groups.insert(1, self._action_groups.pop())
+        self._optionals.title = "further inputs"
+        self.add_argument_group("running")._group_actions.extend(last)
+
+    def format_help(self) -> str:
+        if self._subparsers is None and not self.usage:
+            needed = [a for a in self._actions if a.required or not a.option_strings]
+            formatter = argparse.HelpFormatter(self.prog, width=200)
+            formatter.add_usage(None, needed, [], prefix="")
+            self.usage = formatter.format_help().strip() + " [options]"
+        return super().format_help()
+
+    def named(self, words: list[str]) -> Parser:
+        """The subcommand that the first words name."""
         for action in self._actions:
             if isinstance(action.choices, dict) and words and words[0] in action.choices:
-                return action.choices[words[0]].actions_for(words[1:])
-        return self._actions
+                return action.choices[words[0]].named(words[1:])
+        return self
+
+    def actions_for(self, words: list[str]) -> list[argparse.Action]:
+        return self.named(words)._actions
 
 
 def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], Any]) -> Parser:
@@ -52,7 +77,14 @@ def add_output(parser: Parser, metavar: str = "DIR", required: bool = True) -> N
         parser.add_argument(
             "--ranks", type=int, metavar="N", help="run on N cores, through mpiexec"
         )
+    add_loudness(parser)
+
+
+def add_loudness(parser: Parser) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument(
+        "--verbose", action="store_true", help="on a terminal, show each step, as a log does"
+    )
 
 
 def add_options(parser: Parser, title: str, options: type[Options]) -> None:

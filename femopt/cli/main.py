@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import shutil
 import sys
@@ -10,21 +9,16 @@ import traceback
 from collections.abc import Sequence
 
 from femopt.cli.parser import build_parser
+from femopt.cli.terminal import end_progress, show_progress
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.memory import memory_limit
-from femopt.runtime.progress import log
 from femopt.runtime.wording import on_command_line
 from femopt.stack.probe import MPI_AS_ROOT
 
 # A foreign mpiexec starts each rank alone, and each would launch ranks again without end.
 _LAUNCHED = "_FEMOPT_LAUNCHED"
 _MEMORY_OF_A_CASE = 3e9
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "ranks" in arguments:
             unsaid = "cases" in arguments and arguments.ranks is None
             _launch_ranks(_cases_at_a_time() if unsaid else arguments.ranks, argv)
-        _show_progress(quiet=getattr(arguments, "quiet", False))
+        show_progress(getattr(arguments, "quiet", False), getattr(arguments, "verbose", False))
         if trust := getattr(arguments, "trust", None):
             from femopt.imaging.formats.neuroimaging import trusted_geometry
 
@@ -57,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         return _fail(traceback.format_exc().rstrip(), 1)
     finally:
+        end_progress()
         on_command_line.reset(in_python)
 
 
@@ -93,16 +88,9 @@ def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:
     os.execvpe("mpiexec", command, MPI_AS_ROOT | quiet | dict(os.environ) | {_LAUNCHED: "1"})
 
 
-def _show_progress(quiet: bool) -> None:
-    handler = logging.StreamHandler() if parallel.is_root() else logging.NullHandler()
-    handler.setFormatter(_Formatter())
-    log.handlers = [handler]
-    log.propagate = False
-    log.setLevel(logging.WARNING if quiet else logging.INFO)
-
-
 def _fail(message: str, status: int) -> int:
     """Print one message. Ranks that do not fail too may be waiting for this one, so end them."""
+    end_progress()
     alone = parallel.size() > 1 and not parallel.all_arrive()
     if alone or parallel.is_root():
         print(message, file=sys.stderr, flush=True)

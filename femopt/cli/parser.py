@@ -7,12 +7,26 @@ from typing import Any
 import femopt
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli import commands as jobs
-from femopt.cli.flags import Parser, add_command, add_options, add_output
+from femopt.cli.flags import Parser, add_command, add_loudness, add_options, add_output
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.studies.options import STUDIES, StudyOptions
 from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
+
+# Beside the flags that are required.
+_MOST_NEEDED = {
+    "demo": "--quick -o --ranks",
+    "mesh": "--mask --labels --keep --size",
+    "tumor simulate": "--days --diffusion --growth --wm --gm",
+    "tumor invert": "--segmentation --core --edema --t1 --density --days --forecast --ranks",
+    "tumor score": "--day -o",
+    "register": "--quality --affine-only --fixed-mask --moving-mask --beta --ranks",
+    "apply": "--labels --inverse --reference",
+    "cardiac": "--right-ventricle --ranks",
+    "batch": "--command -o --ranks",
+    "compare": "--quick",
+}
 
 
 def build_parser() -> Parser:
@@ -29,8 +43,8 @@ def build_parser() -> Parser:
 
     command = add_command(commands, "mesh", jobs.mesh)
     _add_tissue(command)
-    command.add_argument("--mask", help="a mask to mesh instead")
-    command.add_argument("--labels", help="a label map to mesh instead")
+    command.add_argument("--mask", help="a mask to mesh (default: the tissue of --wm and --gm)")
+    command.add_argument("--labels", help="or a label map to mesh")
     command.add_argument("--refine-mask", metavar="MASK", help="a region to refine")
     add_options(command, "mesh", MeshOptions)
     add_output(command, "MESH.{xdmf,vtu,msh}")
@@ -51,8 +65,12 @@ def build_parser() -> Parser:
         add_options(command, name, options)
         add_options(command, "model", TumorModel)
         add_output(command)
-    command.add_argument("--density", nargs="+", help="one observed density for each day")
-    command.add_argument("--segmentation", nargs="+", help="or one label map for each day")
+    command.add_argument(
+        "--density", nargs="+", metavar="IMAGE", help="or a tumor density for each of --days"
+    )
+    command.add_argument(
+        "--segmentation", nargs="+", metavar="SEG", help="a label map for each of --days"
+    )
     command.add_argument(
         "--t1", help="the patient's T1 image without skull, to carry the tissue maps to"
     )
@@ -166,12 +184,15 @@ def build_parser() -> Parser:
         metavar="N",
         help="cases at a time (default: Slurm's tasks, or one for each core and 3 GB)",
     )
-    command.add_argument("--quiet", action="store_true", help="show no progress")
+    add_loudness(command)
 
     command = add_command(commands, "compare", jobs.compare)
     command.add_argument("study", choices=STUDIES)
     add_options(command, "study", StudyOptions)
     add_output(command)
+
+    for words, flags in _MOST_NEEDED.items():
+        parser.named(words.split()).lead_with(*flags.split())
     return parser
 
 

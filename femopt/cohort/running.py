@@ -17,7 +17,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import Stage, begin, log, note, show
 
 Attempt = Callable[[Case], Outcome]
 
@@ -32,7 +32,7 @@ def run_cases(
     attempt = functools.partial(_attempt, program, force)
     with ExitStack() as held, Run("batch", {"cases": source}) as run:
         parallel.on_root(lambda: _lock(folder, held))
-        log.info(f"{len(cases)} cases, {parallel.size()} at a time")
+        begin(f"{len(cases)} cases, {parallel.size()} at a time", 0, len(cases))
         try:
             outcomes = _shown(_outcomes(cases, attempt), len(cases))
         except KeyboardInterrupt:
@@ -98,5 +98,8 @@ def _shown(ended: Iterable[tuple[Case, Outcome]], count: int) -> dict[str, Outco
         outcomes[case.row.name] = outcome
         state = "done before" if outcome.skipped else f"done in {outcome.seconds} s"
         state = f"failed: {outcome.failure}" if outcome.failure else state
-        log.info(f"[{len(outcomes)}/{count}] {case.row.name} {state}")
+        (note if outcome.failure else log.info)(
+            f"[{len(outcomes)}/{count}] {case.row.name} {state}"
+        )
+        show(Stage(f"{len(outcomes)} of {count} cases done", len(outcomes), count))
     return outcomes

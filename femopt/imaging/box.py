@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from femopt.imaging.image import Grid
 from femopt.imaging.separable import gaussian_weights, lagrange_weights
 from femopt.imaging.sharing import apply_across_ranks, fetch, share
 from femopt.runtime.arrays import Array
@@ -43,6 +44,10 @@ class Box:
         """With the upper end too, unless that is the lower end again."""
         pairs = zip(self.shape, self.spacing, strict=True)
         return [np.arange(n + (not self.periodic)) * h for n, h in pairs]
+
+    def corner_grid(self, to_world: Array) -> Grid:
+        """The cells' corners, given the matrix from the box's coordinates to the world's."""
+        return Grid(tuple(n + 1 for n in self.shape), to_world * [*self.spacing, 1])
 
     def points(self) -> Array:
         """Coordinates, of shape (dim, *shape)."""

@@ -8,7 +8,7 @@ from femopt.imaging.files import ImageSource, stated_intent
 from femopt.imaging.formats.headers import LPS_TO_RAS, SPACES
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import note
 
 
 def settled(name: object, stated: str | None, given: str | None) -> str:
@@ -23,9 +23,9 @@ def settled(name: object, stated: str | None, given: str | None) -> str:
 def announce(name: object, stated: str | None, given: str | None) -> None:
     """Where the user may not expect it."""
     if not stated and not given:
-        log.info(f"{name}: names no coordinate system, and is taken as RAS")
+        note(f"{name}: names no coordinate system, and is taken as RAS")
     elif stated == "lps":
-        log.info(f"{name}: is taken as LPS")
+        note(f"{name}: is taken as LPS")
 
 
 def signs(space: str, dim: int) -> Array:

@@ -15,7 +15,7 @@ from femopt.imaging.image import Image
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.options import MeshOptions
 from femopt.runtime.cache import cache_folder
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin, log
 
 _MESHES_KEPT = 32
 
@@ -30,7 +30,7 @@ def cached(build: Callable[[], Mesh], images: Sequence[Image | None], options: M
         path.touch()
         log.info("Mesh taken from the cache")
         return mesh
-    log.info("Meshing")
+    begin("Meshing")
     mesh = build()
     with suppress(OSError):
         _store(mesh, path)

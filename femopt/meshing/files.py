@@ -21,7 +21,7 @@ from femopt.meshing.simplices import as_simplices
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.files import write_whole
-from femopt.runtime.progress import log, warn
+from femopt.runtime.progress import note, warn
 
 MeshSource = Mesh | FilePath
 
@@ -137,7 +137,7 @@ def read_mesh(source: MeshSource) -> Mesh:
         )
     points = stored.points[:, :dim].astype(float) * signs(found.space or "ras", dim)
     if found.space == "lps":
-        log.info(f"{source}: is turned from LPS to RAS")
+        note(f"{source}: is turned from LPS to RAS")
     cells, tags, given = [], [], cell_tags(stored)
     for number, block in enumerate(stored.cells):
         if block.dim == dim:

@@ -19,7 +19,7 @@ from femopt.meshing.options import MeshOptions
 from femopt.meshing.walls import without_small_parts
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log, warn
+from femopt.runtime.progress import begin, warn
 
 # Shares of a volume: what refinement aims for, and what is worth a warning.
 _CLOSE, _FAR = 0.02, 0.05
@@ -70,7 +70,7 @@ class Shapes:
                 and fits_in_memory(domain, grading.size, finer)
             ):
                 break
-            log.info(f"Meshing again, with cells of {finer:g} mm where the shape is missed")
+            begin(f"Meshing again, with cells of {finer:g} mm where the shape is missed")
             grading = grading.with_more(self._missed(mesh, off), level)
         return mesh
 

@@ -302,7 +302,8 @@ class _Driver:
         )
         log.info(
             f"  step {len(history) - 1:2d}  objective {value:.5e}  "
-            f"gradient {gradient / (history[0]['gradient'] or 1):.1e}  Hessian actions {actions}"
+            f"gradient {gradient / (history[0]['gradient'] or 1):.1e}  Hessian actions {actions}",
+            extra={"step": len(history) - 1},
         )
         if gradient <= self.limits.tolerance * history[0]["gradient"]:
             self.solution.stop = "gradient tolerance"

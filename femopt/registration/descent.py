@@ -17,7 +17,7 @@ from femopt.registration.pair import Pair
 from femopt.registration.stages import Stage, build
 from femopt.runtime.arrays import Array
 from femopt.runtime.memory import release_memory
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin, log
 from femopt.stepping.flow import Sampled
 
 _BETA_STEPS = 8
@@ -50,7 +50,8 @@ class Descent:
 
     def through(self, stages: list[Stage]) -> None:
         for number, stage in enumerate(stages, 1):
-            log.info(f"Stage {number} of {len(stages)}: {stage.describe()}")
+            title = f"Registering, stage {number} of {len(stages)}"
+            begin(title, number - 1, len(stages), f": {stage.describe()}")
             earlier: Sampled = _Guess(self.pair, self.options.intervals)
             unknowns = np.empty(0)
             if self.solutions:
@@ -80,6 +81,7 @@ class Descent:
             objective.beta = (
                 math.sqrt(good[0] * bad) if good and bad else objective.beta * (10 if bad else 0.1)
             )
+            begin(f"Trying β = {objective.beta:.3g}")
             self._solve((good[1] if good else self.solutions[-1]).controls)
         if good:
             objective.beta = good[0]

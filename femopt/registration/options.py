@@ -48,7 +48,9 @@ class RegistrationOptions(Options):
         0.05, help="the strain rate beyond which sliding makes shear cheap", above=0
     )
     beta: float | None = option(
-        None, help="its weight (default: from the distance and the voxels)", above=0
+        None,
+        help="stiffness; higher gives a smoother map (default: from the distance and voxels)",
+        above=0,
     )
     divergence: float = option(
         2.0, help="weight of the penalty on div v in h1-div and sliding, relative to β", least=0

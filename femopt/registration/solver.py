@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from femopt.imaging.files import ImageSource
+from femopt.imaging.image import Grid
 from femopt.imaging.large import overview_grid
 from femopt.imaging.slabs import Slab, whole_grid
 from femopt.imaging.warps import at_rest
@@ -34,7 +35,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.memory import release_memory, require_memory
-from femopt.runtime.progress import log, warn
+from femopt.runtime.progress import begin, warn
 from femopt.stack.probe import require_backend
 
 # For each voxel of the two images: on every rank for an overview, and over all ranks while the
@@ -96,6 +97,7 @@ def register_in_slabs(
     if resumes_version_1():
         options = legacy.options_then(options)
     with Run("register", {"fixed": fixed, "moving": moving, **further}, options, solver) as run:
+        begin("Reading the images")
         return _register(read_inputs(fixed, moving, options, **further), options, solver, run)
 
 
@@ -113,7 +115,7 @@ def _register(
         divided=_SLAB_BYTES * sum(math.prod(whole_grid(c).shape) for c in channels),
     )
     with run.clock.stage("alignment"):
-        log.info("Finding a start")
+        begin("Finding a start")
         if resumes_version_1():
             start = legacy.start_then(inputs, options)
         else:
@@ -122,8 +124,9 @@ def _register(
     if options.affine_only:
         images = affine_images(start.alignment, start.scans.grid, sides[1].image, options)
         figures: dict[str, Any] = {}
+        nodes = None
     else:
-        images, figures, sections = _deform(inputs, start, options, solver, run)
+        images, figures, sections, nodes = _deform(inputs, start, options, solver, run)
     with run.clock.stage("maps"):
         first = (side.channels[0] for side in sides)
         shown = comparable(
@@ -132,12 +135,13 @@ def _register(
         counted = start.scans.fixed.known_at(at_rest(images["warp"].grid))
         figures = quality(images, shown, whole_grid(sides[1].image), counted) | figures
     with run.clock.stage("verdict"):
+        begin("Checking the result")
         evidence = gather(start, images["warp"])
         figures |= _on_the_start(inputs, start, images["warp"])
     images |= itk_warps(run.given["fixed"], run.given["moving"], images)
     run.judge(list(doubts(evidence, figures, start, options)))
     summary = run.summary(figures, evidence=asdict(evidence), **sections)
-    return Result(summary, dict(images), context=shown)
+    return Result(summary, dict(images), context={**shown, "nodes": nodes})
 
 
 def _on_the_start(inputs: Inputs, start: Start, warp: Slab) -> dict[str, Any]:
@@ -157,8 +161,8 @@ def _on_the_start(inputs: Inputs, start: Start, warp: Slab) -> dict[str, Any]:
 
 def _deform(
     inputs: Inputs, start: Start, options: RegistrationOptions, solver: SolverOptions, run: Run
-) -> tuple[dict[str, Slab], dict[str, Any], dict[str, Any]]:
-    """The result's images, its figures, and the summary's sections on the solve."""
+) -> tuple[dict[str, Slab], dict[str, Any], dict[str, Any], Grid]:
+    """The result's images, its figures, the summary's sections on the solve, and its mesh."""
     fixed, moving = inputs.fixed.image, inputs.moving.image
     with run.clock.stage("alignment"):
         pair = replace(Pair.prepare(start, options), penalty=inputs.penalty)
@@ -184,6 +188,7 @@ def _deform(
     del descent, objective
     release_memory()
     with run.clock.stage("maps"):
+        begin("Tracing the maps")
         images, folds = maps.images(velocity)
     figures = {"folded_before_repair": folds, "transported_jacobian_range": transported.tolist()}
     parameters = {
@@ -191,4 +196,5 @@ def _deform(
         "affine": pair.alignment.tolist(),
         "distance": ", ".join(start.distances),
     }
-    return images, figures, {"parameters": parameters, "convergence": run.convergence(solutions)}
+    sections = {"parameters": parameters, "convergence": run.convergence(solutions)}
+    return images, figures, sections, stages[-1].grid.corner_grid(pair.to_world)

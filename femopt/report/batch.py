@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from statistics import median
 from typing import Any
 
-from femopt.report.figures import Section
-from femopt.report.page import Link
+import numpy as np
+
+from femopt.report.figures import Section, panels
+from femopt.report.glossary import Term, term_of_any_problem, terms
+from femopt.report.markup import Link
 from femopt.results.result import Result
+
+_COLORS = {"good": "#2a7d46", "done": "#566074", "doubtful": "#d98a00", "failed": "#b3261e"}
+_MOST_PLOTTED = 3
+
+Row = dict[str, Any]
 
 
 def sections(result: Result) -> Iterator[Section]:
@@ -17,6 +27,10 @@ def sections(result: Result) -> Iterator[Section]:
     def case(row: dict[str, Any]) -> Link | str:
         return Link(row["case"], pages[row["case"]]) if pages[row["case"]] else row["case"]
 
+    ranked = {name: _ranked(rows, name) for name in result.context["figures"]}
+    varying = {name: r for name, r in ranked.items() if r and r[0][name] < r[-1][name]}
+    caption = "Each dot is a case, in its verdict's color. Look at those that lie apart."
+    yield "At a glance", caption, partial(_glance, rows, varying)
     for verdict, heading, caption in (
         ("doubtful", "Doubtful cases", "Each name leads to the case's own report."),
         ("failed", "Failed cases", "A name leads to the log, if the case ran in this call."),
@@ -24,17 +38,49 @@ def sections(result: Result) -> Iterator[Section]:
         if chosen := [row for row in rows if row["verdict"] == verdict]:
             yield heading, caption, [{"case": case(r), "reason": r["reason"]} for r in chosen]
     spreads = []
-    for name in result.context["figures"]:
-        numbers = [row for row in rows if type(row.get(name)) in (int, float)]
-        numbers.sort(key=lambda row: row[name])
-        if numbers and numbers[0][name] < numbers[-1][name]:
-            spreads.append(
-                {"figure": name.replace("_", " "), "median": median(r[name] for r in numbers)}
-                | {"least": numbers[0][name], "least_in": case(numbers[0])}
-                | {"greatest": numbers[-1][name], "greatest_in": case(numbers[-1])}
-            )
+    for name, ordered in varying.items():
+        term, values = _term(name, ordered), [row[name] for row in ordered]
+        spreads.append(
+            {"figure": term.name, "column": name, "median": term.told(median(values))}
+            | {"least": term.told(values[0]), "least_in": case(ordered[0])}
+            | {"greatest": term.told(values[-1]), "greatest_in": case(ordered[-1])}
+        )
     if spreads:
         yield "Figures", "Over the cases that ended, doubtful ones included.", spreads
     shown = ("verdict", "seconds", "warnings")
     listed = [{"case": case(row)} | {name: row[name] for name in shown} for row in rows]
     yield "All cases", "table.csv has each one's figures.", listed
+
+
+def _ranked(rows: list[Row], name: str) -> list[Row]:
+    numbers = (row for row in rows if type(row.get(name)) in (int, float))
+    return sorted(numbers, key=lambda row: row[name])
+
+
+def _term(column: str, rows: list[Row]) -> Term:
+    """A list's entries have a column each, with a number after the list's key."""
+    key, _, place = column.rpartition("_")
+    term = term_of_any_problem(column) or Term(column.replace("_", " "))
+    if place.isdigit() and (whole := term_of_any_problem(key)):
+        part = ("least", "most")[place != "1"] if key.endswith("_range") else place
+        term = whole._replace(name=f"{whole.name}: {part}")
+    units = {str(row.get("unit")).replace("2", "²") for row in rows}
+    return term._replace(unit=" or ".join(sorted(units))) if term.unit == "ml" else term
+
+
+def _glance(rows: list[Row], varying: dict[str, list[Row]]) -> Any:
+    main = [key for problem in ("cardiac", "tumor", "register") for key in terms(problem)]
+    names = [name for name in dict.fromkeys(main) if name in varying][:_MOST_PLOTTED]
+    figure, ((counts, *strips),) = panels(1, 1 + len(names), height=2.4)
+    found = Counter(row["verdict"] for row in rows)
+    verdicts = [verdict for verdict in _COLORS if found[verdict]]
+    bars = counts.bar(verdicts, [found[v] for v in verdicts], color=[_COLORS[v] for v in verdicts])
+    counts.bar_label(bars)
+    counts.set(title="Cases", yticks=[], ymargin=0.15)
+    for panel, name in zip(strips, names, strict=True):
+        term, ordered = _term(name, varying[name]), varying[name]
+        values = np.array([row[name] for row in ordered]) * (100 if term.unit == "%" else 1)
+        panel.scatter(range(len(values)), values, 14, [_COLORS[r["verdict"]] for r in ordered])
+        panel.set(ylabel=term.unit, xlabel="cases, in order", xticks=[])
+        panel.set_title(term.name, size=9)
+    return figure

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import io
+import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import PIL.Image
+import PIL.ImageDraw
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
@@ -17,8 +20,12 @@ from scipy import ndimage
 
 from femopt.cardiac.labeling import RIGHT_VENTRICLE
 from femopt.cardiac.motion import DIRECTIONS
+from femopt.imaging.image import transform
 from femopt.meshing.layers import CAVITY, MUSCLE
-from femopt.report.figures import Section, convergence, frames, label, panels
+from femopt.report.figures import Section, convergence, frames, label, panels, wipe
+from femopt.report.markup import Wipe
+from femopt.report.meshes import draw_cut
+from femopt.report.planes import mark_sides, planes_through, side_marks
 from femopt.results.result import Result
 from femopt.runtime.arrays import Array
 
@@ -28,12 +35,18 @@ _OUTLINES = {
     (MUSCLE, CAVITY): (0, 255, 0),
     (CAVITY,): (255, 40, 40),
 }
+_TAG_COLORS = ("#ffffff", "#e58a80", "#a9cdf0")
+_PHASES = {"end-diastole": "end_diastole", "end-systole": "end_systole"}
 _STRAIN_RANGES = {"radial": 0.8, "circumferential": 0.3, "longitudinal": 0.3}
 
 
 def sections(result: Result) -> Iterator[Section]:
-    caption = "The tracked walls over the cine; in 3D, three slices from base to apex."
+    caption = (
+        "The tracked walls over the cine, which they should follow: the inner in red, the outer in "
+        "green, and any right ventricle in blue. In 3D, three slices from base to apex."
+    )
     yield "Contours", caption, partial(_movie, result)
+    yield "Before and after", "Drag the slider to see the heart contract.", partial(_wiped, result)
     yield "Frames", "The same, held still.", partial(_stills, result)
     caption = "Engineering strains, against the segmented frame."
     yield "Over the cycle", caption, partial(_curves, result)
@@ -42,6 +55,8 @@ def sections(result: Result) -> Iterator[Section]:
         "the top, the septum on the left."
     )
     yield "Segments", caption, partial(_bulls_eyes, result)
+    caption = "The muscle in red and the cavity in blue, in their soft surrounding."
+    yield "Mesh", caption, partial(_mesh, result)
     yield convergence(result.summary)
 
 
@@ -60,14 +75,60 @@ def _drawn(result: Result, frame: int) -> list[Array]:
     return pictures
 
 
+def _directions(result: Result) -> Array:
+    """Those of the cine's axes in the patient, one a row."""
+    cine = result.context["cine"]
+    return cine.to_world[:-1, :-1].T @ cine.series.grid.axes_in_space()
+
+
+def _lettered(picture: Array, directions: Array) -> Array:
+    canvas = PIL.Image.fromarray(picture)
+    style = {"fill": "white", "anchor": "mm", "font_size": 14, "stroke_width": 2, "stroke_fill": 0}
+    for letter, x, y in side_marks(directions):
+        place = x * canvas.width, (1 - y) * canvas.height
+        PIL.ImageDraw.Draw(canvas).text(place, letter, **style)
+    return np.asarray(canvas)
+
+
+def _show(result: Result, panel: Any, picture: Array) -> None:
+    width, height = result.context["cine"].grid.spacing[:2]
+    panel.imshow(picture, aspect=height / width)
+    mark_sides(panel, _directions(result)[:2])
+
+
+def _wiped(result: Result) -> Wipe:
+    phases = {name: _drawn(result, result.summary["quality"][key]) for name, key in _PHASES.items()}
+
+    def draw(name: str, panel: Any, number: int) -> None:
+        _show(result, panel, phases[name][number])
+
+    return wipe(len(phases["end-systole"]), {name: partial(draw, name) for name in phases})
+
+
+def _mesh(result: Result) -> Any:
+    cine, heart = result.context["cine"], result.series["heart"]
+    center = cine.grid.to_world(np.argwhere(cine.cavity.array).mean(axis=0))
+    planes = planes_through(cine.grid, [slice(None)] * cine.grid.dim, center)[:2]
+    figure, (row,) = frames(1, 2 * len(planes), 4.2 / len(planes))
+    views = itertools.product(zip(planes, ("short axis", "long axis"), strict=False), _PHASES)
+    for panel, ((plane, view), phase) in zip(row, views, strict=True):
+        moves = heart.fields["displacement"][result.summary["quality"][_PHASES[phase]]]
+        points = transform(np.linalg.inv(cine.to_world), heart.mesh.points + moves)
+        plane = replace(plane, directions=_directions(result)[list(plane.axes)])
+        draw_cut(panel, plane, replace(heart.mesh, points=points), _TAG_COLORS)
+        label(panel, f"{view}, {phase}")
+    return figure
+
+
 def _movie(result: Result) -> bytes:
     count, stream = len(result.context["cine"].frames), io.BytesIO()
     palette = PIL.Image.new("P", (1, 1))
     palette.putpalette(np.append(np.repeat(range(0, 256, 4), 3), list(_OUTLINES.values())).tolist())
-    first, *others = (
-        PIL.Image.fromarray(np.hstack(_drawn(result, n))).quantize(palette=palette, dither=0)
+    rows = (
+        np.hstack([_lettered(picture, _directions(result)[:2]) for picture in _drawn(result, n)])
         for n in range(count)
     )
+    first, *others = (PIL.Image.fromarray(row).quantize(palette=palette, dither=0) for row in rows)
     first.save(stream, "GIF", save_all=True, append_images=others, duration=1500 // count, loop=0)
     return stream.getvalue()
 
@@ -80,7 +141,7 @@ def _stills(result: Result) -> Any:
     for panels_down, frame, pictures in zip(grid.T, shown, columns, strict=True):
         label(panels_down[0], f"frame {frame}")
         for panel, picture in zip(panels_down, pictures, strict=True):
-            panel.imshow(picture)
+            _show(result, panel, picture)
     return figure
 
 
@@ -89,12 +150,12 @@ def _curves(result: Result) -> Any:
     clock = "time_ms" if "time_ms" in volumes[0] else "frame"
     plots = [
         (
-            f"volume, {result.summary['quality']['unit']}",
+            f"volume, {result.summary['quality']['unit'].replace('2', '²')}",
             volumes,
             ("cavity", "myocardium", "right_ventricle"),
         ),
-        ("strain", strains, tuple(f"{name}_engineering" for name in DIRECTIONS)),
-        ("twist", strains, ("twist_degrees",)),
+        ("strain, %", strains, tuple(f"{name}_engineering" for name in DIRECTIONS)),
+        ("twist, degrees", strains, ("twist_degrees",)),
     ][: 2 + ("twist_degrees" in strains[0])]
     figure, (row,) = panels(1, len(plots))
     for panel, (title, rows, names) in zip(row, plots, strict=True):
@@ -104,6 +165,7 @@ def _curves(result: Result) -> Any:
             panel.plot(*curve, "o-", markersize=3, label=legend)
         panel.set(title=title, xlabel="ms" if clock == "time_ms" else "frame")
         panel.legend(fontsize=8)
+    row[1].yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}")
     return figure
 
 

@@ -12,8 +12,8 @@ from femopt.results.result import Result
 
 def sections(result: Result) -> Iterator[Section]:
     rows, plots = result.tables["table"], result.context["plots"]
-    yield "Results", result.summary["method"], rows
     yield "Figures", "The table's columns against each other.", partial(_plots, rows, plots)
+    yield "Results", result.summary["method"], rows
 
 
 def _plots(rows: list[dict[str, Any]], plots: Sequence[Any]) -> Any:

@@ -1,9 +1,8 @@
-"""What the reports' figures share: slices in world orientation, and convergence plots."""
+"""What the reports' figures share: their layouts, and convergence plots."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,61 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from femopt.imaging.image import Grid, Image
-from femopt.imaging.resampling import sample
+from femopt.report.markup import Wipe
 from femopt.runtime.arrays import Array
 
 _WIDTH, _SCALE_WIDTH = 9.6, 0.9
 
 Section = tuple[str, str, Any]
 """A heading, a caption, and the rows of a table or a function that draws a figure."""
-
-
-@dataclass(frozen=True, eq=False)
-class Plane:
-    """A slice along two world axes; `points` is (rows, columns, dim), the bottom row first."""
-
-    title: str
-    axes: tuple[int, int]
-    points: Array
-
-    @property
-    def extent(self) -> Array:
-        return self.points[[0, -1], [0, -1]][:, self.axes].T.ravel()
-
-    def values(self, image: Image) -> Array:
-        return sample(image, self.points)
-
-    def show(self, panel: Any, values: Array, **style: Any) -> Any:
-        return panel.imshow(values, origin="lower", extent=self.extent, **style)
-
-    def outline(self, panel: Any, values: Array, level: float, color: str, **style: Any) -> None:
-        if values.min() < level < values.max():
-            panel.contour(
-                values, [level], colors=color, extent=self.extent, linewidths=1.1, **style
-            )
-
-
-def planes_through(grid: Grid, box: Sequence[slice], center: Array | None = None) -> list[Plane]:
-    """Axial, coronal and sagittal planes across a part of a grid; in 2D, the grid's own."""
-    grid = grid.window(box)
-    lower, upper = grid.corners().min(axis=0), grid.corners().max(axis=0)
-    center = (lower + upper) / 2 if center is None else center
-    step = (upper - lower).max() / 240
-    views = (
-        [("", (0, 1))]
-        if grid.dim == 2
-        else [("axial", (0, 1)), ("coronal", (0, 2)), ("sagittal", (1, 2))]
-    )
-    planes = []
-    for name, axes in views:
-        across = np.meshgrid(*(np.arange(lower[axis], upper[axis], step) for axis in axes))
-        points = np.broadcast_to(center, (*across[0].shape, grid.dim)).copy()
-        points[..., axes] = np.stack(across, axis=-1)
-        normal = 3 - sum(axes)
-        title = name and f"{name}, {'xyz'[normal]} = {center[normal]:.0f} mm"
-        planes.append(Plane(title, axes, points))
-    return planes
 
 
 def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]:
@@ -86,6 +37,18 @@ def frames(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]
     return figure, grid
 
 
+def wipe(panels: int, drawings: dict[str, Callable[[Any, int], object]]) -> Wipe:
+    """For a slider between two drawings, each of which fills a panel of a given number."""
+    figures = {}
+    for name, draw in drawings.items():
+        figures[name] = Figure((min(_WIDTH, 4.8 * panels), 4.8 if panels == 1 else 3.4))
+        for number in range(panels):
+            panel = figures[name].add_axes(((number + 0.01) / panels, 0, 0.98 / panels, 1))
+            panel.set_axis_off()
+            draw(panel, number)
+    return Wipe(figures, panels)
+
+
 def label(panel: Any, above: str = "", beside: str = "") -> None:
     style = {"transform": panel.transAxes, "fontsize": 9}
     panel.text(0.5, 1.02, above, ha="center", va="bottom", **style)
@@ -100,7 +63,11 @@ def color_scale(figure: Figure, shown: Any, **style: Any) -> None:
 
 def convergence(summary: dict[str, Any]) -> Section:
     draw = partial(_history, summary["convergence"]["history"])
-    return "Convergence history", "One curve for each stage of the solve.", draw
+    return (
+        "Convergence history",
+        "One curve for each stage of the solve. The objective should fall, and then level off.",
+        draw,
+    )
 
 
 def _history(history: list[dict[str, float]]) -> Figure:

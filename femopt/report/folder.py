@@ -17,13 +17,14 @@ from femopt.results.storage import read_summary, write_data
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.files import REPORT, SUMMARY, check_output, scratch_in
-from femopt.runtime.progress import warn
+from femopt.runtime.progress import begin, warn
 
 
 def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
     """Write a result's files, `summary.json` and `report.html`. All ranks call this."""
     check_output(directory, force)
     summary = _checked_summary(result)
+    begin("Writing the result and its report")
     with ExitStack() as cleanup:
         scratch = parallel.on_root(lambda: cleanup.enter_context(scratch_in(Path(directory))))
         write_data(result, scratch)

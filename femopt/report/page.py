@@ -1,116 +1,102 @@
-"""The self-contained HTML report."""
+"""The self-contained HTML report: the verdict and a picture, then figures, then details."""
 
 from __future__ import annotations
 
-import base64
-import io
+from collections.abc import Iterator
 from functools import partial
-from html import escape
 from importlib import import_module
-from typing import Any, NamedTuple
-from urllib.parse import quote
+from pathlib import Path
+from typing import Any
 
+from femopt.report import markup
+from femopt.report.glossary import facts_of, further_facts, main_facts
+from femopt.report.markup import element
+from femopt.report.text import as_text
 from femopt.results.result import Result
 from femopt.runtime import parallel
+from femopt.runtime.wording import flag
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 62rem; margin: 2rem auto;
-       padding: 0 1rem }
-h2 { margin-top: 2rem; border-bottom: 1px solid #d5dae3 }
-img { max-width: 100% }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem 1.2rem .15rem 0; text-align: left; vertical-align: top }
-th { font-weight: 500; color: #566074 }
-.scroll { overflow-x: auto }
-.warning { background: #fff1d6; border-left: 4px solid #d98a00; padding: .5rem 1rem }
-footer { margin-top: 2rem; color: #566074 }
-"""
 _NOTICE = "femopt is research software, not a medical device. Do not base clinical decisions on it."
-_LEADING = ("quality", "parameters", "errors")
-_TRAILING = ("evidence", "convergence", "resolution", "seconds", "inputs", "options", "versions")
-
-
-class Link(NamedTuple):
-    """A table's cell that leads to a file, by its path from the report."""
-
-    text: str
-    path: str
+_TITLES = {
+    "register": "Registration",
+    "tumor simulate": "Simulated tumor",
+    "tumor invert": "Fitted tumor",
+    "tumor score": "A forecast against a later scan",
+    "cardiac": "Tracked heart",
+    "batch": "Cohort",
+}
+_SUBJECTS = ("fixed", "moving", "segmentation", "density", "cine", "later", "cases")
+_MEANINGS = {
+    "good": "femopt's checks found no sign of failure. Still look at the pictures.",
+    "doubtful": "Do not use this before you have looked into the following.",
+}
+_FOLDED = {
+    "resolution": "Mesh and time step",
+    "convergence": "Optimizer",
+    "seconds": "Time",
+    "memory_of_a_rank": "Memory",
+}
 
 
 def render(result: Result) -> str:
     """All ranks call this, and they share the figures out."""
-    summary = result.summary
-    title = f"femopt {summary['command']}"
-    # Each command draws in the module that bears its first word.
-    sections = import_module(f"femopt.report.{summary['command'].split()[0]}").sections
-    parts = [f"<h1>{escape(title)}</h1>"]
-    if verdict := summary.get("verdict"):
-        parts.append(f"<p><strong>Verdict: {escape(verdict)}</strong></p>")
-    warnings = dict.fromkeys([*summary.get("doubts", ()), *summary["warnings"]])
-    parts += [f'<p class="warning">{escape(warning)}</p>' for warning in warnings]
-    parts += [_facts(name, summary[name]) for name in _LEADING if summary.get(name)]
+    summary, drawn = result.summary, list[str]()
     if result.context:
-        parts += parallel.shared_out([partial(_section, *section) for section in sections(result)])
-    parts += [_facts(name, summary[name]) for name in _TRAILING if summary.get(name)]
-    return (
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
-        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>\n'
-        + "\n".join(parts)
-        + f"\n<footer>{_NOTICE}</footer></html>\n"
-    )
+        # Each command draws in the module that bears its first word.
+        sections = import_module(f"femopt.report.{summary['command'].split()[0]}").sections
+        drawn = parallel.shared_out([partial(markup.section, *part) for part in sections(result)])
+    title = _TITLES.get(summary["command"], f"femopt {summary['command']}")
+    style = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
+    parts = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8">{element("title", title)}',
+        f'<meta name="viewport" content="width=device-width"><style>{style}</style>',
+        element("h1", title),
+        *_opening(summary),
+        *drawn[:1],
+        *_figures(summary),
+        *drawn[1:],
+        *_details(summary),
+        element("footer", _NOTICE),
+    ]
+    return "\n".join(parts) + "</html>\n"
 
 
-def as_text(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return ", ".join(map(as_text, value))
-    if isinstance(value, dict):
-        return "; ".join(f"{key} {as_text(item)}" for key, item in value.items())
-    return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
+def _opening(summary: dict[str, Any]) -> Iterator[str]:
+    given = summary["inputs"]
+    if named := [f"{name}: {as_text(given[name])}" for name in _SUBJECTS if name in given]:
+        yield element("p", " · ".join(named), "subject")
+    if verdict := summary.get("verdict"):
+        words = element("strong", f"Verdict: {verdict}") + _MEANINGS.get(verdict, "")
+        yield f'<p class="verdict{" good" * (verdict == "good")}">{words}</p>'
+    yield from (element("p", doubt, "warning") for doubt in summary.get("doubts", ()))
 
 
-def as_columns(rows: list[dict[str, Any]]) -> str:
-    """A table for the terminal."""
-    lines = [[name.replace("_", " ") for name in rows[0]]]
-    lines += [[as_text(value) for value in row.values()] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+def _figures(summary: dict[str, Any]) -> Iterator[str]:
+    if facts := main_facts(summary):
+        yield element("h2", "Result") + markup.facts(facts)
+    if facts := facts_of("errors", summary):
+        yield element("h2", "Errors against the truth") + markup.facts(facts)
+    if others := [text for text in summary["warnings"] if text not in summary.get("doubts", ())]:
+        yield element("h2", "Keep in mind")
+        yield from (element("p", text, "warning") for text in others)
 
 
-def _section(heading: str, caption: str, content: Any) -> str:
-    body = _table(content) if isinstance(content, list) else _picture(content(), heading)
-    return f"<h2>{escape(heading)}</h2><p>{escape(caption)}</p>{body}"
-
-
-def _facts(heading: str, facts: dict[str, Any]) -> str:
-    rows = "".join(
-        f"<tr><th>{escape(name.replace('_', ' '))}</th><td>{escape(as_text(value))}</td></tr>"
-        for name, value in facts.items()
-        if name != "history" and as_text(value)
-    )
-    return f"<h2>{heading.capitalize()}</h2><table>{rows}</table>"
-
-
-def _table(rows: list[dict[str, Any]]) -> str:
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    head = "".join(f"<th>{escape(column.replace('_', ' '))}</th>" for column in columns)
-    body = "".join(
-        "<tr>" + "".join(f"<td>{_cell(row.get(c))}</td>" for c in columns) + "</tr>" for row in rows
-    )
-    return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, Link):
-        return f'<a href="{quote(value.path)}">{escape(value.text)}</a>'
-    return escape(as_text(value))
-
-
-def _picture(figure: Any, description: str) -> str:
-    """A Matplotlib figure, or the bytes of an animated GIF."""
-    kind, data = "gif", figure
-    if not isinstance(figure, bytes):
-        stream = io.BytesIO()
-        figure.savefig(stream, format="png", dpi=100, pil_kwargs={"compress_level": 2})
-        kind, data = "png", stream.getvalue()
-    encoded = base64.b64encode(data).decode()
-    return f'<img alt="{escape(description)}" src="data:image/{kind};base64,{encoded}">'
+def _details(summary: dict[str, Any]) -> Iterator[str]:
+    yield element("h2", "Details")
+    yield markup.facts(further_facts(summary))
+    if affine := summary.get("parameters", {}).get("affine"):
+        axes = "xyz"[: len(affine) - 1]
+        columns = ["", *(f"times {axis}" for axis in axes), "plus, mm"]
+        rows = [
+            dict(zip(columns, [f"new {axis}", *(round(x, 4) + 0.0 for x in row)], strict=True))
+            for axis, row in zip(axes, affine, strict=False)
+        ]
+        yield markup.folded("The affine's matrix", markup.table(rows))
+    for name, heading in _FOLDED.items():
+        if facts := facts_of(name, summary):
+            yield markup.folded(heading, markup.facts(facts))
+    flags = {flag(name): value for name, value in summary["options"].items()}
+    for heading, values in (("Inputs", summary["inputs"]), ("Options", flags)):
+        if any(map(as_text, values.values())):
+            yield markup.folded(heading, markup.pairs(values))
+    yield markup.folded("Versions", markup.pairs(summary["versions"]))

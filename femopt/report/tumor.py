@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,25 +11,22 @@ import numpy as np
 
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.warps import pull_back
-from femopt.report.figures import (
-    Section,
-    color_scale,
-    convergence,
-    frames,
-    label,
-    panels,
-    planes_through,
-)
+from femopt.meshing.mesh import Mesh
+from femopt.report.densities import Outline, maps, outline_of, planes_of, wiped
+from femopt.report.figures import Section, convergence, frames, label, panels
+from femopt.report.glossary import Term, number, term_of_any_problem
+from femopt.report.meshes import draw_cut
+from femopt.report.planes import Plane, planes_through
 from femopt.results.result import Result
 from femopt.tumor.observation import SegmentationScan
 
-Outline = tuple[Image, float, str]
+_TISSUE_COLORS = ("#f3d9a4", "#b9c0cb", "#ffffff")
+_VISIBLE = 0.2
 
 
 def sections(result: Result) -> Iterator[Section]:
-    if "scores" in result.context:
-        caption = "Dice with the whole later tumor, and the share of its core that each covers."
-        yield "Scores", caption, result.tables["scores"]
+    if "scores" in result.tables:
+        yield from _scores(result)
         return
     images, tissue = result.images, result.context["tissue"]
     anatomy = result.context.get("t1") or tissue.white.with_array(
@@ -37,29 +35,54 @@ def sections(result: Result) -> Iterator[Section]:
     if "scan" in result.context:
         yield from _inversion(result, anatomy)
     else:
-        yield (
-            "Density",
-            "At the last day, over the tissue.",
-            partial(_maps, anatomy, {"density": images["density"]}),
-        )
+        caption = f"On the last day, over the tissue. The white contour is at {_VISIBLE}."
+        outline = [(images["density"], _VISIBLE, "white")]
+        yield "Density", caption, partial(maps, anatomy, {"density": images["density"]}, outline)
         yield from _further(result, anatomy)
         yield "Growth", "The integral of the density.", partial(_course, result)
+    if "series" in result.series:
+        planes, mesh = planes_of(anatomy, images["density"]), result.series["series"].mesh
+        caption = "Cut through the tumor, in red. Cells should be small wherever its front passes."
+        yield "Mesh", caption, partial(_mesh, planes, mesh, images["density"])
+    if "convergence" in result.summary:
+        yield convergence(result.summary)
+
+
+def scores_in_words(result: Result) -> list[dict[str, Any]]:
+    is_slice = result.summary["quality"]["unit"] == "cm2"
+    return [
+        {"Region": row["region"], "Size": Term("", "ml").told(row["volume"], is_slice)}
+        | {
+            "Overlap (Dice)": number(row["dice"]),
+            "Core covered": Term("", "%").told(row["coverage"]),
+        }
+        for row in result.tables["scores"]
+    ]
+
+
+def _scores(result: Result) -> Iterator[Section]:
+    shown = result.context
+    outlines = [outline_of(shown["earlier"], "cyan"), outline_of(shown["later"], "lime")]
+    caption = "The forecast density, with the fitted scan's tumor in cyan and the later in green."
+    brain = outline_of(shown["brain"], "")[0]
+    yield "Forecast", caption, partial(maps, brain, {"forecast": shown["forecast"]}, outlines)
+    caption = (
+        "Overlap is with the whole later tumor, and 1 is perfect. A forecast is of use if it beats "
+        "the even margin below it."
+    )
+    yield "Scores", caption, scores_in_words(result)
 
 
 def _further(result: Result, anatomy: Image) -> Iterator[Section]:
     images, scan = result.images, result.context.get("scan")
     if "necrotic" in images:
-        drawn = [_drawn(scan.necrosis.tumor, "cyan")] if scan else []
+        drawn = [outline_of(scan.necrosis.tumor, "cyan")] if scan else []
         rows = {name: images[name] for name in ("necrotic", "living")}
         caption = "Dead and living cells." + " The segmented necrosis is in cyan." * bool(scan)
-        yield "Necrosis", caption, partial(_maps, anatomy, rows, drawn)
+        yield "Necrosis", caption, partial(maps, anatomy, rows, drawn)
     if "warp" in images:
         caption = "Planes through the largest displacement. The tumor's outline is in cyan."
         yield "Mass effect", caption, partial(_pushed, result, anatomy)
-
-
-def _drawn(mask: Image, color: str) -> Outline:
-    return mask.with_array(mask.array * np.float32(1)), 0.5, color
 
 
 def _pushed(result: Result, anatomy: Image) -> Any:
@@ -72,7 +95,7 @@ def _pushed(result: Result, anatomy: Image) -> Any:
     center = warp.grid.to_world(np.array(np.unravel_index(lengths.argmax(), lengths.shape)))
     planes = planes_through(anatomy.grid, bounding_box(anatomy.array != 0, 3), center)
     figure, grid = frames(len(rows), len(planes))
-    level = result.summary["options"].get("edema_threshold", 0.2)
+    level = result.summary["options"].get("edema_threshold", _VISIBLE)
     for row, (name, image) in zip(grid, rows.items(), strict=True):
         label(row[0], beside=name)
         for panel, plane in zip(row, planes, strict=True):
@@ -88,22 +111,34 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
     drawn: list[Outline] = []
     if isinstance(scan, SegmentationScan):
         drawn = [
-            _drawn(scan.density.with_array(scan.density.array > level), "cyan")
+            outline_of(scan.density.with_array(scan.density.array > level), "cyan")
             for level in scan.levels.values()
         ]
         fitted = [(images["density"], level, "white") for level in scan.levels.values()]
         caption = (
-            "The segmentation's outlines in cyan, and the fit's at the same thresholds in white."
+            "The segmentation's outlines in cyan, and the fit's at the same thresholds in white. "
+            "They should lie together."
         )
-        yield "Fit", caption, partial(_maps, anatomy, {"fit": images["density"]}, drawn + fitted)
+        yield "Fit", caption, partial(maps, anatomy, {"fit": images["density"]}, drawn + fitted)
     else:
-        yield (
-            "Fit",
-            "The last scan and the model at its day.",
-            partial(_maps, anatomy, {"observed": scan.density, "fit": images["density"]}),
-        )
+        level = max(scan.threshold, _VISIBLE)
+        caption = f"The last scan and the model on its day, with the model's contour at {level:g}."
+        rows = {"observed": scan.density, "fit": images["density"]}
+        yield "Fit", caption, partial(maps, anatomy, rows, [(images["density"], level, "white")])
+    forecasts = [name for name in images if name.startswith("forecast_day")]
+    states = {
+        "first day": images["initial"],
+        "last scan": images.get("scan_density", images["density"]),
+    }
+    states |= {f"day {name.removeprefix('forecast_day')}": images[name] for name in forecasts[-1:]}
+    caption = "Drag the slider to see the tumor grow."
+    yield (
+        "Before and after",
+        caption,
+        partial(wiped, anatomy, dict([*states.items()][-2:]), drawn[:1]),
+    )
     yield from _further(result, anatomy)
-    for name in ["initial", *(name for name in images if name.startswith("forecast_day"))]:
+    for name in ["initial", *forecasts]:
         rows = ({"truth": truth[name]} if name in truth else {}) | {
             "estimate" if name == "initial" else "forecast": images[name]
         }
@@ -117,9 +152,9 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             rows["probability"] = probability
             level = result.summary["options"]["edema_threshold"]
             caption += f" Below, the chance that it exceeds {level:g}."
-        yield heading, caption, partial(_maps, anatomy, rows, drawn[:1])
+        yield heading, caption, partial(maps, anatomy, rows, drawn[:1])
     if "outline" in images:
-        outlines = [_drawn(images["margin"], "orange"), _drawn(images["outline"], "lime")]
+        outlines = [outline_of(images["margin"], "orange"), outline_of(images["outline"], "lime")]
         caption = (
             "The 15 mm margin around the core in orange; in green, the same volume where the "
             "model is densest."
@@ -128,50 +163,40 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
             "Treatment outline",
             caption,
             partial(
-                _maps, anatomy, {"density": images.get("scan_density", images["density"])}, outlines
+                maps, anatomy, {"density": images.get("scan_density", images["density"])}, outlines
             ),
         )
     if "intervals" in result.tables:
         yield (
             "Uncertainty",
-            "90% intervals of the Laplace approximation.",
-            result.tables["intervals"],
+            "90% intervals. They take the model as right, so the true error is likely larger.",
+            [*map(_interval, result.tables["intervals"])],
         )
     if "lcurve" in result.tables:
         yield "L-curve", "The chosen β is circled.", partial(_lcurve, result)
-    yield convergence(result.summary)
 
 
-def _maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = ()) -> Any:
-    """Densities over the anatomy, in three planes through the last one's dense part."""
-    last = list(rows.values())[-1]
-    dense = np.argwhere(last.array >= last.array.max() * 0.6)
-    center = dense[np.linalg.norm(dense - dense.mean(axis=0), axis=1).argmin()]
-    planes = planes_through(
-        anatomy.grid, bounding_box(anatomy.array != 0, 3), last.grid.to_world(center)
-    )
-    figure, grid = frames(len(rows), len(planes))
-    top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
-    for row, (name, image) in zip(grid, rows.items(), strict=True):
-        label(row[0], beside=name)
-        for panel, plane in zip(row, planes, strict=True):
-            background = plane.values(anatomy)
-            plane.show(
-                panel, background, cmap="gray", vmin=0, vmax=1.3 * np.percentile(background, 99)
-            )
-            values = plane.values(image)
-            shown = plane.show(
-                panel,
-                values,
-                cmap="plasma",
-                vmin=0,
-                vmax=top,
-                alpha=np.clip(values / (0.15 * top), 0, 0.8),
-            )
-            for field, level, color in outlines:
-                plane.outline(panel, plane.values(field), level, color)
-            label(panel, plane.title)
-    color_scale(figure, shown)
+def _interval(row: dict[str, Any]) -> dict[str, str]:
+    term = term_of_any_problem(row["quantity"])
+    if term is None:
+        term = Term(row["quantity"].replace("focus", "Focus ").replace("_", ", "), "mm")
+    # Enough digits to tell the ends apart.
+    places = max(1 - math.floor(math.log10(max(row["high_95"] - row["low_5"], 1e-9))), 0)
+    estimate, low, high = (f"{row[key]:.{places}f}" for key in ("estimate", "low_5", "high_95"))
+    return {
+        "Quantity": term.name,
+        "Estimate": estimate,
+        "90% interval": f"{low} to {high}",
+        "Unit": term.unit,
+    }
+
+
+def _mesh(planes: list[Plane], mesh: Mesh, density: Image) -> Any:
+    figure, (row,) = frames(1, len(planes), 4.8 if len(planes) == 1 else 3.6)
+    for panel, plane in zip(row, planes, strict=True):
+        draw_cut(panel, plane, mesh, _TISSUE_COLORS)
+        plane.outline(panel, plane.values(density), _VISIBLE, "red")
+        label(panel, plane.title)
     return figure
 
 
@@ -179,7 +204,9 @@ def _course(result: Result) -> Any:
     figure, ((panel,),) = panels(1, 1)
     course = result.tables["course"]
     panel.plot([row["day"] for row in course], [row["total"] for row in course], "o-")
-    panel.set(xlabel="day", ylabel=result.summary["quality"]["unit"])
+    panel.set(
+        xlabel="day", ylabel=f"tumor burden, {result.summary['quality']['unit'].replace('2', '²')}"
+    )
     return figure
 
 

@@ -4,16 +4,50 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple, TypeVar
 
 from femopt.runtime.wording import worded
+
+T = TypeVar("T")
 
 log = logging.getLogger("femopt")
 _warnings: list[str] = []
 _unheard = ContextVar("unheard", default=False)
 _first_of_run = ContextVar("first_of_run", default=0)
+
+
+class Stage(NamedTuple):
+    """What a run is doing, and how many of its parts are done if they can be counted."""
+
+    title: str
+    done: int = 0
+    total: int | None = None
+
+
+def begin(title: str, done: int = 0, total: int | None = None, detail: str = "") -> None:
+    """Start a stage. A terminal's bar shows the title, and a log the detail too."""
+    log.info(title + detail, extra={"stage": Stage(title, done, total)})
+
+
+def show(stage: Stage) -> None:
+    """Move a terminal's bar, without a line in a log."""
+    log.debug(stage.title, extra={"stage": stage})
+
+
+def counted(items: Collection[T], title: str) -> Iterator[T]:
+    """A stage whose parts are too many or too short for a log's lines."""
+    begin(title, 0, len(items))
+    for done, item in enumerate(items, 1):
+        yield item
+        show(Stage(title, done, len(items)))
+
+
+def note(message: str) -> None:
+    """Say what was assumed. Unlike a step's line, this stays on a terminal."""
+    log.info(message, extra={"lasting": True})
 
 
 def warn(message: str, once: bool = False) -> None:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from femopt.report.page import as_text
+from femopt.report.text import as_text
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin, note
 from femopt.studies.options import STUDIES, StudyOptions
 
 Row = dict[str, Any]
@@ -48,8 +48,9 @@ def compare(name: str, options: StudyOptions | None = None) -> Result:
     chosen: Study = getattr(import_module(f"femopt.studies.{module}"), attribute)
     rows = []
     with Run(f"compare {name}", {}, options) as run:
+        begin(f"Comparing: {name}")
         for row in chosen.rows(options):
             rows.append({k: v.item() if hasattr(v, "item") else v for k, v in row.items()})
-            log.info(f"{name}: {as_text(rows[-1])}")
+            note(f"{name}: {as_text(rows[-1])}")
     summary = run.summary({}, method=" ".join((chosen.rows.__doc__ or "").split()))
     return Result(summary, tables={"table": rows}, context={"plots": chosen.plots})

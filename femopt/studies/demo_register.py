@@ -11,7 +11,7 @@ from femopt.imaging.tissue import atlas_file, axial_slice
 from femopt.registration.solver import register
 from femopt.results.result import Result
 from femopt.runtime.arrays import Array
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin
 
 _VOXEL = 3
 
@@ -26,7 +26,7 @@ def known_displacement(points: Array, amplitude: float = 4.0, wavelength: float 
 
 
 def register_demo(quick: bool = False) -> Result:
-    log.info(f"Deforming the ICBM152 T1 image by a known map, at {_VOXEL} mm")
+    begin(f"Deforming the ICBM152 T1 image by a known map, at {_VOXEL} mm")
     atlas = smooth(read_scalar(atlas_file("t1")), _VOXEL / 3)
     atlas = axial_slice(atlas, 30) if quick else atlas
     box = [

@@ -19,7 +19,7 @@ from femopt.registration.options import RegistrationOptions
 from femopt.registration.solver import register
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log, warn, without_warnings
+from femopt.runtime.progress import begin, warn, without_warnings
 
 _MOST_DISPLACED = 10.0
 _NOTICEABLE_SHARE = 0.1
@@ -68,7 +68,7 @@ def carriage(
     # An atlas and a scanner need not share an origin.
     shift = np.eye(t1.grid.dim + 1)
     shift[:-1, -1] = t1.grid.corners().mean(axis=0) - atlas.grid.corners().mean(axis=0)
-    log.info("Registering the atlas to the patient")
+    begin("Registering the atlas to the patient")
     options = RegistrationOptions(backend=backend, affine_only=affine_only, search=not affine_only)
     left_out = widened(lesion, _MOST_DISPLACED) if affine_only else lesion
     initial = np.array(start.summary["parameters"]["affine"]) if start else None

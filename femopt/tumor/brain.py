@@ -26,7 +26,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.memory import require_memory
 from femopt.runtime.options import refuse_lacking
-from femopt.runtime.progress import Stopwatch, log, warn
+from femopt.runtime.progress import Stopwatch, begin, log, warn
 from femopt.stack.probe import require_backend
 from femopt.stepping.evolution import require_few_steps
 from femopt.tumor.anatomy import hollowed
@@ -199,6 +199,7 @@ class Brain:
             divided=700 * len(mesh.cells) + nodes * (3000 * model.degree + history),
         )
         with clock.stage("assembly"):
+            begin("Assembling the equations")
             from femopt.fem.growth import BrainGrowth
 
             reach = size if self.mesh is None else 0.0
@@ -228,5 +229,6 @@ class Brain:
         require_memory(f"a grid of {shape}", "raise `--size` or `--time-step`", divided=needed)
         log.info(f"Grid: {'x'.join(map(str, shape))} points, {size:g} mm apart")
         with clock.stage("assembly"):
+            begin("Assembling the equations")
             growth = SpectralGrowth(Grid(shape, affine), brain, self.diffusers, step)
         return growth, {"size": size, "time_step": step, "grid": shape}

@@ -19,7 +19,7 @@ from femopt.optimize.solution import Limits, Solution, settle_on
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin
 from femopt.stepping.midpoint import rough_derivatives
 from femopt.tumor.brain import Discretization, Sampler
 from femopt.tumor.fronts import ScanStart
@@ -148,7 +148,7 @@ class Fit:
         """
         if not self.outlines:
             return
-        log.info("Sharpening the outlines")
+        begin("Sharpening the outlines")
         for misfit in self.misfits:
             misfit.scan = _sharp(misfit.scan)
         self.samples = [replace(part, scan=_sharp(part.scan)) for part in self.samples]

@@ -17,7 +17,7 @@ from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import log, warn
+from femopt.runtime.progress import begin, warn
 from femopt.stack.probe import require_backend
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.brain import Brain, Discretization
@@ -84,6 +84,7 @@ def invert_tumor(
         require_penalty(penalty, model.backend)
     _check_inputs(inputs, model, solver)
     with Run("tumor invert", inputs, inversion, model, solver) as run:
+        begin("Reading the scans")
         scans = read_scans(density, segmentation, inversion)
         brain = Brain.read(wm, gm, mesh, dti, model)
         image = None if t1 is None else read_scalar(t1)
@@ -156,9 +157,10 @@ def _invert(
 
     size = resolution["size"] / model.degree
     with run.clock.stage("sampling"):
+        begin("Predicting")
         found = Predictions(fit, last, brain.tissue, inversion)
     if inversion.samples:
-        log.info(f"Estimating the uncertainty, with {inversion.samples} samples")
+        begin(f"Estimating the uncertainty, with {inversion.samples} samples")
         with run.clock.stage("uncertainty"):
             found.add_uncertainty(Uncertainty(fit, inversion.samples, size))
     parameters, quality = _parameters(fit, inversion, size), found.quality | brain.figures

@@ -18,7 +18,7 @@ from femopt.meshing.moved import Origins, own_voxels, warps
 from femopt.results.result import Result
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import SolverFailure
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin, log
 from femopt.tumor.anatomy import coarse
 from femopt.tumor.brain import Brain, State
 from femopt.tumor.fitting import Fit, Visit
@@ -55,7 +55,7 @@ class MassEffect:
         from femopt.fem.pushing import likeness_misfit
 
         assert self.likeness is not None
-        log.info("Estimating the mass effect from the scan")
+        begin("Estimating the mass effect from the scan")
         unlikeness, misfits = likeness_misfit(self.skull, self.likeness), list[float]()
         for strength in _STRENGTHS:
             try:
@@ -105,7 +105,7 @@ class MassEffect:
 
     def couple(self, fit: Fit, brain: Brain, scans: Sequence[Scan], rates: RateUnknowns) -> None:
         """Go on from a fit to the pulled-back scans, with the scans as they were seen."""
-        log.info("Fitting growth and mass effect together")
+        begin("Fitting growth and mass effect together")
         growth = self.coupled(fit.growth, brain)
         visits = [
             Visit.of(visit.day, scan, self.voxels(visit.brain, scan.cavity))

@@ -10,7 +10,7 @@ import numpy as np
 
 from femopt.imaging.image import Image
 from femopt.runtime.arrays import Array
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin
 from femopt.tumor.brain import State
 from femopt.tumor.fitting import Fit
 from femopt.tumor.observation import SegmentationScan
@@ -32,7 +32,7 @@ def with_necrosis(growth: Any, model: TumorModel) -> NecroticGrowth:
 
 def fit_necrosis(fit: Fit, model: TumorModel, estimate: tuple[str, ...]) -> None:
     """Go on from a fit of one density, whose rates also scale the further ones' defaults."""
-    log.info("Fitting living and dead cells")
+    begin("Fitting living and dead cells")
     growth, found = with_necrosis(fit.growth, model), fit.objective.found_rates()
     further = replace(model, diffusion=found["white"], growth=found["growth"]).further_rates()
     visits, samplers = [], []

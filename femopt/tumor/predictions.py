@@ -13,7 +13,7 @@ from femopt.imaging.tissue import Tissue
 from femopt.meshing.mesh import volume_unit
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import SolverFailure
-from femopt.runtime.progress import warn
+from femopt.runtime.progress import counted, warn
 from femopt.tumor.brain import State
 from femopt.tumor.fitting import Fit, Visit
 from femopt.tumor.fronts import FOR_FORECASTS, Fronts, front_width
@@ -154,7 +154,7 @@ class Predictions:
             self.tables["intervals"] = uncertainty.intervals()
         self.tables["samples"] = uncertainty.sample_table()
         counts = np.zeros((len(self.forecast), len(self.sampler.voxels)), np.float32)
-        for unknowns in uncertainty.samples:
+        for unknowns in counted(uncertainty.samples, "Forecasting with each sample"):
             for count, state in zip(counts, self._ahead(unknowns), strict=True):
                 count += self._seen(state) > self.inversion.edema_threshold
         for day, shares in zip(self.forecast, counts / len(uncertainty.samples), strict=True):

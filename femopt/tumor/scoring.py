@@ -53,7 +53,10 @@ def score_forecast(
         if whole.sum() <= _tumor(scan).sum():
             warn("the later tumor is no larger, as after treatment, so only coverage means much")
         run.judge([*_doubts(scan, whole)])
-        return Result(run.summary(figures), tables={"scores": rows}, context={"scores": rows})
+        shown = {"brain": scan.array > 0, "earlier": _tumor(scan), "later": whole}
+        context = {name: scan.with_array(mask) for name, mask in shown.items()}
+        context["forecast"] = fit.images[f"forecast_day{day:g}"]
+        return Result(run.summary(figures), tables={"scores": rows}, context=context)
 
 
 def _regions(fit: Result, scan: Image, day: float, count: int) -> Iterator[tuple[str, str, Array]]:

@@ -11,7 +11,7 @@ from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.tissue import Tissue
 from femopt.optimize.lcurve import corner
 from femopt.runtime.arrays import Array
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin, log
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.fitting import Fit, Visit
 from femopt.tumor.foci import Foci
@@ -53,13 +53,13 @@ def seed_width(visit: Visit, inversion: Inversion) -> float:
 
 
 def search_basis(fit: Fit, basis: GaussianBasis, beta: float | str) -> None:
-    log.info(f"Fitting {basis.size} Gaussians of width {basis.width:.1f} mm")
+    begin(f"Fitting {basis.size} Gaussians of width {basis.width:.1f} mm")
     if not isinstance(beta, str):
         fit.solve(fit.posed(basis, beta))
         return
     objective, curve = fit.posed(basis), []
     for objective.beta in _LCURVE_BETAS:
-        log.info(f"β = {objective.beta:g}")
+        begin(f"β = {objective.beta:g}")
         fit.solve(objective, fit.solutions[-1].controls if fit.solutions else None)
         curve.append(
             {"beta": objective.beta, "misfit": objective.misfit, "penalty": objective.penalty}
@@ -77,14 +77,14 @@ def search_foci(fit: Fit, most: int | None, width: float) -> None:
     """
     points = fit.tumor.grid.to_world(np.argwhere(fit.tumor.array))
     foci = Foci(1, width, points.min(axis=0) - width, points.max(axis=0) + width)
-    log.info("Fitting 1 focus")
+    begin("Fitting 1 focus")
     fit.solve(fit.posed(foci))
     for count in range(2, (most or _MOST_FOCI) + 1):
         last, solution = fit.objective, fit.solutions[-1]
         missed = fit.outlines and min(part.worst_dice() for part in fit.misfits) < _FAIR_DICE
         if not missed and (count > (most or USUAL_FOCI) or fit.dispersion()[1] < _WHITE_RESIDUAL):
             return
-        log.info(f"Fitting {count} foci")
+        begin(f"Fitting {count} foci")
         objective = fit.posed(replace(foci, count=count))
         fit.solve(objective, _next_start(fit, objective) if fit.outlines else None)
         if objective.misfit > (1 - _GAIN_PER_FOCUS / (5 if missed else 1)) * last.misfit:
@@ -124,7 +124,7 @@ def front_speed(first: Visit, last: Visit) -> float:
 
 def search_from_scan(fit: Fit, first: Visit, tissue: Tissue) -> None:
     assert isinstance(first.scan, SegmentationScan)
-    log.info("Fitting the rates from the first scan on")
+    begin("Fitting the rates from the first scan on")
     rates = fit.rates.named(fit.rates.guess)
     fronts = Fronts.of(first.scan, first.brain.array, tissue, rates, FOR_FITS)
     fit.solve(fit.posed(ScanStart(fronts, front_width(rates))))

@@ -15,7 +15,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
-from femopt.runtime.progress import log
+from femopt.runtime.progress import begin
 from femopt.tumor.brain import Brain
 from femopt.tumor.head import Head
 from femopt.tumor.mass_effect import MassEffect
@@ -46,6 +46,7 @@ def simulate_tumor(
     if atlas_t1 is not None and not model.pushes:
         raise InputError("`--atlas-t1` needs `--mass-effect`")
     with Run("tumor simulate", inputs, simulation, model) as run:
+        begin("Reading the images")
         brain = Brain.read(wm, gm, mesh, dti, model)
         brain.check_mesh(run)
         atlas = atlas_t1 or (atlas_file("t1") if wm is None else None)
@@ -79,7 +80,7 @@ def _simulate(
             mass_effect = MassEffect(Head(brain.tissue, t1, np.eye(grid.dim + 1)), model)
             growth, voxels = mass_effect.coupled(growth, brain), mass_effect.voxels(voxels)
 
-    log.info(f"Growing for {simulation.days:g} days")
+    begin(f"Growing for {simulation.days:g} days")
     days = np.linspace(0, simulation.days, simulation.frames + 1).tolist()
     with run.clock.stage("solve"):
         initial = np.exp(-((growth.points - seed) ** 2).sum(axis=1) / (2 * width**2))
@@ -97,6 +98,7 @@ def _simulate(
         )
     run.judge(doubts)
     with run.clock.stage("sampling"):
+        begin("Sampling the density at the voxels")
         sampler = growth.sampler(voxels)
         density, series = as_density(sampler.image(states[-1])), growth.series(days, states)
         more = Result({}, species_images(sampler, states[-1]) if model.model == "necrosis" else {})

@@ -125,7 +125,7 @@ def test_inversion_agrees_on_one_and_two_ranks(tmp_path, slice_maps, scans):
         assert relative_error(two, one) < 1e-4
     assert summary(tmp_path / "2")["ranks"] == 2
     assert summary(tmp_path / "2")["convergence"]["converged"]
-    assert (tmp_path / "2" / "report.html").read_text().count("data:image/png") == 4
+    assert (tmp_path / "2" / "report.html").read_text().count("data:image/png") == 7
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -1,0 +1,68 @@
+"""Densities drawn over the anatomy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from femopt.imaging.image import Image, bounding_box
+from femopt.report.figures import color_scale, frames, label, wipe
+from femopt.report.markup import Wipe
+from femopt.report.planes import Plane, planes_through
+
+Outline = tuple[Image, float, str]
+"""An image, the level of its contour, and a color."""
+
+
+def outline_of(mask: Image, color: str) -> Outline:
+    return mask.with_array(mask.array * np.float32(1)), 0.5, color
+
+
+def planes_of(anatomy: Image, density: Image) -> list[Plane]:
+    """Through the middle of its dense part."""
+    dense = np.argwhere(density.array >= density.array.max() * 0.6)
+    center = density.grid.to_world(
+        dense[np.linalg.norm(dense - dense.mean(axis=0), axis=1).argmin()]
+    )
+    return planes_through(anatomy.grid, bounding_box(anatomy.array != 0, 3), center)
+
+
+def _painter(
+    anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline]
+) -> tuple[list[Plane], Callable[[Image, Any, int], Any]]:
+    """Planes through the last density, and what draws any of them in one, over the anatomy."""
+    planes = planes_of(anatomy, [*rows.values()][-1])
+    top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
+    backgrounds = [plane.values(anatomy) for plane in planes]
+
+    def draw(image: Image, panel: Any, number: int) -> Any:
+        plane, background = planes[number], backgrounds[number]
+        plane.show(panel, background, cmap="gray", vmin=0, vmax=1.3 * np.percentile(background, 99))
+        values = plane.values(image)
+        alpha = np.clip(values / (0.15 * top), 0, 0.8)
+        shown = plane.overlay(panel, values, cmap="plasma", vmin=0, vmax=top, alpha=alpha)
+        for field, level, color in outlines:
+            plane.outline(panel, plane.values(field), level, color)
+        return shown
+
+    return planes, draw
+
+
+def maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = ()) -> Any:
+    planes, draw = _painter(anatomy, rows, outlines)
+    is_flat = len(planes) == 1
+    figure, grid = frames(1, len(rows), 4.2) if is_flat else frames(len(rows), len(planes))
+    for row, (name, image) in zip(grid.T if is_flat else grid, rows.items(), strict=True):
+        for place, (panel, plane) in enumerate(zip(row, planes, strict=True)):
+            shown = draw(image, panel, place)
+            label(panel, plane.title or name, name * (not place and not is_flat))
+    color_scale(figure, shown, label="density" + ", or probability" * ("probability" in rows))
+    return figure
+
+
+def wiped(anatomy: Image, states: dict[str, Image], outlines: Sequence[Outline]) -> Wipe:
+    planes, draw = _painter(anatomy, states, outlines)
+    return wipe(len(planes), {name: partial(draw, image) for name, image in states.items()})

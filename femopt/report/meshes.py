@@ -1,0 +1,49 @@
+"""A mesh where a plane cuts it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba_array
+
+from femopt.meshing.mesh import Mesh
+from femopt.report.planes import Plane
+from femopt.runtime.arrays import Array
+
+# The edges that a plane crosses, in turn, when it has 1, 2 or 3 of a cell's corners below it.
+_CROSSED = np.array(
+    [
+        [(0, 1), (0, 2), (0, 3), (0, 3)],
+        [(0, 2), (0, 3), (1, 3), (1, 2)],
+        [(0, 3), (1, 3), (2, 3), (2, 3)],
+    ]
+)
+
+
+def cut(mesh: Mesh, plane: Plane) -> tuple[Array, Array]:
+    """Polygons in the plane's two coordinates, and their cells' tags."""
+    if mesh.dim == 2:
+        return mesh.points[mesh.cells], mesh.tags
+    normal = 3 - sum(plane.axes)
+    heights = mesh.points[:, normal] - plane.points[0, 0, normal]
+    below = (heights < 0)[mesh.cells].sum(axis=1)
+    crossed = (below > 0) & (below < 4)
+    cells = mesh.cells[crossed]
+    cells = np.take_along_axis(cells, heights[cells].argsort(axis=1), axis=1)
+    ends = cells[np.arange(len(cells))[:, None, None], _CROSSED[below[crossed] - 1]]
+    low, high = np.moveaxis(ends, -1, 0)
+    share = (heights[low] / (heights[low] - heights[high]))[..., None]
+    points = mesh.points[:, plane.axes]
+    return points[low] + share * (points[high] - points[low]), mesh.tags[crossed]
+
+
+def draw_cut(panel: Any, plane: Plane, mesh: Mesh, colors: Sequence[str]) -> None:
+    """Tag n gets color n, counted around."""
+    polygons, tags = cut(mesh, plane)
+    faces = to_rgba_array(colors)[tags % len(colors)]
+    cells = PolyCollection(polygons, facecolors=faces, edgecolors="#24466b", linewidths=0.25)
+    panel.add_collection(cells, autolim=False)
+    plane.frame(panel)

@@ -1,0 +1,53 @@
+"""A result as text for the terminal."""
+
+from __future__ import annotations
+
+import shutil
+import textwrap
+from typing import Any
+
+from femopt.report.glossary import Fact, facts_of, main_facts
+
+_LEAST_GUIDE, _LONGEST_VALUE = 24, 22
+
+
+def summarized(summary: dict[str, Any]) -> str:
+    """The verdict with its doubts, and the main figures."""
+    lines = []
+    if verdict := summary.get("verdict"):
+        lines += [f"Verdict: {verdict}", *(f"  {doubt}" for doubt in summary["doubts"])]
+    groups = {
+        "Result": main_facts(summary),
+        "Errors against the truth": facts_of("errors", summary),
+    }
+    every = [fact for facts in groups.values() for fact in facts]
+    for heading, facts in groups.items():
+        if facts:
+            lines += [heading, *(_line(fact, every) for fact in facts)]
+    return "\n".join(lines)
+
+
+def _line(fact: Fact, every: list[Fact]) -> str:
+    names = max(len(other.name) for other in every)
+    values = min(max(len(other.value) for other in every), _LONGEST_VALUE)
+    start, indent = f"  {fact.name:{names}}  {fact.value:{values}}  ", " " * (names + values + 6)
+    room = max(shutil.get_terminal_size((200, 0)).columns - len(indent), _LEAST_GUIDE)
+    if len(start) > len(indent):
+        start = f"{start.rstrip()}\n{indent}"
+    return (start + f"\n{indent}".join(textwrap.wrap(fact.guide, room))).rstrip()
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(as_text, value))
+    if isinstance(value, dict):
+        return "; ".join(f"{key} {as_text(item)}" for key, item in value.items())
+    return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
+
+
+def as_columns(rows: list[dict[str, Any]]) -> str:
+    """A table for the terminal."""
+    lines = [[name.replace("_", " ") for name in rows[0]]]
+    lines += [[as_text(value) for value in row.values()] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
