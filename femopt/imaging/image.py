@@ -192,7 +192,9 @@ class Image:
         return Image(array, self.grid, self.name, interval=self.interval)
 
     def crop(self, box: Sequence[slice]) -> Image:
-        return Image(self.array[tuple(box)], self.grid.window(box), self.name)
+        return Image(
+            self.array[tuple(box)], self.grid.window(box), self.name, interval=self.interval
+        )
 
     def canonical(self) -> Image:
         """A view of a scalar image on its grid's `canonical` one."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from femopt.imaging.files import ImageSource, read_image, require_scalar
+from femopt.imaging.files import ImageSource, read_image, require_scalar, stated_intent
 from femopt.imaging.formats.neuroimaging import rounding_of
 from femopt.imaging.formats.pictures import first_channel
 from femopt.imaging.image import Image
@@ -18,9 +18,13 @@ from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 
 
-def read_labels(source: ImageSource, read: Callable[[ImageSource], Image] = read_image) -> Image:
-    """Read a label map as integers, also when it is stored as floats."""
-    image = require_scalar(read(source))
+def read_labels(
+    source: ImageSource, read: Callable[[ImageSource], Image] = read_image, frames: bool = False
+) -> Image:
+    """Read a label map, or with `frames` perhaps several, as integers; also if stored as floats."""
+    image = read(source)
+    if not frames or stated_intent(source) == "color":
+        require_scalar(image)
     # The labels of a picture with a palette are its indices, not its colors.
     if (
         not isinstance(source, Image)

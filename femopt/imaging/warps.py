@@ -7,13 +7,14 @@ import numpy as np
 
 from femopt.imaging.box import Box
 from femopt.imaging.files import FilePath, read_image
+from femopt.imaging.formats.headers import LPS_TO_RAS
 from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.resampling import sample
 from femopt.imaging.splines import Spline
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
-RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
+RAS_TO_LPS = LPS_TO_RAS.astype(np.float32)
 # In voxels: what lies farther from a point no longer changes a spline's value there.
 SPLINE_REACH = 12
 
@@ -77,7 +78,8 @@ def pull_back(
     values = np.full((*shifts.shape[:3], source.shape[3]), fill, source.dtype)
     _pull(source, shifts, placement, turn, nearest, extend, values)
     array = values.astype(image.array.dtype) if nearest else values
-    return Image(array.reshape(shape + image.array.shape[dim:]), warp.grid, image.name)
+    array = array.reshape(shape + image.array.shape[dim:])
+    return Image(array, warp.grid, image.name, interval=image.interval)
 
 
 def pull_back_smoothly(image: Image, warp: Image) -> Image:

@@ -77,7 +77,7 @@ def warp_image(
         raise InputError("`--space` is for points, meshes and `--turn vectors`")
     # Images are pulled from where they go, against the way that points travel.
     chain, source = Chain.of(registration, inverse, frame), image
-    image = read_labels(image) if labels else read_image(image)
+    image = read_labels(image, frames=True) if labels else read_image(image)
     for link in chain.links:
         link.require_space(image)
     grid = _destination(chain, image, reference, lambda: Chain.of(registration, not inverse, frame))

@@ -114,8 +114,17 @@ def _distance(mask: Array, wanted: Array, spacing: Array) -> Array:
         return np.full(np.count_nonzero(wanted), _MARGIN)
     box = bounding_box(wanted, margin=2)
     box = box if mask[box].any() else bounding_box(wanted | mask)
-    half, distances = spacing.min() / 2, ndimage.distance_transform_edt(~mask[box], spacing)
-    return np.maximum(distances[wanted[box]], 2 * half) - half
+    distances = ndimage.distance_transform_edt(~mask[box], spacing)[wanted[box]]
+    # Where a face of the box is nearer than that, so may be a part of the mask beyond it.
+    places = np.argwhere(wanted[box])
+    to_face = (np.minimum(places + 1, mask[box].shape - places) * spacing).min(axis=1)
+    if (excess := (distances - to_face).max()) > 0:
+        window = np.zeros_like(wanted)
+        window[box] = True
+        box = bounding_box(window, margin=np.ceil(excess / spacing).astype(int))
+        distances = ndimage.distance_transform_edt(~mask[box], spacing)[wanted[box]]
+    half = spacing.min() / 2
+    return np.maximum(distances, 2 * half) - half
 
 
 def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:

@@ -70,6 +70,23 @@ def test_tables_of_points(moved, name, head, form, factors, flags):
     assert read_points(out, 3, *flags[1:]).points == pytest.approx(POINTS + SHIFT)
 
 
+@pytest.mark.parametrize(
+    ("last", "count"),
+    [
+        (rows("Total,{},{},{}", [POINTS.sum(axis=0)]), 4),
+        (
+            rows("Sum,{},{},{}", [POINTS.sum(axis=0)])
+            + rows("Mean,{},{},{}", [POINTS.mean(axis=0)]),
+            4,
+        ),
+        ("mean,1,2,3\n", 5),
+    ],
+)
+def test_a_row_of_totals_is_no_point(tmp_path, last, count):
+    (tmp_path / "a.csv").write_text("name,x,y,z\n" + rows("p,{},{},{}", POINTS) + last)
+    assert len(read_points(tmp_path / "a.csv", 3).points) == count
+
+
 def test_markups_keep_all_else(moved):
     placed = [{"label": "=é", "position": point} for point in (POINTS * LPS).tolist()]
     document = {"markups": [{"type": "Curve", "controlPoints": [*placed, {"position": ""}]}]}
@@ -192,6 +209,11 @@ def test_colors_times_and_labels(moved, capsys):
     series.header["pixdim"][4] = 2.5
     nibabel.save(series, "b.nii")
     assert nibabel.load(moved("b.nii")).header.get_zooms()[3] == 2.5
+    series = nibabel.Nifti1Image(np.rint(series.dataobj), None, series.header)
+    nibabel.save(series, "labeled.nii")
+    frames = nibabel.load(moved("labeled.nii", "--labels", "--reference", "a.nii"))
+    assert frames.header.get_zooms()[3] == 2.5
+    assert np.array_equal(frames.dataobj[3:, :-5, 2:], series.dataobj[:-3, 5:, :-2])
     assert "warning" not in capsys.readouterr().err
     labels = np.zeros((12, 12, 12), np.uint8)
     labels[2:9, 2:9, 2:9] = 4
@@ -200,13 +222,16 @@ def test_colors_times_and_labels(moved, capsys):
     assert "add --labels" in capsys.readouterr().err
 
 
-def test_itk_gets_warps_of_its_own_where_it_takes_the_qform(tmp_path):
+@pytest.mark.parametrize("degrees", [(12, -7), (0, 0)], ids=["turned", "sheared"])
+def test_itk_gets_warps_of_its_own_where_it_takes_the_qform(tmp_path, degrees):
+    shear = np.eye(4)
+    shear[1, 2] = 0.0 if any(degrees) else 0.1
     paths = [tmp_path / "fixed.nii", tmp_path / "moving.nii"]
-    for image, path, degrees in zip(images(3, 24), paths, (12, -7), strict=True):
+    for image, path, angle in zip(images(3, 24), paths, degrees, strict=True):
         stored, turn = nibabel.Nifti1Image(image.array, image.affine), np.eye(4)
-        turn[:3, :3] = Rotation.from_euler("z", degrees, degrees=True).as_matrix()
+        turn[:3, :3] = Rotation.from_euler("z", angle, degrees=True).as_matrix()
         stored.set_qform(turn @ image.affine, "scanner")
-        stored.set_sform(image.affine, "aligned")
+        stored.set_sform(shear @ image.affine, "aligned" if any(degrees) else "scanner")
         nibabel.save(stored, path)
     result = register(*paths, RegistrationOptions(affine_only=True))
     save(result, tmp_path / "out")
@@ -216,4 +241,5 @@ def test_itk_gets_warps_of_its_own_where_it_takes_the_qform(tmp_path):
         itk.Resample(moving, fixed, itk.DisplacementFieldTransform(field))
     )
     assert np.abs(by_itk.T - read_image(tmp_path / "out/warped.nii.gz").array).max() < 1e-3
-    assert sum("qform" in warning for warning in result.summary["warnings"]) == 3
+    # One names the warps, and one each header whose two forms differ by more than shear.
+    assert sum("qform" in text for text in result.summary["warnings"]) == 1 + 2 * any(degrees)

@@ -25,7 +25,7 @@ from femopt.imaging.masks import dice
 from femopt.imaging.tissue import Tissue
 from femopt.optimize.checks import check_derivatives
 from femopt.studies.synthetic import grow
-from femopt.tumor.fronts import Fronts, ScanStart
+from femopt.tumor.fronts import Fronts, ScanStart, _distance
 from femopt.tumor.objective import FromScanObjective
 from femopt.tumor.observation import ScanMisfit, SegmentationScan
 from femopt.tumor.surrogate import Surrogate
@@ -62,6 +62,12 @@ def test_a_forecast_remembers_the_scan_where_the_fit_does_not(rough_fit, scans, 
     assert "scan_density" not in regrown.images
     ours, theirs = (score_forecast(f, scans[2]).summary["quality"] for f in (fit, regrown))
     assert ours["dice_forecast"] > ours["dice_even_margin"] > theirs["dice_forecast"]
+
+
+def test_the_distance_to_a_mask_counts_its_parts_beyond_a_gap():
+    wanted, mask = np.zeros((2, 40, 9), bool)
+    wanted[5:30, 4], mask[[4, 34], 4] = True, True
+    assert _distance(mask, wanted, np.ones(2))[[1, -1]].tolist() == [1.5, 4.5]
 
 
 def test_scores_are_those_of_their_regions(rough_fit, scans, tmp_path):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from femopt.imaging.formats.headers import Decoded, check_size, millimeters_in
+from femopt.imaging.formats.headers import LPS_TO_RAS, Decoded, check_size, millimeters_in
 from femopt.imaging.formats.pictures import PICTURE_SUFFIXES, as_gray, first_channel, is_for_display
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
@@ -28,7 +28,7 @@ _READERS = {
     **dict.fromkeys((".jpg", ".jpeg"), "JPEGImageIO"),
     ".png": "PNGImageIO",
 }
-_RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_RAS_TO_LPS = np.diag([*LPS_TO_RAS, 1.0])
 
 
 @contextmanager

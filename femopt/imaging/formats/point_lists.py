@@ -16,12 +16,13 @@ from femopt.imaging.formats.tables import Line, decoded, number, split_lines, wr
 from femopt.imaging.spaces import settled, signs
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import warn
+from femopt.runtime.progress import note, warn
 
 POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".json")
 _AXIS = re.compile(r"([xyzraslp])[\s_]*[(\[]?([cmuµμ]?m)?[)\]]?", re.IGNORECASE)
 _LEAD = re.compile(r"#+\s*(columns\s*=\s*)?", re.IGNORECASE)
 _SYSTEM = re.compile(r"^#.*CoordinateSystem\s*=\s*(\w+)", re.IGNORECASE | re.MULTILINE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _SYSTEMS = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps"}
 
 
@@ -116,6 +117,7 @@ class _Table:
             units = [own or above for own, above in zip(below, units, strict=True)]
         if not lines:
             raise InputError(f"{self.path}: holds no points")
+        lines = self._without_totals(lines)
         factors = signs(space, len(units)) * [millimeters_in(unit or "mm") for unit in units]
         digits = 4 + max(int(np.log10(np.abs(factors).max())), 0)
 
@@ -128,6 +130,21 @@ class _Table:
             write_rows(path, [*head, *rows])
 
         return PointList(np.array([self._point(*line) for line in lines]) * factors, write, stated)
+
+    def _without_totals(self, lines: list[Line]) -> list[Line]:
+        """A spreadsheet's last rows may sum up the others. Their names and values both say so."""
+        first = next((n for n, (_, row) in enumerate(lines) if any(map(_TOTAL.fullmatch, row))), 0)
+        if first < 2:
+            return lines
+        points, totals = (
+            np.array([self._point(*line) for line in part], float)
+            for part in (lines[:first], lines[first:])
+        )
+        sums = np.stack([points.sum(axis=0), points.mean(axis=0)])
+        if not np.isclose(totals[:, None], sums, atol=0.051).all(axis=2).any(axis=1).all():
+            return lines
+        note(f"{self.path}: line {lines[first][0]} sums up the points, and is left out")
+        return lines[:first]
 
     def _is_remark(self, cells: list[str]) -> bool:
         return cells == self.head[-1] or cells[0] == "#" or cells[0].startswith("# ")
