@@ -6,8 +6,9 @@ import shlex
 import numpy as np
 import pytest
 from registration_cases import images
-from support import ROOT, picture, succeed
+from support import ROOT, picture, python, succeed
 
+import femopt
 from femopt import load, write_image
 from femopt.cli.main import main
 from femopt.cli.parser import build_parser
@@ -15,7 +16,7 @@ from femopt.imaging.files import read_scalar
 from femopt.imaging.tissue import atlas_file, axial_slice
 from femopt.studies.ventricle import synthetic_heart
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, *kinds):
@@ -96,7 +97,39 @@ def test_long_commands_parse_and_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_the_site_builds_with_every_public_name_and_flag(tmp_path):
+    process = python("-m", "sphinx", "-W", "--conf-dir", "docs", ".", tmp_path, cwd=ROOT)
+    assert process.returncode == 0, process.stderr
+    reference = (tmp_path / "docs/reference.html").read_text(encoding="utf-8")
+    names = [name for name in femopt.__all__ if name != "forms"]
+    names += [f"forms.{name}" for name in femopt.forms.__all__]
+    assert {*re.findall(r'id="femopt\.([\w.]+)"', reference)} == {
+        *names,
+        *("Image.from_array", "Image.with_array", "Mesh.statistics"),
+    }
+    assert "stop when the gradient falls" in reference
+    assert "--max-krylov" in (tmp_path / "docs/commands.html").read_text(encoding="utf-8")
+    assert "docs/tutorials/cardiac.html" in (tmp_path / "index.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_tutorials_print_what_they_show(tmp_path):
+    assert python(ROOT / "docs/tutorials/remake.py", tmp_path).returncode == 0
+    for page in (ROOT / "docs/tutorials").glob("*.md"):
+        shown, printed = (
+            re.split(
+                r"(-?\d[\d.]*)",
+                " ".join(word for _, text in blocks(p, "text") for word in text.split()),
+            )
+            for p in (page, tmp_path / page.name)
+        )
+        assert shown[::2] == printed[::2]
+        assert [*map(float, shown[1::2])] == pytest.approx([*map(float, printed[1::2])], 0.1, 0.1)
+
+
 @pytest.mark.parametrize("which", ["tumor", "register"])
 def test_the_demo_command_recovers_its_truth(which, in_own_folder):
     assert main(["demo", which, "--quick"]) == 0
-    assert max(load("femopt-demo").summary["errors"].values()) < 0.15
+    summary = load("femopt-demo").summary
+    assert max(summary["errors"].values()) < 0.15
+    assert 0 not in summary["options"].get("days", ())

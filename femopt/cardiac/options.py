@@ -33,7 +33,7 @@ class CardiacOptions(Options):
     )
     space: str | None = option(
         None,
-        help="of --fibers (default: lps in ITK's vector files, else ras)",
+        help="coordinates of --fibers (default: lps in ITK's vector files, else ras)",
         choices=("ras", "lps"),
     )
     size: float | None = option(

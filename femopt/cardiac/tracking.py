@@ -50,6 +50,9 @@ def track_heart(
 
     `fibers` is an image of directions in world axes, to replace the rule-based ones.
     `long_axis` are further cines of the same cycle, each in one plane.
+
+    The `Result` has the image "labels", the tables "volumes", "strain", "segments" and "forces",
+    and the series "heart".
     """
     solver, legacy = solver or SolverOptions(), resumes_version_1()
     if legacy and options.is_active:

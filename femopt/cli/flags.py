@@ -39,19 +39,21 @@ class Parser(argparse.ArgumentParser):
         self.add_argument_group("running")._group_actions.extend(last)
 
     def format_help(self) -> str:
-        if self._subparsers is None and not self.usage:
+        if not self.subcommands() and not self.usage:
             needed = [a for a in self._actions if a.required or not a.option_strings]
             formatter = argparse.HelpFormatter(self.prog, width=200)
             formatter.add_usage(None, needed, [], prefix="")
             self.usage = formatter.format_help().strip() + " [options]"
         return super().format_help()
 
+    def subcommands(self) -> dict[str, Parser]:
+        groups = (a for a in self._actions if isinstance(a, argparse._SubParsersAction))
+        return next((group.choices for group in groups), {})
+
     def named(self, words: list[str]) -> Parser:
         """The subcommand that the first words name."""
-        for action in self._actions:
-            if isinstance(action.choices, dict) and words and words[0] in action.choices:
-                return action.choices[words[0]].named(words[1:])
-        return self
+        command = self.subcommands().get(words[0]) if words else None
+        return command.named(words[1:]) if command else self
 
     def actions_for(self, words: list[str]) -> list[argparse.Action]:
         return self.named(words)._actions

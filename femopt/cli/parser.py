@@ -37,7 +37,9 @@ def build_parser() -> Parser:
     add_command(commands, "doctor", jobs.doctor)
 
     command = add_command(commands, "demo", jobs.demo)
-    command.add_argument("which", nargs="?", choices=("tumor", "register"), help="(default: all)")
+    command.add_argument(
+        "which", nargs="?", choices=("tumor", "register"), help="the demo to run (default: both)"
+    )
     command.add_argument("--quick", action="store_true", help="on one slice of the atlas")
     add_output(command, required=False)
 
@@ -150,7 +152,7 @@ def build_parser() -> Parser:
     command.add_argument(
         "--space",
         choices=("ras", "lps"),
-        help="of points, meshes and vectors whose file does not say (default: ras)",
+        help="coordinates of points, meshes and vectors whose file does not say (default: ras)",
     )
     add_output(command, "OUT")
 
@@ -176,7 +178,9 @@ def build_parser() -> Parser:
         help='such as "cardiac {cine} --segmentation {labels}", with columns in braces (default: '
         "the column command)",
     )
-    command.add_argument("-o", "--output", metavar="DIR", help="(default: CASES-results)")
+    command.add_argument(
+        "-o", "--output", metavar="DIR", help="where to write (default: CASES-results)"
+    )
     command.add_argument("--force", action="store_true", help="do all cases anew")
     command.add_argument(
         "--ranks",

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import stat
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
@@ -99,8 +101,15 @@ def end_progress() -> None:
 def say(text: str) -> None:
     """Print a result once, and clear of the bar."""
     end_progress()
-    if parallel.is_root():
+    if not parallel.is_root():
+        return
+    # A reader such as `head` may have gone, which PETSc's handler would take for a crash.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    try:
         print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _terminal() -> TextIO | None:

@@ -22,6 +22,9 @@ def check_derivatives(
 
     `direction` has a function or a number for each control; by default it is random, and as
     large as the control. The remainders are taken at `step` times it, and at six halvings.
+
+    The result has `passed`, `gradient_rate`, `hessian_rate`, `hessian_asymmetry` and
+    `gauss_newton_asymmetry`.
     """
     with pyadjoint.stop_annotating():
         objective = ReducedObjective(reduced)

@@ -44,6 +44,8 @@ def minimize(
     (lower, upper) of numbers, functions or None. `preconditioner` is the penalty on the control,
     a bilinear form near the Hessian, or a function from a cofunction to a function. For several
     controls each is a list, in which None stands for none.
+
+    The result has the list `controls`, and a `summary` like a command's.
     """
     solver = solver or SolverOptions()
     if not isinstance(solver, SolverOptions):

@@ -87,7 +87,7 @@ def grow(
     """Fisher-KPP densities on the given days, from a P1 or P2 function.
 
     `rates` are numbers or functions of the real space: one kᵢ for each tissue, then ρ. Tissues are
-    UFL scalars or tensors, held fixed, and k = Σ kᵢ `tissues`[i].
+    UFL scalars or tensors, held fixed, and k = Σ kᵢ `tissues[i]`.
     """
     space = require_function(initial, "initial")
     if pyadjoint.annotate_tape():

@@ -52,6 +52,8 @@ def posterior(reduced: AbstractReducedFunctional, prior: Any, *, rank: int = 500
     prior. `prior` is that penalty's form, or a list with one for each control; for a number it may
     be 1/variance. Gauss-Newton's Hessian is applied until the data inform no further direction,
     and at most `rank` times. Bounds are not taken into account.
+
+    The result has `mean`, `eigenvalues`, `variance()` and `samples(count, seed=)`.
     """
     if not isinstance(rank, int | np.integer) or rank < 1:
         raise InputError(f"rank must be an integer of 1 or more, not {rank!r}")

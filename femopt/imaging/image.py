@@ -164,14 +164,17 @@ def _plane_axes(edges: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Values on a grid. Axes beyond the grid's hold components or frames.
+    """Values on a grid, in 2D or 3D.
 
-    `interval` is the seconds between frames, which a file that is written from it states again.
+    `array` has the grid's axes first, and then any components or frames. `affine` takes an index
+    to world (RAS) millimeters, and `name` stands in messages. `grid` has `dim`, `shape`,
+    `spacing` and `points()`, the voxels' centers.
     """
 
     array: Array
     grid: Grid
     name: str = "image"
+    # The seconds between frames, which a file that is written from the image states again.
     interval: float | None = field(default=None, kw_only=True)
 
     @staticmethod
@@ -189,6 +192,7 @@ class Image:
         return self.grid.affine
 
     def with_array(self, array: Array) -> Image:
+        """Other values at the same place. Only this keeps where a slice lies in space."""
         return Image(array, self.grid, self.name, interval=self.interval)
 
     def crop(self, box: Sequence[slice]) -> Image:

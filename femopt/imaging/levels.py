@@ -86,7 +86,7 @@ def background(image: Image) -> Array:
 
 def background_label(labels: Image) -> int:
     """0, unless it does not occur and another label surrounds the rest."""
-    first_frame = labels.array[(..., *[0] * (labels.array.ndim - labels.grid.dim))]
+    first_frame = labels.array.reshape(*labels.grid.shape, -1)[..., 0]
     value, share = next(iter(_plateaus(first_frame).items()), (0, 0.0))
     surrounds = share > 0.9 and labels.array.all() and (labels.array != value).any()
     return int(value) if surrounds else 0

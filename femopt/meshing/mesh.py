@@ -16,12 +16,13 @@ from femopt.runtime.arrays import Array
 class Mesh:
     """Vertices in millimeters, cells as vertex numbers, and a tissue tag for each cell.
 
-    `dropped` holds the volumes of disconnected parts that the mesher left out.
+    `points` has a row for each vertex, and `cells` one of 3 or 4 integers for each cell.
     """
 
     points: Array
     cells: Array
     tags: Array
+    # The volumes of disconnected parts that the mesher left out.
     dropped: tuple[float, ...] = ()
 
     @property

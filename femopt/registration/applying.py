@@ -64,6 +64,9 @@ def warp_image(
 
     With `labels`, each voxel takes the nearest label, so no new one appears. With `turn`, the
     image holds "vectors" or "tensors", which turn with the tissue.
+
+    `registration` is a `Result` or its folder, a warp, the file of a warp or an affine, or a list
+    of those to pass through in turn.
     """
     if turn not in (None, *TURNS):
         raise InputError(f"`--turn` must be one of {', '.join(TURNS)}, not {turn!r}")

@@ -25,10 +25,12 @@ class RegistrationOptions(Options):
         "self-similarity; auto takes lcc for one contrast and mind for two",
         choices=("auto", "l2", "ncc", "lcc", "mi", "mind"),
     )
-    label_weight: float = option(1.0, help="of --labels, against the images", above=0)
-    landmark_weight: float = option(1.0, help="of --landmarks, against the images", above=0)
+    label_weight: float = option(1.0, help="weight of --labels against the images", above=0)
+    landmark_weight: float = option(1.0, help="weight of --landmarks against the images", above=0)
     space: str | None = option(
-        None, help="of --landmarks that do not say (default: ras)", choices=("ras", "lps")
+        None,
+        help="coordinates of --landmarks that do not say (default: ras)",
+        choices=("ras", "lps"),
     )
     window: float | None = option(
         None, help="radius of lcc's window (default: 3 voxels or 1.5 cells)", metavar="MM", above=0
@@ -84,7 +86,7 @@ class RegistrationOptions(Options):
     )
     time_steps: int | None = option(
         None,
-        help="(default: for the map 1, corrected by tracing; else 4)",
+        help="steps of the transport (default: for the map 1, corrected by tracing; else 4)",
         metavar="N",
         least=1,
         most=10_000,
@@ -99,10 +101,12 @@ class RegistrationOptions(Options):
     )
     preconditioner: str = option(
         "zero-velocity",
-        help="of the Newton systems",
+        help="preconditioner of the Newton systems",
         choices=("regularization", "zero-velocity", "two-level"),
     )
-    precision: str = option("single", help="of the work on voxels", choices=("single", "double"))
+    precision: str = option(
+        "single", help="precision of the work on voxels", choices=("single", "double")
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

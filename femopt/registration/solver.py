@@ -65,6 +65,9 @@ def register(
     result. Further `channels`, `labels` and `landmarks` come in pairs, fixed and moving.
     `penalty` takes the velocity, a Firedrake function in the fixed world, and returns a UFL form
     that is added to the objective.
+
+    The `Result` has the images "warped", "warp", "inverse_warp", "jacobian" and, unless only the
+    affine is asked for, "velocity". Its summary has the verdict.
     """
     result = register_in_slabs(
         fixed,

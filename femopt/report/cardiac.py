@@ -165,6 +165,9 @@ def _curves(result: Result) -> Any:
             panel.plot(*curve, "o-", markersize=3, label=legend)
         panel.set(title=title, xlabel="ms" if clock == "time_ms" else "frame")
         panel.legend(fontsize=8)
+    for panel in row[2:]:
+        # Noise would look like a twist on a scale of its own.
+        panel.set_ylim(min(panel.get_ylim()[0], -5), max(panel.get_ylim()[1], 5))
     row[1].yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}")
     return figure
 

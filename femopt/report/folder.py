@@ -21,7 +21,10 @@ from femopt.runtime.progress import begin, warn
 
 
 def save(result: Result, directory: FilePath, *, force: bool = False) -> None:
-    """Write a result's files, `summary.json` and `report.html`. All ranks call this."""
+    """Write a result's files, `summary.json` and `report.html`. All ranks call this.
+
+    An earlier result in that folder is replaced only with `force`.
+    """
     check_output(directory, force)
     summary = _checked_summary(result)
     begin("Writing the result and its report")

@@ -129,7 +129,7 @@ def _parts_of(affine: list[list[float]]) -> dict[str, Any]:
 
 def _written(value: Any, scale: float = 1, sign: str = "") -> str:
     if isinstance(value, _Range):
-        return " to ".join(_written(end, scale, sign) for end in value)
+        return " to ".join(dict.fromkeys(_written(end, scale, sign) for end in value))
     if isinstance(value, list | tuple):
         parts = [_written(item, scale, sign) for item in value]
         is_nested = any(isinstance(item, list | tuple) for item in value)

@@ -15,11 +15,13 @@ FORMAT_VERSION = 1
 class Result:
     """The content of a result folder: each image, table and series is a file of its name.
 
-    `context` is private: inputs that the report shows, or a loaded result's report.
+    `summary` is the content of `summary.json`. `images`, `tables` (lists of rows) and `series`
+    are dictionaries by name. A series has a `mesh`, `times`, and `fields` on its vertices.
     """
 
     summary: dict[str, Any]
     images: dict[str, Image] = field(default_factory=dict)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     series: dict[str, Series] = field(default_factory=dict)
+    # Private: inputs that the report shows, or a loaded result's report.
     context: dict[str, Any] = field(default_factory=dict, repr=False)

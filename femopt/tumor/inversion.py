@@ -66,6 +66,9 @@ def invert_tumor(
     With the patient's `t1`, the tissue maps are first carried there from `atlas_t1`.
     `penalty` takes the density on the last scan's day, a Firedrake function, and returns a UFL
     form that is added to the objective.
+
+    The `Result` has the images "density" and "initial", one for each forecast, and the rates in
+    its summary's "parameters".
     """
     model, solver = model or TumorModel(), solver or SolverOptions()
     inversion = (inversion or Inversion()).completed(segmentation is not None, model)

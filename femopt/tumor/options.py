@@ -43,7 +43,7 @@ class TumorModel(Options):
         above=0,
     )
     time_step: float | None = option(
-        None, help="(default: from the rates)", metavar="DAYS", above=0
+        None, help="time step in days (default: from the rates)", metavar="DAYS", above=0
     )
     degree: int = option(1, help="polynomial degree of the elements", choices=(1, 2))
     backend: str = option("fem", help="the discretization", choices=("fem", "spectral"))
@@ -58,13 +58,19 @@ class TumorModel(Options):
         "fisher", help="one density, or living and dead cells", choices=("fisher", "necrosis")
     )
     consumption: float | None = option(
-        None, help="of nutrient by living cells, 1/day (default: 0.36 ρ)", metavar="RATE", least=0
+        None,
+        help="use of nutrient by living cells, 1/day (default: 0.36 ρ)",
+        metavar="RATE",
+        least=0,
     )
     death: float | None = option(
-        None, help="of starving cells, 1/day (default: 2.5 ρ)", metavar="RATE", least=0
+        None, help="death rate of starving cells, 1/day (default: 2.5 ρ)", metavar="RATE", least=0
     )
     nutrient_diffusion: float | None = option(
-        None, help="mm²/day (default: 1.44 times --diffusion)", metavar="K", least=0
+        None,
+        help="diffusion of nutrient, mm²/day (default: 1.44 times --diffusion)",
+        metavar="K",
+        least=0,
     )
     starvation: float = option(
         0.5, help="the nutrient level below which cells die", metavar="S", above=0, below=1

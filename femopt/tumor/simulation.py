@@ -40,6 +40,8 @@ def simulate_tumor(
     """Grow a Gaussian seed in the given tissue, by default the ICBM152 atlas.
 
     A mass effect pushes `atlas_t1` aside, the image that goes with the tissue maps.
+
+    The `Result` has the last day's image "density" and the table "course".
     """
     model = model or TumorModel()
     inputs = {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti, "atlas_t1": atlas_t1}

@@ -64,6 +64,14 @@ def test_notes_stay_on_a_terminal_with_names_as_they_are(pair, in_own_folder):
     assert "[bold]a.csv: names no coordinate system" in sent
 
 
+def test_a_reader_that_has_gone_is_no_crash(pair):
+    command = python_command("-m", "femopt", *REGISTER, "--quiet")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, env=environment(), **pipes) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
 def test_a_log_gets_the_steps_and_no_bar(pair, capsys):
     assert main(REGISTER) == 0
     result, log = capsys.readouterr()
