@@ -30,7 +30,7 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.memory import require_memory
-from femopt.runtime.progress import begin, log
+from femopt.runtime.progress import begin, log, show
 from femopt.stack.probe import require_backend
 
 # In mm: the default model needs no more surrounding than its misfit looks at.
@@ -61,7 +61,7 @@ def track_heart(
     with Run("cardiac", inputs, options, solver) as run:
         if long_axis and not options.is_active:
             raise InputError(f"`--law {options.law}` does not offer `--long-axis`")
-        begin("Reading the cine")
+        show("Reading the cine")
         series = Cine.read(cine, segmentation, options, mend=not legacy)
         return _track(series, fibers, long_axis, options, solver, run)
 
@@ -78,7 +78,7 @@ def _track(
         [View.of_stack(series), *long_axis_views(series, long_axis)] if options.is_active else []
     )
     with run.clock.stage("meshing"):
-        begin("Meshing")
+        show("Meshing")
         ventricle = _meshed(series, options)
     directions = (
         ventricle.fibers(options.helix)

@@ -20,7 +20,7 @@ from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, SUMMARY, check_output, write_whole
-from femopt.runtime.progress import Stage, show
+from femopt.runtime.progress import show
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 
@@ -137,7 +137,7 @@ def apply(arguments: Namespace) -> None:
     source, target = Path(arguments.source), Path(arguments.output)
     flags = _pick(arguments, "inverse", "frame", "force", "space", "labels", "reference", "turn")
     flags |= _pick(arguments, "dti_order", "dti_frame")
-    show(Stage("Applying the map"))
+    show("Applying the map")
     warp_file(arguments.registration, source, target, **flags)
 
 

@@ -17,7 +17,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError
-from femopt.runtime.progress import Stage, begin, log, note, show
+from femopt.runtime.progress import begin, log, note, show
 
 Attempt = Callable[[Case], Outcome]
 
@@ -101,5 +101,5 @@ def _shown(ended: Iterable[tuple[Case, Outcome]], count: int) -> dict[str, Outco
         (note if outcome.failure else log.info)(
             f"[{len(outcomes)}/{count}] {case.row.name} {state}"
         )
-        show(Stage(f"{len(outcomes)} of {count} cases done", len(outcomes), count))
+        show(f"{len(outcomes)} of {count} cases done", len(outcomes), count)
     return outcomes

@@ -115,6 +115,8 @@ def store_image(image: Image, path: FilePath) -> None:
     image_format(path)
     stored = as_stored(image)
     if str(path).lower().endswith((".mgz", ".mgh")):
+        if stored.ndim > 4:
+            raise InputError(f"{Path(path).name}: this format holds 4 axes at most; use .nii.gz")
         # Converting the header would make floats of labels.
         kind = np.float32 if stored.dataobj.dtype.kind == "f" else np.int32
         stored = nibabel.MGHImage(stored.dataobj.astype(kind), stored.affine)

@@ -39,17 +39,23 @@ def read_labels(
         is_whole = np.abs(image.array - rounded).max() <= 1e-3 + rounding
     if parallel.total(int(not is_whole)) if isinstance(image, Slab) else not is_whole:
         raise InputError(f"{image.name}: labels must be whole numbers, not fractions or colors")
+    is_wide = image.array.dtype == np.uint32 and not isinstance(image, Slab)
+    if is_wide and rounded.max() > np.iinfo(np.int32).max:
+        return image
     return replace(image, array=rounded.astype(np.int32))
 
 
 def looks_like_labels(image: Image) -> bool:
     """Whether it has whole numbers in flat patches, between which interpolation would invent."""
-    if image.array.ndim != image.grid.dim:
-        return False
-    here, ahead = image.array[..., :-1], image.array[..., 1:]
-    inside = here != image.array.flat[0]
+    first_frame = image.array.reshape(*image.grid.shape, -1)[..., 0]
+    here, ahead = first_frame[..., :-1], first_frame[..., 1:]
+    inside = here != first_frame.flat[0]
     steps = np.abs(here[inside] - ahead[inside].astype(float))
-    return bool(steps.size and np.mean(steps == 0) > 0.5 and not (here[inside] % 1).any())
+    if not steps.size or np.mean(steps == 0) <= 0.5:
+        return False
+    # A file of scaled integers holds them only nearly.
+    values = here[inside].astype(float)
+    return bool(np.abs(values - np.rint(values)).max() <= 1e-4 * np.abs(values).max())
 
 
 def labels_in(labels: Image) -> list[int]:

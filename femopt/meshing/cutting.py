@@ -14,6 +14,10 @@ from femopt.meshing.walls import separate_sides
 from femopt.runtime.errors import InputError
 
 
+class TooThin(InputError):
+    """No cell lies inside the domain."""
+
+
 def cut_out(domain: LevelSet, grading: Grading, fitted: bool) -> Mesh:
     """A `fitted` boundary keeps its volume."""
     corners = domain.grid.corners()
@@ -21,8 +25,8 @@ def cut_out(domain: LevelSet, grading: Grading, fitted: bool) -> Mesh:
     lattice = graded_lattice(lower, upper, grading.size, grading.levels, grading.points)
     points, cells, on_boundary = stuff(*lattice, domain)
     if not len(cells):
-        raise InputError(
-            f"the domain, {(upper - lower).max():.3g} mm across, is too thin for cells of "
+        raise TooThin(
+            f"the domain, within a box of {(upper - lower).max():.3g} mm, is too thin for cells of "
             f"{grading.size:g} mm: lower `--size`, or check the file's units"
         )
     points, cells = separate_sides(points, cells, on_boundary)

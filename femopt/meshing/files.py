@@ -13,8 +13,9 @@ import numpy as np
 from femopt.imaging.files import FilePath, existing_file
 from femopt.imaging.spaces import announce, settled, signs
 from femopt.meshing.formats import cortical, polydata
-from femopt.meshing.formats.general import FORMATS, cell_tags, read_with_meshio, write_with_meshio
+from femopt.meshing.formats.general import FORMATS, read_with_meshio, write_with_meshio
 from femopt.meshing.formats.stored import Stored, can_mark, mark
+from femopt.meshing.formats.tags import cell_tags
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.series import Series
 from femopt.meshing.simplices import as_simplices
@@ -27,6 +28,7 @@ MeshSource = Mesh | FilePath
 
 _SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off", ".vtp", ".gii")
 _SUFFIXES = (*FORMATS, ".vtk", ".mesh", ".xml", ".inp", ".node", ".ele", *_SURFACE_SUFFIXES)
+_NORMALS = ("nx", "ny", "nz", "obj:vn", "Normals")
 # No organ is under 1 mm wide, so a mesh that small is in meters.
 _LARGEST_EXTENT_IN_METERS = 1.0
 
@@ -57,6 +59,9 @@ def move_mesh_file(
     if stored.rewrite and (suffix == source.suffix.lower() or _both_freesurfer(source, target)):
         stored.rewrite(mesh.points, target)
         return
+    # They would no longer be normal, and viewers make them anew.
+    for name in _NORMALS if mesh.cells else ():
+        mesh.point_data.pop(name, None)
     # Unless the user has said it, a system that no file states would be lost.
     if stored.space == "lps" and not (can_mark(target) or suffix == ".vtp"):
         warn(f"{target.name}: this format cannot say LPS, so it holds RAS")
@@ -92,7 +97,17 @@ def _reader(path: Path) -> Callable[[Path], Stored]:
         return cortical.read_gifti
     if cortical.is_freesurfer(path):
         return cortical.read_freesurfer
-    return polydata.read_with_vtk if polydata.needs_vtk(path) else read_with_meshio
+    if polydata.needs_vtk(path):
+        return polydata.read_with_vtk
+    return _read_legacy_vtk if path.suffix.lower() == ".vtk" else read_with_meshio
+
+
+def _read_legacy_vtk(path: Path) -> Stored:
+    """meshio knows its structured grids, and VTK all that may stand beside the cells."""
+    try:
+        return read_with_meshio(path)
+    except (Exception, SystemExit):
+        return polydata.read_with_vtk(path)
 
 
 def _write_stored(mesh: Any, path: Path, space: str | None) -> None:

@@ -59,10 +59,12 @@ class LevelSet:
         indices = self._indices(centers)
         offsets = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=self.grid.dim)))
         offsets = np.pad(offsets, ((0, 0), (0, 3 - self.grid.dim)))
-        return np.mean([_contains(self.values, indices + offset) for offset in offsets], axis=0)
+        values = np.array([_values(self.values, indices + offset) for offset in offsets])
+        # Each point stands for a third of the width, of which a wall may cut off any part.
+        return np.clip(0.5 + 2 * values / np.ptp(values, axis=0).clip(1e-9), 0, 1).mean(axis=0)
 
     def contains(self, points: Array) -> Array:
-        return _contains(self.values, self._indices(points))
+        return _values(self.values, self._indices(points)) >= 0
 
     def crossings(self, starts: Array, ends: Array) -> Array:
         """For each segment, the fractions of its length at the first two crossings, or NaN."""
@@ -101,11 +103,11 @@ def _value(values: Array, x: float, y: float, z: float) -> float:
 
 
 @numba.njit(cache=True)
-def _contains(values: Array, indices: Array) -> Array:
-    inside = np.empty(len(indices), np.bool_)
+def _values(values: Array, indices: Array) -> Array:
+    found = np.empty(len(indices))
     for n in range(len(indices)):
-        inside[n] = _value(values, indices[n, 0], indices[n, 1], indices[n, 2]) >= 0
-    return inside
+        found[n] = _value(values, indices[n, 0], indices[n, 1], indices[n, 2])
+    return found
 
 
 @numba.njit(cache=True)

@@ -34,16 +34,20 @@ def separate_sides(points: Array, cells: Array, on_boundary: Array) -> tuple[Arr
 def without_small_parts(mesh: Mesh, smallest_share: float, spared: Sequence[int] = ()) -> Mesh:
     """Drop connected parts below a share of the volume.
 
-    The largest stays, and so does that with the most of each `spared` tag.
+    The largest stays, and so does one with that share, or the most, of a `spared` tag.
     """
     hub = np.repeat(mesh.cells[:, 0], mesh.dim)
     part = _components(hub, mesh.cells[:, 1:].ravel(), len(mesh.points))[mesh.cells[:, 0]]
     volumes = np.bincount(part, mesh.volumes())
-    kept = volumes >= min(smallest_share * volumes.sum(), volumes.max())
+    kept = are_large(volumes, smallest_share)
     for tagged in filter(np.any, (mesh.tags == tag for tag in spared)):
-        kept[np.bincount(part, mesh.volumes() * tagged).argmax()] = True
+        kept |= are_large(np.bincount(part, mesh.volumes() * tagged), smallest_share)
     dropped = tuple(sorted(map(float, volumes[~kept]), reverse=True))
     return replace(mesh.select(kept[part]), dropped=dropped)
+
+
+def are_large(sizes: Array, smallest_share: float) -> Array:
+    return (sizes > 0) & (sizes >= min(smallest_share * sizes.sum(), sizes.max()))
 
 
 def _components(first: Array, second: Array, count: int) -> Array:

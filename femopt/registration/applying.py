@@ -104,9 +104,10 @@ def warp_image(
         storage = Storage.of(source, image, dti_order, dti_frame)
         moved = pull_back(image.with_array(as_matrices(image, storage)), warp)
         return moved.with_array(as_components(turned(moved.array, warp), grid, storage))
-    if image.array.shape[image.grid.dim :] in ((3,), (6,)) and stated_intent(source) != "color":
+    is_color = stated_intent(source) == "color"
+    if image.array.shape[image.grid.dim :] in ((3,), (6,)) and not is_color:
         warn(f"{image.name}: if it holds vectors or tensors, add `--turn` to turn them too")
-    if looks_like_labels(image):
+    if not is_color and looks_like_labels(image):
         warn(f"{image.name}: if it holds labels, add `--labels`, or values between them appear")
     array = pull_back(image, warp, fill=background(image)).array
     array = (array.T * determinant(warp).array.T).T if chain.densities else array
@@ -218,6 +219,8 @@ def _with_vectors_turned(
 def _store(image: Image, intent: str | None, path: Path) -> None:
     """A header that says how its vectors, tensors or colors are meant goes on saying so."""
     if intent not in ("vector", "symmetric matrix", "color") or ".nii" not in path.name.lower():
+        if intent == "vector":
+            warn(f"{path.name}: this format cannot say that its vectors are LPS, as .nii.gz can")
         store_image(image, path)
         return
     stored = as_stored(image)

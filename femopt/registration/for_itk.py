@@ -28,7 +28,7 @@ def itk_warps(fixed: ImageSource, moving: ImageSource, images: dict[str, Slab]) 
         return {}
     warn(
         "ITK and ANTs place an input by its qform, or without its shear; with them, use "
-        "itk_warp.nii.gz and itk_inverse_warp.nii.gz"
+        "itk_warp.nii.gz and itk_inverse_warp.nii.gz, and not the other warps or an affine.tfm"
     )
     return {
         "itk_warp": _between(warp, *frames),

@@ -35,7 +35,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.memory import release_memory, require_memory
-from femopt.runtime.progress import begin, warn
+from femopt.runtime.progress import begin, show, warn
 from femopt.stack.probe import require_backend
 
 # For each voxel of the two images: on every rank for an overview, and over all ranks while the
@@ -100,7 +100,7 @@ def register_in_slabs(
     if resumes_version_1():
         options = legacy.options_then(options)
     with Run("register", {"fixed": fixed, "moving": moving, **further}, options, solver) as run:
-        begin("Reading the images")
+        show("Reading the images")
         return _register(read_inputs(fixed, moving, options, **further), options, solver, run)
 
 
@@ -110,6 +110,8 @@ def _register(
     sides = inputs.fixed, inputs.moving
     if not options.affine_only:
         require_backend(options.backend)
+    elif solver.petsc:
+        warn("`--petsc` is not used, since `--affine-only` does without PETSc")
     channels = [channel for side in sides for channel in side.channels]
     require_memory(
         "registering these images",

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from femopt.report.figures import Section, panels
-from femopt.report.glossary import Term, term_of_any_problem, terms
+from femopt.report.glossary import Term, terms, terms_for
 from femopt.report.markup import Link
 from femopt.results.result import Result
 
@@ -60,8 +60,9 @@ def _ranked(rows: list[Row], name: str) -> list[Row]:
 def _term(column: str, rows: list[Row]) -> Term:
     """A list's entries have a column each, with a number after the list's key."""
     key, _, place = column.rpartition("_")
-    term = term_of_any_problem(column) or Term(column.replace("_", " "))
-    if place.isdigit() and (whole := term_of_any_problem(key)):
+    known = terms_for(rows[0].keys())
+    term = known.get(column, Term(column.replace("_", " ")))
+    if place.isdigit() and (whole := known.get(key)):
         part = ("least", "most")[place != "1"] if key.endswith("_range") else place
         term = whole._replace(name=f"{whole.name}: {part}")
     units = {str(row.get("unit")).replace("2", "²") for row in rows}

@@ -6,7 +6,7 @@ import functools
 import math
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,9 +46,11 @@ def terms(scope: str) -> dict[str, Term]:
     return {key: Term(*words) for key, words in _glossary().get(scope, {}).items()}
 
 
-def term_of_any_problem(key: str) -> Term | None:
-    scopes = (*_PROBLEMS, *(f"{problem}-more" for problem in _PROBLEMS))
-    return next((terms(scope)[key] for scope in scopes if key in terms(scope)), None)
+def terms_for(keys: Collection[str]) -> dict[str, Term]:
+    """Those of all problems, with the meaning that they have in the one that these keys are of."""
+    each = [terms(problem) | terms(f"{problem}-more") for problem in _PROBLEMS]
+    each.sort(key=lambda known: len(known.keys() & keys))
+    return {key: term for known in each for key, term in known.items()}
 
 
 def main_facts(summary: dict[str, Any]) -> list[Fact]:
@@ -94,16 +96,15 @@ def _figures(summary: dict[str, Any]) -> dict[str, Any]:
 def _facts(figures: dict[str, Any], scope: str, summary: dict[str, Any]) -> list[Fact]:
     is_slice = summary["quality"].get("unit") == "cm2"
     return [
-        Fact(
-            term.name, term.told(_Range(*value) if _is_range(key) else value, is_slice), term.guide
-        )
+        Fact(term.name, term.told(_as_range(key, value), is_slice), term.guide)
         for key, term, value in _named(figures, terms(scope))
         if key not in ("unit", "history") and value is not None
     ]
 
 
-def _is_range(key: str) -> bool:
-    return key.endswith("_range") or key == "scale"
+def _as_range(key: str, value: Any) -> Any:
+    is_pair = isinstance(value, list | tuple) and len(value) == 2
+    return _Range(*value) if is_pair and key.endswith("_range") else value
 
 
 def _named(figures: dict[str, Any], known: dict[str, Term]) -> Iterator[tuple[str, Term, Any]]:
@@ -122,7 +123,7 @@ def _parts_of(affine: list[list[float]]) -> dict[str, Any]:
     cosine = (np.trace(left @ right) - (len(scales) - 2)) / 2
     return {
         "turn": round(math.degrees(math.acos(np.clip(cosine, -1, 1))), 1),
-        "scale": [scales.min(), scales.max()],
+        "scale_range": [scales.min(), scales.max()],
         "shift": round(float(np.linalg.norm(matrix[:-1, -1])), 1),
     }
 

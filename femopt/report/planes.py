@@ -13,6 +13,7 @@ from femopt.imaging.resampling import sample
 from femopt.runtime.arrays import Array
 
 _LETTERS = ("LR", "PA")
+_PIXELS = 240
 _SAGITTAL = 0.95
 _TAG = {"color": "white", "size": 8, "weight": "bold", "ha": "center", "va": "center"}
 _TAG_BOX = {"facecolor": "black", "alpha": 0.55, "pad": 1.5, "linewidth": 0}
@@ -77,7 +78,7 @@ def planes_through(grid: Grid, box: Sequence[slice], center: Array | None = None
     directions, grid = grid.axes_in_space(), grid.window(box)
     lower, upper = grid.corners().min(axis=0), grid.corners().max(axis=0)
     center = (lower + upper) / 2 if center is None else center
-    step = (upper - lower).max() / 240
+    counts = np.rint(_PIXELS * (upper - lower) / (upper - lower).max()).clip(2).astype(int)
     views = (
         [("", (0, 1))]
         if grid.dim == 2
@@ -85,13 +86,17 @@ def planes_through(grid: Grid, box: Sequence[slice], center: Array | None = None
     )
     planes = []
     for name, axes in views:
-        across = np.meshgrid(*(np.arange(lower[axis], upper[axis], step) for axis in axes))
+        across = np.meshgrid(
+            *(np.linspace(lower[axis], upper[axis], counts[axis]) for axis in axes)
+        )
         points = np.broadcast_to(center, (*across[0].shape, grid.dim)).copy()
         points[..., axes] = np.stack(across, axis=-1)
         normal = 3 - sum(axes)
         title = name and f"{name}, {'xyz'[normal]} = {round(center[normal])} mm"
         if name == "sagittal":
             off_middle = (center[0] - (lower[0] + upper[0]) / 2) / (upper[0] - lower[0])
-            title += "" if abs(off_middle) < 0.02 else ", right" if off_middle > 0 else ", left"
+            # Neither the origin nor the picture's middle need be the midline, so both must agree.
+            if abs(off_middle) > 0.02 and off_middle * center[0] > 0:
+                title += ", right" if off_middle > 0 else ", left"
         planes.append(Plane(title, axes, points, directions[list(axes)]))
     return planes

@@ -14,7 +14,7 @@ from femopt.imaging.warps import pull_back
 from femopt.meshing.mesh import Mesh
 from femopt.report.densities import Outline, maps, outline_of, planes_of, wiped
 from femopt.report.figures import Section, convergence, frames, label, panels
-from femopt.report.glossary import Term, number, term_of_any_problem
+from femopt.report.glossary import Term, number, terms_for
 from femopt.report.meshes import draw_cut
 from femopt.report.planes import Plane, planes_through
 from femopt.results.result import Result
@@ -144,7 +144,10 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
         }
         day = name.removeprefix("forecast_day")
         heading, caption = (
-            ("Origin", "The density that the model starts from.")
+            (
+                "Start" if result.summary["options"]["initial"] == "scan" else "Origin",
+                "The density that the model starts from.",
+            )
             if name == "initial"
             else (f"Forecast for day {day}", "The predicted density.")
         )
@@ -177,7 +180,7 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
 
 
 def _interval(row: dict[str, Any]) -> dict[str, str]:
-    term = term_of_any_problem(row["quantity"])
+    term = terms_for({"white"}).get(row["quantity"])
     if term is None:
         term = Term(row["quantity"].replace("focus", "Focus ").replace("_", ", "), "mm")
     # Enough digits to tell the ends apart.

@@ -32,9 +32,9 @@ def begin(title: str, done: int = 0, total: int | None = None, detail: str = "")
     log.info(title + detail, extra={"stage": Stage(title, done, total)})
 
 
-def show(stage: Stage) -> None:
+def show(title: str, done: int = 0, total: int | None = None) -> None:
     """Move a terminal's bar, without a line in a log."""
-    log.debug(stage.title, extra={"stage": stage})
+    log.debug(title, extra={"stage": Stage(title, done, total)})
 
 
 def counted(items: Collection[T], title: str) -> Iterator[T]:
@@ -42,7 +42,7 @@ def counted(items: Collection[T], title: str) -> Iterator[T]:
     begin(title, 0, len(items))
     for done, item in enumerate(items, 1):
         yield item
-        show(Stage(title, done, len(items)))
+        show(title, done, len(items))
 
 
 def note(message: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -25,7 +26,7 @@ SECONDS_BETWEEN_NOTES = 30
 
 def setup() -> None:
     """Make the stack work in the running environment. Finished wheels survive an interruption."""
-    if probe.firedrake_problem() is None:
+    if not is_outdated() and probe.firedrake_problem() is None:
         print("Firedrake works in this environment; leaving it as it is.")
         if find_spec("mpi4py_fft") is None:
             print("For --backend spectral, also run: pip install mpi4py-fft")
@@ -43,6 +44,16 @@ def setup() -> None:
     if problem := probe.firedrake_problem():
         raise FemoptError(f"the stack was installed but does not work: {problem}")
     print("Firedrake works. Try: femopt demo")
+
+
+def is_outdated() -> bool:
+    """Whether this Firedrake is one that setup built, for other pins or libraries than today's."""
+    try:
+        origin = metadata.distribution("firedrake").read_text("direct_url.json") or ""
+    except metadata.PackageNotFoundError:
+        return False
+    built = re.search(r"/wheels/([^/]+-[0-9a-f]{12})/firedrake-", origin)
+    return built is not None and built[1] != wheel_cache().name
 
 
 def _own_requirements() -> list[str]:

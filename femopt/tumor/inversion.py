@@ -17,7 +17,7 @@ from femopt.results.checkpoint import resumes_version_1
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import begin, warn
+from femopt.runtime.progress import begin, show, warn
 from femopt.stack.probe import require_backend
 from femopt.tumor.basis import GaussianBasis
 from femopt.tumor.brain import Brain, Discretization
@@ -87,7 +87,7 @@ def invert_tumor(
         require_penalty(penalty, model.backend)
     _check_inputs(inputs, model, solver)
     with Run("tumor invert", inputs, inversion, model, solver) as run:
-        begin("Reading the scans")
+        show("Reading the scans")
         scans = read_scans(density, segmentation, inversion)
         brain = Brain.read(wm, gm, mesh, dti, model)
         image = None if t1 is None else read_scalar(t1)

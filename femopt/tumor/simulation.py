@@ -15,7 +15,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
-from femopt.runtime.progress import begin
+from femopt.runtime.progress import begin, show
 from femopt.tumor.brain import Brain
 from femopt.tumor.head import Head
 from femopt.tumor.mass_effect import MassEffect
@@ -48,7 +48,7 @@ def simulate_tumor(
     if atlas_t1 is not None and not model.pushes:
         raise InputError("`--atlas-t1` needs `--mass-effect`")
     with Run("tumor simulate", inputs, simulation, model) as run:
-        begin("Reading the images")
+        show("Reading the images")
         brain = Brain.read(wm, gm, mesh, dti, model)
         brain.check_mesh(run)
         atlas = atlas_t1 or (atlas_file("t1") if wm is None else None)

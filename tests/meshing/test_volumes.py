@@ -53,6 +53,31 @@ def test_a_thin_label_beside_a_large_one_keeps_its_volume():
     assert np.median(mesh.volumes()[mesh.centroids()[:, 1] < -15]) == pytest.approx(27 / 12)
 
 
+def test_a_plate_that_falls_through_the_lattice_gets_smaller_cells():
+    mask = picture(lambda x, y, z: (abs(x) < 15) & (abs(y) < 15) & (abs(z - 1) < 1), (36, 36, 12))
+    volume = make_mesh(mask=mask, options=MeshOptions(size=6)).volumes().sum()
+    assert volume == pytest.approx(mask.array.sum(), rel=0.02)
+
+
+def test_every_label_of_a_map_keeps_its_volume():
+    def tube_in_a_ball(x, y, z):
+        return (x**2 + y**2 + z**2 < 18**2) * (1 + (np.hypot(x - 1, y - 2) < 2.2))
+
+    labels = picture(tube_in_a_ball, (40, 40, 40))
+    mesh = make_mesh(labels=labels, options=MeshOptions(size=6))
+    assert mesh.volumes()[mesh.tags == 2].sum() == pytest.approx((labels.array == 2).sum(), 0.05)
+
+
+def test_both_halves_of_a_small_kept_label_stay():
+    def pair_beside_a_disk(x, y):
+        return (np.hypot(x, y) < 50) + 2 * (np.hypot(abs(x) - 60, y) < 3)
+
+    mesh = make_mesh(
+        labels=picture(pair_beside_a_disk, (140, 110)), options=MeshOptions(keep=(1, 2))
+    )
+    assert set(np.sign(mesh.centroids()[mesh.tags == 2, 0])) == {-1, 1}
+
+
 def test_a_round_shape_needs_no_smaller_cells():
     mask = picture(lambda x, y, z: x**2 + y**2 + z**2 < 81, (24, 24, 24))
     volumes = make_mesh(mask=mask, options=MeshOptions(size=4)).volumes()

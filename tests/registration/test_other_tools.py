@@ -56,6 +56,12 @@ def rows(form, points):
         ("a.csv", "x,y,z\n", "{},{},{}", LPS, ("--space", "lps")),
         ("a.csv", "#,x,y,z,label\n", "p,{},{},{},", 1, ()),
         ("a.txt", "# x y z\n", "{} {} {}", 1, ()),
+        ("a.txt", "# x y z\n# cm cm cm\n", "{} {} {} ", 0.1, ()),
+        ("a.txt", "x [cm] y [cm] z [cm]\n", "{} {} {}", 0.1, ()),
+        ("a.txt", "# x[cm] y[cm] z[cm]\n", "{}\t{}\t{}", 0.1, ()),
+        ("a.csv", '"",x,y,z,t\n', "p,{},{},{},0", LPS, ()),
+        ("a.csv", "# SPACE=LPS\nx,y,z\n", "{},{},{}", LPS, ()),
+        ("a.csv", "# space: MNI\nx,y,z\n", "{},{},{}", 1, ()),
         ("a.txt", "# CoordinateSystem = LPS\n", "{} {} {}", LPS, ()),
         ("a.csv", "x,y,z\n(cm),(cm),(cm)\n", "{},{},{}", 0.1, ()),
         ("a.csv", "n,x (cm),y (cm),z (cm)\n,-,-,-\n", "p,{},{},{}", 0.1, ()),
@@ -85,6 +91,27 @@ def test_tables_of_points(moved, name, head, form, factors, flags):
 def test_a_row_of_totals_is_no_point(tmp_path, last, count):
     (tmp_path / "a.csv").write_text("name,x,y,z\n" + rows("p,{},{},{}", POINTS) + last)
     assert len(read_points(tmp_path / "a.csv", 3).points) == count
+
+
+def test_a_comment_names_the_columns_whatever_separates_them(tmp_path):
+    (tmp_path / "a.csv").write_text("# z y x\n3,2,1\n")
+    assert read_points(tmp_path / "a.csv", 3).points.tolist() == [[1, 2, 3]]
+
+
+def test_a_box_moves_with_its_point(moved):
+    box = {"type": "ROI", "center": [1, 2, 3], "controlPoints": [{"position": [1, 2, 3]}]}
+    Path("a.mrk.json").write_text(json.dumps({"markups": [box]}))
+    (box,) = json.loads(moved("a.mrk.json").read_text())["markups"]
+    assert box["center"] == box["controlPoints"][0]["position"] == [-2, 7, 5]
+
+
+@pytest.mark.parametrize("frames", [(), (2,)])
+def test_labels_that_a_file_has_scaled_get_the_hint_too(moved, capsys, frames):
+    labels = np.zeros((12, 12, 12, *frames))
+    labels[2:9, 2:9, 2:9], labels[2:5, 2:9, 2:9] = 3, 77
+    nibabel.save(nibabel.Nifti1Image(labels, np.eye(4), dtype=np.int16), "a.nii")
+    moved("a.nii")
+    assert "add --labels" in capsys.readouterr().err
 
 
 def test_markups_keep_all_else(moved):

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from registration_cases import images
 from support import picture, restored
 
-from femopt import Image, MeshOptions, make_mesh, register
+from femopt import Image, MeshOptions, RegistrationOptions, make_mesh, register
 from femopt.cardiac import verdict as cardiac
 from femopt.imaging.image import Grid
 from femopt.registration import verdict as registration
-from femopt.report.glossary import further_facts, main_facts, terms
+from femopt.report.glossary import further_facts, main_facts, terms, terms_for
 from femopt.report.meshes import cut
 from femopt.report.page import render
 from femopt.report.planes import planes_through, side_marks
@@ -36,15 +36,25 @@ def test_a_report_leads_with_the_verdict_and_a_picture():
     assert "Relative residual" not in page and "jacobian_range" not in page
 
 
+def test_a_strip_of_a_few_voxels_has_a_report():
+    fixed, moving = (picture(lambda x, y, s=s: 2 + np.sin(x / 20 + s), (1500, 4)) for s in (0, 0.1))
+    assert "<img" in render(register(fixed, moving, RegistrationOptions(affine_only=True)))
+
+
+def test_a_cohorts_column_has_the_meaning_of_its_own_problem():
+    assert terms_for({"beta", "white"})["beta"] == terms("tumor-more")["beta"]
+    assert terms_for({"beta", "folded_voxels"})["beta"] == terms("register")["beta"]
+
+
 def test_figures_have_names_and_units():
-    quality = {"unit": "cm2", "total": 12.345, "tumor_residual": 0.0762, "my_own": 3}
+    quality = {"unit": "cm2", "total": 12.345, "tumor_residual": 0.0762, "dose_range": 3}
     summary = summary_of("tumor invert", quality=quality, parameters={"white": 0.2513})
     assert told(main_facts(summary)) == {
         "Density missed in the tumor": "7.62%",
         "Tumor burden": "12.3 cm²",
         "Spread in white matter": "0.251 mm²/day",
     }
-    assert told(further_facts(summary)) == {"My own": "3"}
+    assert told(further_facts(summary)) == {"Dose range": "3"}
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -11,7 +11,7 @@ from support import ROOT, environment, python, succeed
 
 from femopt import FemoptError
 from femopt.stack import recipe, system
-from femopt.stack.install import Installer
+from femopt.stack.install import Installer, is_outdated
 from femopt.stack.relocation import relocated
 
 
@@ -73,6 +73,13 @@ def test_the_wheel_cache_is_keyed_by_the_systems_libraries(monkeypatch):
     assert found["libopenmpi-dev"] in subprocess.getoutput("mpiexec --version")
     monkeypatch.setattr(system, "library_versions", lambda: found | {"libopenmpi-dev": "99"})
     assert recipe.wheel_cache() != before
+
+
+def test_a_stack_that_was_built_for_other_pins_is_outdated(monkeypatch):
+    assert not is_outdated()
+    pins = recipe.pins()
+    monkeypatch.setattr(recipe, "pins", lambda: pins | {"numpy": "99"})
+    assert is_outdated()
 
 
 def test_everything_that_is_installed_has_a_pin():

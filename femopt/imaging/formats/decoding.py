@@ -8,7 +8,7 @@ from femopt.imaging.formats import itk, neuroimaging, nrrd
 from femopt.imaging.formats.dicom import is_dicom
 from femopt.imaging.formats.dicom_volumes import decode_dicom
 from femopt.imaging.formats.headers import Decoded
-from femopt.imaging.formats.microscopy import decode_calibrated
+from femopt.imaging.formats.microscopy import BIG_SUFFIXES, decode_calibrated
 
 
 def decode(path: Path) -> Decoded:
@@ -16,7 +16,7 @@ def decode(path: Path) -> Decoded:
         return decode_dicom(path)
     if path.suffix.lower() in nrrd.SUFFIXES:
         return nrrd.decode_nrrd(path)
-    if path.suffix.lower() in itk.SUFFIXES:
+    if path.suffix.lower() in (*itk.SUFFIXES, *BIG_SUFFIXES):
         return decode_calibrated(path) or itk.decode_itk(path)
     return neuroimaging.decode_nibabel(path)
 
@@ -25,4 +25,6 @@ def intent_of(path: Path) -> str | None:
     """In NIfTI's words. A "vector" has LPS components, as in ITK."""
     if path.suffix.lower() in nrrd.SUFFIXES:
         return nrrd.intent_of(path)
+    if path.suffix.lower() in BIG_SUFFIXES:
+        return None
     return (itk if path.suffix.lower() in itk.SUFFIXES else neuroimaging).intent_of(path)

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from femopt.imaging.formats.dicom_frames import (
+    attribute,
+    frame_groups,
+    moment_of,
+    mosaic_tiles,
+    stored_pixels,
+)
 from femopt.imaging.formats.headers import LPS_TO_RAS
-from femopt.imaging.formats.itk import contained
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.progress import warn
@@ -21,6 +28,7 @@ from femopt.runtime.progress import warn
 # Slices are parallel within 2 degrees, and in one place within so many mm.
 _PARALLEL, _SAME_PLACE = np.cos(np.radians(2)), 0.3
 _PLACE = "ImagePositionPatient", "ImageOrientationPatient"
+_BARE_SUFFIX = re.compile(r"(\.(dcm|ima|\d+))?", re.IGNORECASE)
 LONGEST_BEAT = 3000
 """In ms."""
 
@@ -37,7 +45,10 @@ class Stack:
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """`edges` are a pixel's two, as rows, and `order` sorts the pictures of one place."""
+    """`edges` are a pixel's two, as rows, and `order` sorts the pictures of one place.
+
+    `time` is in ms after a heartbeat's trigger, and `moment` in seconds on any clock.
+    """
 
     pixels: Array
     origin: Array
@@ -45,6 +56,7 @@ class Picture:
     thickness: float
     series: tuple[int, str]
     time: float | None
+    moment: float | None
     order: tuple[float, ...]
     description: str
     is_placed_otherwise: bool
@@ -58,7 +70,13 @@ class Picture:
 def is_dicom(path: Path) -> bool:
     from pydicom.misc import is_dicom as has_mark
 
-    return path.is_dir() or (path.is_file() and has_mark(path))
+    if not path.is_file():
+        return path.is_dir()
+    if has_mark(path):
+        return True
+    # Old files have no mark, and begin with the first attribute.
+    with path.open("rb") as stream:
+        return bool(_BARE_SUFFIX.fullmatch(path.suffix)) and stream.read(2) == b"\x08\x00"
 
 
 def read_pictures(path: Path, deep: bool = True) -> list[Picture]:
@@ -125,64 +143,52 @@ def _pictures(file: Path, seen: set[str]) -> Iterator[Picture]:
         return
     try:
         with warnings.catch_warnings(action="ignore"):
-            data = pydicom.dcmread(file)
+            data = pydicom.dcmread(file, force=True)
             count = int(data.get("NumberOfFrames") or 1)
-            groups = [_groups(data, number) for number in range(count)]
-            placed = all(_value(groups[0], name) is not None for name in _PLACE)
+            groups = [frame_groups(data, number) for number in range(count)]
+            placed = all(attribute(groups[0], name) is not None for name in _PLACE)
             # Slices that were written from one template share their identifier.
             marks = "ImagePositionPatient", "TriggerTime", "InstanceNumber"
-            name = f"{data.get('SOPInstanceUID') or file} {[_value(groups[0], m) for m in marks]}"
+            name = (
+                f"{data.get('SOPInstanceUID') or file} {[attribute(groups[0], m) for m in marks]}"
+            )
             if not placed or data.get("SamplesPerPixel", 0) != 1 or name in seen:
                 return
             seen.add(name)
-            frames = _pixels(data, file).reshape(count, data.Rows, data.Columns)
+            frames = stored_pixels(data, file).reshape(count, data.Rows, data.Columns)
             pictures = list(map(_picture, frames, groups, range(count)))
+            if "MOSAIC" in data.get("ImageType", ()):
+                whole = pictures[0]
+                tiles = mosaic_tiles(data, whole.pixels)
+                pictures = [replace(whole, pixels=own, origin=place) for own, place in tiles]
     except Exception as error:  # Each decoder has its own errors for a damaged file.
         raise InputError(f"{file}: cannot be read as DICOM ({reason(error)})") from error
     yield from pictures
 
 
-def _pixels(data: Any, file: Path) -> Array:
-    if not data.file_meta.TransferSyntaxUID.is_compressed:
-        return data.pixel_array
-    # pydicom would need further packages for JPEG, which ITK has built in.
-    import SimpleITK as itk
-
-    with contained():
-        values = itk.GetArrayFromImage(itk.ReadImage(str(file), imageIO="GDCMImageIO"))
-    # ITK has applied the first frame's rescaling.
-    first = _groups(data, 0)
-    return (values - _value(first, "RescaleIntercept", 0)) / _value(first, "RescaleSlope", 1)
-
-
-def _groups(data: Any, number: int) -> list[Any]:
-    """Where a frame's attributes may stand, the most particular place first."""
-    own = data.get("PerFrameFunctionalGroupsSequence") or []
-    holders = [*own[number : number + 1], *(data.get("SharedFunctionalGroupsSequence") or [])]
-    return [*(e.value[0] for holder in holders for e in holder if e.VR == "SQ" and e.value), data]
-
-
-def _value(groups: list[Any], name: str, default: Any = None) -> Any:
-    return next((v for group in groups if (v := group.get(name)) not in (None, "")), default)
-
-
 def _picture(pixels: Array, groups: list[Any], number: int) -> Picture:
     # DICOM gives the distance between rows first, and the direction along a row first.
-    steps = np.array(_value(groups, "PixelSpacing", (1, 1)), float)[::-1, None]
-    axes = np.array(_value(groups, "ImageOrientationPatient"), float).reshape(2, 3)
-    time = _value(groups, "NominalCardiacTriggerDelayTime", _value(groups, "TriggerTime"))
-    slope, offset = _value(groups, "RescaleSlope", 1), _value(groups, "RescaleIntercept", 0)
+    steps = np.array(attribute(groups, "PixelSpacing", (1, 1)), float)[::-1, None]
+    axes = np.array(attribute(groups, "ImageOrientationPatient"), float).reshape(2, 3)
+    time = attribute(groups, "NominalCardiacTriggerDelayTime", attribute(groups, "TriggerTime"))
+    slope, offset = attribute(groups, "RescaleSlope", 1), attribute(groups, "RescaleIntercept", 0)
     is_frame = int(groups[-1].get("NumberOfFrames") or 1) > 1
     counters = "TemporalPositionIndex", "TemporalPositionIdentifier", "InstanceNumber"
+    moment = moment_of(groups)
+    numbers = [float(attribute(groups, name, 0)) for name in counters]
     return Picture(
         pixels.T.astype(np.float32) * float(slope) + float(offset),
-        np.array(_value(groups, "ImagePositionPatient"), float) * LPS_TO_RAS,
+        np.array(attribute(groups, "ImagePositionPatient"), float) * LPS_TO_RAS,
         steps * axes * LPS_TO_RAS,
-        float(_value(groups, "SliceThickness") or 1),
-        (int(_value(groups, "SeriesNumber", 0)), str(_value(groups, "SeriesInstanceUID", ""))),
+        float(attribute(groups, "SliceThickness") or 1),
+        (
+            int(attribute(groups, "SeriesNumber", 0)),
+            str(attribute(groups, "SeriesInstanceUID", "")),
+        ),
         None if time is None else float(time),
-        (float(time or 0), *(float(_value(groups, name, 0)) for name in counters), number),
-        str(_value(groups, "SeriesDescription", "")),
+        moment,
+        (float(time or 0), *numbers, moment or 0, number),
+        str(attribute(groups, "SeriesDescription", "")),
         is_frame and "PerFrameFunctionalGroupsSequence" not in groups[-1],
     )
 
@@ -192,9 +198,14 @@ def _stack(slices: list[list[Picture]], path: Path) -> Stack:
     # A slice that was taken again replaces the earlier one.
     for phases in sorted(slices, key=lambda phases: phases[0].series):
         height = float(normal @ phases[0].origin)
-        latest[next((h for h in latest if abs(h - height) < phases[0].thickness / 2), height)] = (
-            phases
+        model = phases[0]
+        retaken = (
+            h
+            for h, (other, *_) in latest.items()
+            if abs(h - height)
+            < (_SAME_PLACE if other.series == model.series else model.thickness / 2)
         )
+        latest[next(retaken, height)] = phases
     heights = np.array(sorted(latest))
     slices = [latest[height] for height in heights]
     model, count = slices[0][0], Counter(map(len, slices)).most_common(1)[0][0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,15 @@ import numpy as np
 from femopt.imaging.formats.dicom import Picture, read_cines, read_pictures
 from femopt.imaging.formats.headers import Decoded
 from femopt.imaging.formats.itk import decode_itk, decode_itk_series
+from femopt.imaging.formats.pictures import as_gray
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 
 # Of the step between slices: how far apart one place's pictures may be, and uneven the steps.
 _SAME_PLACE, _UNEVEN = 0.02, 0.05
+# An ultrasound region's code for centimeters.
+_CM = 3
 
 
 def decode_dicom(path: Path) -> Decoded:
@@ -26,9 +30,13 @@ def decode_dicom(path: Path) -> Decoded:
     series = _count_series(pictures)
     # A dose or a scintigram places its frames by attributes of its own, which ITK knows.
     if not pictures or (series == 1 and pictures[0].is_placed_otherwise):
-        return decode_itk_series(path) if path.is_dir() else decode_itk(path, "GDCMImageIO")
+        return decode_itk_series(path) if path.is_dir() else _unplaced(path)
     repeats = len({tuple(picture.origin.round(1)) for picture in pictures}) < len(pictures)
     if (series > 1 or repeats) and any(picture.time is not None for picture in pictures):
+        if series == 1 and _count_directions(pictures) == 1:
+            # A regular stack needs none of a cine's mending, and may be sheared.
+            with suppress(InputError):
+                return _volume(pictures, path)
         for cine in read_cines(path, pictures)[:1]:
             if cine.times is not None:
                 return Decoded(cine.array, cine.affine, float(np.diff(cine.times).mean()) / 1000)
@@ -41,9 +49,35 @@ def _count_series(pictures: list[Picture]) -> int:
     return len({picture.series[1] for picture in pictures})
 
 
+def _unplaced(path: Path) -> Decoded:
+    """ITK takes an ultrasound's or an angiogram's frames for slices."""
+    import pydicom
+
+    array, affine, _ = decode_itk(path, "GDCMImageIO")
+    facts = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    regions = facts.get("SequenceOfUltrasoundRegions", ())
+    planes = (r for r in regions if {r.get(f"PhysicalUnits{a}Direction") for a in "XY"} == {_CM})
+    if region := next(planes, None):
+        sizes = 10 * np.abs([region.PhysicalDeltaX, region.PhysicalDeltaY])
+        affine[:, :2] *= sizes / np.linalg.norm(affine[:, :2], axis=0)
+    steps = np.ravel(facts.get("FrameTime") or facts.get("FrameTimeVector") or ()).astype(float)
+    if int(facts.get("NumberOfFrames") or 1) == 1 or not steps.any():
+        return Decoded(array, affine)
+    frames = as_gray(array) if facts.SamplesPerPixel > 1 else array
+    return Decoded(frames[:, :, None], affine, float(steps[steps > 0].mean()) / 1000)
+
+
+def _kind(picture: Picture) -> tuple[object, ...]:
+    return (picture.pixels.shape, *(picture.edges.round(1) + 0).ravel())
+
+
+def _count_directions(pictures: list[Picture]) -> int:
+    return len({*map(_kind, pictures)})
+
+
 def _parallel(pictures: list[Picture], path: Path) -> list[Picture]:
     """Scanners put a scout into the series that was planned on it."""
-    kinds = [(p.pixels.shape, *(p.edges.round(1) + 0).ravel()) for p in pictures]
+    kinds = [*map(_kind, pictures)]
     model = pictures[kinds.index(Counter(kinds).most_common(1)[0][0])]
     kept = [
         picture
@@ -74,7 +108,16 @@ def _volume(pictures: list[Picture], path: Path) -> Decoded:
     affine = np.eye(4)
     affine[:3] = np.transpose([*model.edges, step, places[0][0].origin])
     array = np.array([[picture.pixels for picture in place] for place in places])
-    return Decoded(_whole_if_so(array).transpose(2, 3, 0, 1), affine)
+    return Decoded(_whole_if_so(array).transpose(2, 3, 0, 1), affine, _interval(places[0]))
+
+
+def _interval(frames: list[Picture]) -> float | None:
+    """In seconds, if a clock runs through them."""
+    triggers, moments = np.array([(picture.time, picture.moment) for picture in frames], float).T
+    for steps in (np.diff(triggers) / 1000, np.diff(moments)):
+        if len(steps) and (steps > 0).all():
+            return float(steps.mean())
+    return None
 
 
 def _whole_if_so(array: Array) -> Array:

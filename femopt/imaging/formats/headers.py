@@ -19,7 +19,14 @@ MILLIMETERS_PER_UNIT = {
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
     **dict.fromkeys(("in", "inch"), 25.4),
 }
-SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "min": 60.0}
+SECONDS_PER_UNIT = {
+    **dict.fromkeys(("", "s", "sec", "second"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("us", "µs", "μs", "usec", "microsecond"), 1e-6),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+    **dict.fromkeys(("d", "day"), 86400.0),
+}
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 SPACES = ("ras", "lps")
 
@@ -39,6 +46,13 @@ class Decoded(NamedTuple):
 def millimeters_in(unit: str) -> float | None:
     name = unit.strip().lower()
     return MILLIMETERS_PER_UNIT.get(name.removesuffix("es" if name == "inches" else "s"))
+
+
+def in_seconds(step: float, unit: str) -> float | None:
+    """None for no step, or for a unit that is not one of time."""
+    name = unit.strip().replace("\\u00B5", "u").lower()
+    scale = SECONDS_PER_UNIT.get(name) or SECONDS_PER_UNIT.get(name.removesuffix("s"), 0.0)
+    return float(abs(step) * scale) or None if math.isfinite(step) else None
 
 
 def check_size(path: Path, shape: tuple[int, ...], share: float = 1.0) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from femopt.imaging.formats.headers import (
     LPS_TO_RAS,
-    SECONDS_PER_UNIT,
     Decoded,
     check_size,
+    in_seconds,
     millimeters_in,
 )
 from femopt.imaging.formats.itk import decode_itk
@@ -22,6 +22,7 @@ from femopt.runtime.progress import warn
 
 # tifffile calls the first axis of a volume channels, unless it is told otherwise.
 _MOST_CHANNELS = 4
+BIG_SUFFIXES = (".btf", ".tf2", ".tf8")
 
 Calibration = tuple[list[tuple[float, str]], float | None]
 """A size with its unit for x, y and z, and the seconds between frames."""
@@ -29,7 +30,7 @@ Calibration = tuple[list[tuple[float, str]], float | None]
 
 def decode_calibrated(path: Path) -> Decoded | None:
     """Placed as ITK places pictures. None for any other file."""
-    if path.suffix.lower() not in (".tif", ".tiff"):
+    if path.suffix.lower() not in (".tif", ".tiff", *BIG_SUFFIXES):
         return None
     try:
         return _decoded(path)
@@ -50,6 +51,7 @@ def _decoded(path: Path) -> Decoded | None:
         series = tiff.series[0]
         check_size(path, series.shape)
         sizes, interval = _from_ome(tiff) if tiff.is_ome else _from_imagej(tiff)
+        imagej = {} if tiff.is_ome else tiff.imagej_metadata
         if series.keyframe.compression in tifffile.TIFF.DECOMPRESSORS:
             array, axes = series.asarray(), series.axes
         else:
@@ -67,7 +69,12 @@ def _decoded(path: Path) -> Decoded | None:
         array, axes = array[None], f"Z{axes}"
     array = np.moveaxis(array, [axes.index(axis) for axis in "XYZ"], range(3))
     spacing = [_in_millimeters(*size) for size in sizes]
-    return Decoded(array, np.diag([*LPS_TO_RAS * spacing, 1]), interval if "T" in axes else None)
+    affine = np.diag([*LPS_TO_RAS * spacing, 1])
+    affine[:3, 3] -= affine[:3, :3] @ [imagej.get(f"{axis}origin", 0.0) for axis in "xyz"]
+    # Its straight line from stored values to real ones, by which it also keeps signed integers.
+    if imagej.get("cf") == 0:
+        array = array.astype(np.float32) * imagej.get("c1", 1) + imagej.get("c0", 0)
+    return Decoded(array, affine, interval if "T" in axes else None)
 
 
 def _from_imagej(tiff: Any) -> Calibration:
@@ -76,8 +83,8 @@ def _from_imagej(tiff: Any) -> Calibration:
     sizes = [*(units / (count or 1) for count, units in pixels), abs(facts.get("spacing", 1.0))]
     unit = str(facts.get("unit", "pixel"))
     units = unit, str(facts.get("yunit", unit)), str(facts.get("zunit", unit))
-    interval = facts.get("finterval", 0) * SECONDS_PER_UNIT.get(facts.get("tunit", "s"), 1.0)
-    return [*zip(sizes, units, strict=True)], interval or None
+    interval = in_seconds(facts.get("finterval", 0), str(facts.get("tunit", "s")))
+    return [*zip(sizes, units, strict=True)], interval
 
 
 def _from_ome(tiff: Any) -> Calibration:
@@ -90,8 +97,7 @@ def _from_ome(tiff: Any) -> Calibration:
         (facts[name], facts.get(f"{name}Unit", "µm")) if name in facts else (1.0, "pixel")
         for name in names
     ]
-    seconds = SECONDS_PER_UNIT.get(facts.get("TimeIncrementUnit", "s"), 1.0)
-    return sizes, facts.get("TimeIncrement", 0) * seconds or None
+    return sizes, in_seconds(facts.get("TimeIncrement", 0), facts.get("TimeIncrementUnit", "s"))
 
 
 def _in_millimeters(size: float, unit: str) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 
 from femopt.imaging.formats.headers import (
     LPS_TO_RAS,
-    SECONDS_PER_UNIT,
     Decoded,
     check_size,
+    in_seconds,
     millimeters_in,
 )
 from femopt.imaging.formats.itk import decode_itk
@@ -155,11 +155,20 @@ def _interval(
             step, units = steps[axis, 3], header.get("space units", ())[3:]
         elif kinds[axis] == "time" and "spacings" in header:
             step, units = header["spacings"][axis], header.get("units", ())[axis:]
+        elif header.get(f"axis {axis} index type") == "numeric" and _is_time(header, axis):
+            # Slicer's sequences.
+            values = np.array(header.get(f"axis {axis} index values", "").split(), float)
+            step = np.ptp(values) / (len(values) - 1) if len(values) > 1 else 0.0
+            units = header.get("units", ())[axis:]
         else:
             continue
-        seconds = abs(step) * SECONDS_PER_UNIT.get(units[0] if units else "s", 1.0)
-        return float(seconds) if np.isfinite(seconds) else None
+        return in_seconds(step, units[0] if units else "s")
     return None
+
+
+def _is_time(header: dict[str, Any], axis: int) -> bool:
+    """Unless the axis is labeled as something else."""
+    return "".join(header.get("labels", ())[axis : axis + 1]).lower() in ("", "time")
 
 
 def _as_in_nifti(array: Array, kind: str, header: dict[str, Any], affine: Array) -> Array:

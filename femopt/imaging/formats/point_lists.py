@@ -1,10 +1,8 @@
-"""Point lists in tables, as programs and spreadsheets write them, and in Slicer's markups."""
+"""Point lists in tables, as programs and spreadsheets write them."""
 
 from __future__ import annotations
 
-import json
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +10,8 @@ import numpy as np
 
 from femopt.imaging.files import FilePath, existing_file
 from femopt.imaging.formats.headers import millimeters_in
+from femopt.imaging.formats.markups import read_markups
+from femopt.imaging.formats.points import SYSTEMS, PointList, require_kind
 from femopt.imaging.formats.tables import Line, decoded, number, split_lines, write_rows
 from femopt.imaging.spaces import settled, signs
 from femopt.runtime.arrays import Array
@@ -21,21 +21,13 @@ from femopt.runtime.progress import note, warn
 POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".json")
 _AXIS = re.compile(r"([xyzraslp])[\s_]*[(\[]?([cmuµμ]?m)?[)\]]?", re.IGNORECASE)
 _LEAD = re.compile(r"#+\s*(columns\s*=\s*)?", re.IGNORECASE)
-_SYSTEM = re.compile(r"^#.*CoordinateSystem\s*=\s*(\w+)", re.IGNORECASE | re.MULTILINE)
+_SYSTEM = re.compile(
+    r"^#.*(?:CoordinateSystem\s*=\s*(\w+)|\b(?:coordinate.?system|space)\s*[=:]\s*(ras|lps)\b)",
+    re.IGNORECASE | re.MULTILINE,
+)
+# A name with its unit in brackets, or a unit alone.
+_WORD = re.compile(r"[^\s,;(\[]+(?:\s*[(\[].*?[)\]])?|[(\[].*?[)\]]")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_SYSTEMS = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps"}
-
-
-@dataclass(frozen=True, eq=False)
-class PointList:
-    """World (RAS) millimeters. `write` puts other points into a file that is else the same.
-
-    `stated` is the file's own coordinate system, if it tells.
-    """
-
-    points: Array
-    write: Callable[[Array, Path], None]
-    stated: str | None
 
 
 def read_points(source: FilePath, dim: int, space: str | None = None) -> PointList:
@@ -43,13 +35,12 @@ def read_points(source: FilePath, dim: int, space: str | None = None) -> PointLi
     path = existing_file(source)
     text = decoded(path)
     if path.suffix.lower() == ".json":
-        return _markups(path, text, space)
+        return read_markups(path, text, space)
     for delimiter in ",;\t| ":
         lines = split_lines(path, text, delimiter)
         for place, (_, header) in enumerate(lines):
-            # A mark that stands alone before the names is no column.
-            if header[0] == "#" and len(header) > len(lines[-1][1]) > 1 and delimiter.isspace():
-                header = [f"# {header[1]}", *header[2:]]
+            if delimiter.isspace() or not _coordinates(header, dim):
+                header = _as_columns(header, len(lines[-1][1]))
             if found := _coordinates(header, dim):
                 above = [cells for _, cells in lines[:place] if cells[0].startswith("#")]
                 table = _Table(path, [*above, header], found[0], delimiter)
@@ -66,12 +57,21 @@ def read_points(source: FilePath, dim: int, space: str | None = None) -> PointLi
     )
 
 
+def _as_columns(cells: list[str], width: int) -> list[str]:
+    """A heading's words, if they are as many as the values, whatever separates those."""
+    text = " ".join(cells)
+    words = _WORD.findall(text.lstrip("#"))
+    if len(cells) == width or len(words) != width or width < 2:
+        return cells
+    return ["# " * text.startswith("#") + words[0], *words[1:]]
+
+
 def _coordinates(header: list[str], dim: int) -> tuple[list[int], str | None] | None:
     """Their columns, and the system if their names tell it, as in Slicer's tables."""
     names = [(match := _axis(cell)) and match[1].lower() for cell in header]
     for wanted in ("xyz" if dim == 3 or "z" in names else "xy", "ras", "lps"):
         if all(names.count(axis) == 1 for axis in wanted):
-            return [names.index(axis) for axis in wanted], _SYSTEMS.get(wanted)
+            return [names.index(axis) for axis in wanted], SYSTEMS.get(wanted)
     return None
 
 
@@ -82,13 +82,14 @@ def _axis(cell: str) -> re.Match[str] | None:
 def _stated(path: Path, text: str) -> str | None:
     if not (match := _SYSTEM.search(text)):
         return None
-    if match[1].lower() not in _SYSTEMS:
-        raise InputError(f"{path}: its coordinate system {match[1]} is neither RAS nor LPS")
-    return _SYSTEMS[match[1].lower()]
+    if (name := match[1] or match[2]).lower() not in SYSTEMS:
+        raise InputError(f"{path}: its coordinate system {name} is neither RAS nor LPS")
+    return SYSTEMS[name.lower()]
 
 
 def _guessed(path: Path, header: list[str], given: str | None) -> str | None:
-    if given or header[:4] != ["x", "y", "z", "t"]:
+    # R and pandas put their rows' numbers first, without a name.
+    if given or header[not header[0] :][:4] != ["x", "y", "z", "t"]:
         return None
     warn(f"{path}: has the columns of ANTs, so it is taken as LPS; if not, give `--space ras`")
     return "lps"
@@ -108,13 +109,14 @@ class _Table:
         *comments, header = self.head
         head = [[" ".join(cells)] if self.delimiter == " " else cells for cells in comments]
         head += [header] if header else []
-        lines = [line for line in lines if not self._is_remark(line[1])]
         units = [(match := _axis(cell)) and match[2] for cell in self._of(header)]
-        below = [cell.strip("()[]'-") for cell in self._of(lines[0][1] if lines else [])]
+        row = _as_columns(lines[0][1], len(lines[-1][1])) if lines else []
+        below = [cell.lstrip("# ").strip("()[]'-") for cell in self._of(row)]
         # A row of empty cells is a point that is missing.
-        if lines and any(self._of(lines[0][1])) and all(millimeters_in(c or "mm") for c in below):
-            head.append(lines.pop(0)[1])
+        if any(self._of(row)) and all(millimeters_in(cell or "mm") for cell in below):
+            head, lines = [*head, row], lines[1:]
             units = [own or above for own, above in zip(below, units, strict=True)]
+        lines = [line for line in lines if not self._is_remark(line[1])]
         if not lines:
             raise InputError(f"{self.path}: holds no points")
         lines = self._without_totals(lines)
@@ -122,7 +124,7 @@ class _Table:
         digits = 4 + max(int(np.log10(np.abs(factors).max())), 0)
 
         def write(points: Array, path: Path) -> None:
-            _require_kind(self.path, path)
+            require_kind(self.path, path)
             rows = [list(cells) for _, cells in lines]
             for cells, point in zip(rows, points / factors, strict=True):
                 for column, x in zip(self.columns, point, strict=True):
@@ -164,39 +166,3 @@ class _Table:
             if number(cell) is None:
                 raise InputError(f"{self.path}: line {line}: {cell!r} is not a coordinate")
         return [*map(number, self._of(cells))]
-
-
-def _markups(path: Path, text: str, space: str | None) -> PointList:
-    placed, factors = [], []
-    try:
-        document = json.loads(text)
-        for markup in document["markups"]:
-            system = settled(path, _SYSTEMS[markup.get("coordinateSystem", "LPS").lower()], space)
-            unit = markup.get("coordinateUnits", "mm")
-            size = millimeters_in(unit if isinstance(unit, str) else unit[0])
-            own = [point for point in markup.get("controlPoints", ()) if point.get("position")]
-            placed += own
-            factors += [signs(system, 3) * size] * len(own)
-        points = np.array([point["position"] for point in placed], float) * factors
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{path}: is not a markups file of Slicer") from error
-    if not len(points):
-        raise InputError(f"{path}: holds no points")
-
-    def write(moved: Array, target: Path) -> None:
-        _require_kind(path, target)
-        for point, position in zip(placed, (moved / factors).round(7).tolist(), strict=True):
-            point["position"] = position
-        target.write_text(json.dumps(document, indent=4, ensure_ascii=False), encoding="utf-8")
-
-    return PointList(points, write, system)
-
-
-def _require_kind(source: Path, target: Path) -> None:
-    own, wanted = source.suffix.lower(), target.suffix.lower()
-    if own != wanted and (own == ".json" or wanted in (".json", ".fcsv")):
-        raise InputError(
-            f"{target.name}: points keep their format, so end it as {source.name} does"
-        )

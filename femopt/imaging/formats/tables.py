@@ -36,6 +36,8 @@ def split_lines(path: Path, text: str, delimiter: str) -> list[Line]:
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}: is not a CSV file ({error})") from error
+    if delimiter == " ":
+        lines = [(place, cells[:-1] if cells[-1:] == [""] else cells) for place, cells in lines]
     return [line for line in lines if any(line[1])]
 
 

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import io
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from femopt.meshing.formats.dolfin import read_dolfin
 from femopt.meshing.formats.stored import Stored, marked_space
-from femopt.runtime.arrays import Array
+from femopt.meshing.formats.tags import abaqus_sets, cell_tags
+from femopt.runtime.errors import InputError
 
 FORMATS = {".xdmf": "xdmf", ".vtu": "vtu", ".msh": "gmsh22"}
-_TAG_NAMES = ("tissue", "gmsh:physical", "medit:ref", "subdomains", "tetgen:ref")
-# Whole numbers on cells that say nothing of tissue.
-_NO_TAGS = re.compile(r"gmsh:|vtk|.*(ids?|index|rank|partition)$", re.IGNORECASE)
-_MATERIAL = re.compile(r"material|region|label|tag|domain|marker|entity|tissue", re.IGNORECASE)
 
 
 def read_with_meshio(path: Path) -> Stored:
@@ -26,7 +23,10 @@ def read_with_meshio(path: Path) -> Stored:
 
     # meshio prints, and exits, when none of its readers understands a file.
     with _silence(), _tags_for_all_of_gmsh():
-        return Stored(meshio.read(path), marked_space(path))
+        mesh = read_dolfin(path) if path.suffix.lower() == ".xml" else meshio.read(path)
+    if path.suffix.lower() == ".inp" and (sets := abaqus_sets(path, mesh.cells)) is not None:
+        mesh.cell_sets = sets
+    return Stored(mesh, marked_space(path))
 
 
 def write_with_meshio(mesh: Any, path: Path) -> None:
@@ -34,6 +34,8 @@ def write_with_meshio(mesh: Any, path: Path) -> None:
     import meshio
 
     suffix, tags = path.suffix.lower(), cell_tags(mesh)
+    if suffix in (".node", ".ele") and {block.type for block in mesh.cells} != {"tetra"}:
+        raise InputError(f"{path.name}: this format holds tetrahedra only; use .msh or .vtu")
     data, sets = dict(mesh.cell_data), dict(mesh.cell_sets)
     sets.pop("gmsh:bounding_entities", None)
     if tags and suffix == ".inp" and not sets:
@@ -51,54 +53,6 @@ def write_with_meshio(mesh: Any, path: Path) -> None:
     # Some of its writers print numbers as NumPy shows them.
     with _silence(), np.printoptions(legacy="1.25"):
         ready.write(path, FORMATS.get(suffix))
-
-
-def cell_tags(mesh: Any) -> list[Array] | None:
-    """For each block of cells: from data that are named so, else from named sets."""
-    whole = [
-        name
-        for name, blocks in mesh.cell_data.items()
-        if all(block.dtype.kind in "iu" and block.size == len(block) for block in blocks)
-    ]
-    names = [name for name in _TAG_NAMES if name in mesh.cell_data]
-    names += filter(_MATERIAL.search, whole)
-    unnamed = [name for name in whole if not _NO_TAGS.match(name)]
-    for name in [*names, *unnamed[: len(unnamed) == 1]]:
-        tags = [np.ravel(block).astype(np.int32) for block in mesh.cell_data[name]]
-        if name == "tissue" or any(block.any() for block in tags):
-            return tags
-    return _from_sets(mesh)
-
-
-def _from_sets(mesh: Any) -> list[Array] | None:
-    """Numbered as their names end, or else in order. A smaller set goes over a larger one."""
-    sets = {
-        name: parts
-        for name, parts in mesh.cell_sets.items()
-        if not name.startswith("gmsh:") and _is_plain(parts, mesh.cells)
-    }
-    if not sets:
-        return None
-    ends = [re.search(r"\d{1,9}$", name) for name in sets]
-    numbers = [int(end[0]) for end in ends if end]
-    if len(set(numbers)) < len(sets):
-        numbers = list(range(1, len(sets) + 1))
-    tags = [np.zeros(len(block), np.int32) for block in mesh.cells]
-    numbered = zip(numbers, sets.values(), strict=True)
-    for number, parts in sorted(numbered, key=lambda entry: -sum(map(np.size, entry[1]))):
-        for block, members in zip(tags, parts, strict=True):
-            block[np.asarray(members, int)] = number
-    return tags if any(block.any() for block in tags) else None
-
-
-def _is_plain(parts: list[Any], blocks: list[Any]) -> bool:
-    """meshio garbles a set of sets, and one that several blocks of elements name."""
-    return len(parts) == len(blocks) and all(
-        isinstance(part, np.ndarray)
-        and part.ndim == 1
-        and (not part.size or (part.max() < len(block) and sum(p is part for p in parts) == 1))
-        for part, block in zip(parts, blocks, strict=True)
-    )
 
 
 @contextlib.contextmanager

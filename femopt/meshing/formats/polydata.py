@@ -23,8 +23,10 @@ def read_with_vtk(path: Path) -> Stored:
     from vtkmodules.util.numpy_support import numpy_to_vtk
 
     data = _read(path)
-    if not data.GetNumberOfPoints():
+    if data is None or not data.GetNumberOfPoints():
         raise ValueError("it is damaged or empty")
+    if not data.IsA("vtkPointSet"):
+        raise ValueError("it holds an image; save that as NIfTI or NRRD")
     field = data.GetFieldData().GetAbstractArray("SPACE")
     space = field.GetValue(0).lower() if field else marked_space(path)
 
@@ -52,7 +54,7 @@ def _read(path: Path) -> Any:
 
     vtkObject.GlobalWarningDisplayOff()
     if path.suffix.lower() == ".vtk":
-        reader = vtkIOLegacy.vtkPolyDataReader()
+        reader = vtkIOLegacy.vtkDataSetReader()
         for kind in ("Scalars", "Vectors", "Tensors", "ColorScalars", "TCoords", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
     else:
@@ -67,7 +69,7 @@ def _write(data: Any, path: Path, space: str | None) -> None:
     from vtkmodules.vtkCommonCore import vtkStringArray
 
     if path.suffix.lower() == ".vtk":
-        writer = vtkIOLegacy.vtkPolyDataWriter()
+        writer = vtkIOLegacy.vtkDataSetWriter()
         writer.SetHeader(f"SPACE={space.upper()}" if space else "femopt")
         # Many readers do not know the later version.
         writer.SetFileVersion(42)
