@@ -60,7 +60,12 @@ def inputs(atlas):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "install.md"))
+        for page in PAGES
+        if blocks(page, "sh", "python")
+    ],
 )
 def test_the_examples_of_a_page_run(page, inputs, in_own_folder):
     for name, image in inputs.items():

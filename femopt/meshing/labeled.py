@@ -124,8 +124,7 @@ class Shapes:
             for label, share in shares
             if share and abs(share - 1) > _FAR
         ]:
-            more = f", and misses {len(off) - _MOST_NAMED} more labels by less" * (
-                len(off) > _MOST_NAMED
-            )
             named = ", ".join(off[:_MOST_NAMED])
-            warn(f"{self.name}: by volume the mesh has {named}{more}; lower `--size`")
+            if unnamed := off[_MOST_NAMED:]:
+                named += f", and misses {len(unnamed)} more labels by less"
+            warn(f"{self.name}: by volume the mesh has {named}; lower `--size`")

@@ -66,23 +66,49 @@ def _move_up_to(
 def _fit_to_walls(mesh: Mesh, stars: tuple[Array, Array], domain: LevelSet) -> None:
     """Flat facets cut across a curved wall. Move each vertex out by the volume that they miss."""
     facets, owners = boundary_facets(mesh)
+    on_boundary = np.unique(facets)
+    # The middle of each cell's corners that are not on the boundary.
+    is_inner = ~np.isin(mesh.cells, on_boundary)[..., None]
+    inner = (mesh.points[mesh.cells] * is_inner).sum(axis=1) / is_inner.sum(axis=1).clip(1)
     # Gauss's points of a segment, and a triangle's rule of degree 2.
     own = 2 / 3 if mesh.dim == 3 else (1 + 3**-0.5) / 2
     rule = np.where(np.eye(mesh.dim), own, (1 - own) / (mesh.dim - 1))
     for _ in range(_FITTING_STEPS):
+        _back_across_gaps(mesh, stars, domain, on_boundary, inner)
         areas = outward_areas(mesh, facets, owners)
         sizes = np.linalg.norm(areas, axis=1, keepdims=True)
         reach = sizes ** (1 / (mesh.dim - 1))
         places = (rule @ mesh.points[facets]).reshape(-1, mesh.dim)
-        sign = np.where(domain.contains(places), 1.0, -1.0)
-        rays = sign[:, None] * np.repeat(areas * reach / sizes, mesh.dim, axis=0)
-        gaps = sign * np.nan_to_num(domain.crossings(places, places + rays)[:, 0])
+        behind = np.repeat(inner[owners], mesh.dim, axis=0)
+        gaps = _to_own_wall(domain, behind, places, np.repeat(areas * reach / sizes, mesh.dim, 0))
         missed = _at_vertices(facets, gaps.reshape(facets.shape) @ rule * reach * sizes)
         normals = np.column_stack([_at_vertices(facets, part[:, None]) for part in areas.T])
         around = _at_vertices(facets, sizes)
         vertices = np.flatnonzero(np.linalg.norm(normals, axis=1) > 0.1 * around)
         steps = normals[vertices] * (missed[vertices] / around[vertices] ** 2)[:, None]
         _move_up_to(mesh, stars, vertices, steps, _GOOD)
+
+
+def _back_across_gaps(
+    mesh: Mesh, stars: tuple[Array, Array], domain: LevelSet, vertices: Array, inner: Array
+) -> None:
+    """Move to their own wall the vertices that a gap parts from their cells' `inner` points."""
+    starts, members = stars
+    middles = np.add.reduceat(inner[members], starts[:-1])[vertices]
+    middles /= np.diff(starts)[vertices, None]
+    leaves, returns = domain.crossings(middles, mesh.points[vertices]).T
+    parted = domain.contains(middles) & np.isfinite(returns)
+    steps = (1 - leaves)[:, None] * (middles - mesh.points[vertices])
+    _move_up_to(mesh, stars, vertices[parted], steps[parted], _GOOD)
+
+
+def _to_own_wall(domain: LevelSet, behind: Array, places: Array, outward: Array) -> Array:
+    """In lengths of `outward`. A place beyond a gap, as seen from `behind`, has to go back."""
+    inside = domain.contains(places)
+    beyond = inside & np.isfinite(domain.crossings(behind, places)[:, 0])
+    sign = np.where(inside & ~beyond, 1.0, -1.0)
+    first, second = domain.crossings(places, places + sign[:, None] * outward).T
+    return sign * np.nan_to_num(np.where(beyond, second, first))
 
 
 def _at_vertices(facets: Array, values: Array) -> Array:

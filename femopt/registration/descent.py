@@ -50,8 +50,9 @@ class Descent:
 
     def through(self, stages: list[Stage]) -> None:
         for number, stage in enumerate(stages, 1):
-            title = f"Registering, stage {number} of {len(stages)}"
-            begin(title, number - 1, len(stages), f": {stage.describe()}")
+            which = f"{number} of {len(stages)}"
+            line = f"Stage {which}: {stage.describe()}"
+            begin(f"Registering, stage {which}", number - 1, len(stages), line)
             earlier: Sampled = _Guess(self.pair, self.options.intervals)
             unknowns = np.empty(0)
             if self.solutions:

@@ -1,4 +1,4 @@
-"""The report of a cohort, which leads with the cases that need a look."""
+"""The report of a cohort: all cases at a glance, and then those that need a look."""
 
 from __future__ import annotations
 

@@ -107,14 +107,11 @@ def _pushed(result: Result, anatomy: Image) -> Any:
 
 
 def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
-    images, scan, truth = result.images, result.context["scan"], result.context.get("truth", {})
-    drawn: list[Outline] = []
-    if isinstance(scan, SegmentationScan):
-        drawn = [
-            outline_of(scan.density.with_array(scan.density.array > level), "cyan")
-            for level in scan.levels.values()
-        ]
-        fitted = [(images["density"], level, "white") for level in scan.levels.values()]
+    images, scan = result.images, result.context["scan"]
+    levels = scan.levels.values() if isinstance(scan, SegmentationScan) else ()
+    drawn = [outline_of(scan.density.with_array(scan.density.array > c), "cyan") for c in levels]
+    if drawn:
+        fitted = [(images["density"], level, "white") for level in levels]
         caption = (
             "The segmentation's outlines in cyan, and the fit's at the same thresholds in white. "
             "They should lie together."
@@ -125,58 +122,48 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
         caption = f"The last scan and the model on its day, with the model's contour at {level:g}."
         rows = {"observed": scan.density, "fit": images["density"]}
         yield "Fit", caption, partial(maps, anatomy, rows, [(images["density"], level, "white")])
-    forecasts = [name for name in images if name.startswith("forecast_day")]
-    states = {
-        "first day": images["initial"],
-        "last scan": images.get("scan_density", images["density"]),
-    }
-    states |= {f"day {name.removeprefix('forecast_day')}": images[name] for name in forecasts[-1:]}
-    caption = "Drag the slider to see the tumor grow."
-    yield (
-        "Before and after",
-        caption,
-        partial(wiped, anatomy, dict([*states.items()][-2:]), drawn[:1]),
-    )
     yield from _further(result, anatomy)
-    for name in ["initial", *forecasts]:
-        rows = ({"truth": truth[name]} if name in truth else {}) | {
-            "estimate" if name == "initial" else "forecast": images[name]
-        }
-        day = name.removeprefix("forecast_day")
-        heading, caption = (
-            (
-                "Start" if result.summary["options"]["initial"] == "scan" else "Origin",
-                "The density that the model starts from.",
-            )
-            if name == "initial"
-            else (f"Forecast for day {day}", "The predicted density.")
-        )
-        if probability := images.get(f"probability_day{day}"):
-            rows["probability"] = probability
-            level = result.summary["options"]["edema_threshold"]
-            caption += f" Below, the chance that it exceeds {level:g}."
-        yield heading, caption, partial(maps, anatomy, rows, drawn[:1])
+    yield from _over_time(result, anatomy, drawn[:1])
     if "outline" in images:
         outlines = [outline_of(images["margin"], "orange"), outline_of(images["outline"], "lime")]
         caption = (
             "The 15 mm margin around the core in orange; in green, the same volume where the "
             "model is densest."
         )
-        yield (
-            "Treatment outline",
-            caption,
-            partial(
-                maps, anatomy, {"density": images.get("scan_density", images["density"])}, outlines
-            ),
-        )
+        rows = {"density": images.get("scan_density", images["density"])}
+        yield "Treatment outline", caption, partial(maps, anatomy, rows, outlines)
     if "intervals" in result.tables:
-        yield (
-            "Uncertainty",
-            "90% intervals. They take the model as right, so the true error is likely larger.",
-            [*map(_interval, result.tables["intervals"])],
-        )
+        caption = "90% intervals. They take the model as right, so the true error is likely larger."
+        yield "Uncertainty", caption, [*map(_interval, result.tables["intervals"])]
     if "lcurve" in result.tables:
         yield "L-curve", "The chosen β is circled.", partial(_lcurve, result)
+
+
+def _over_time(result: Result, anatomy: Image, outlines: list[Outline]) -> Iterator[Section]:
+    images, options = result.images, result.summary["options"]
+    truth = result.context.get("truth", {})
+
+    def with_truth(name: str, row: str) -> dict[str, Image]:
+        return ({"truth": truth[name]} if name in truth else {}) | {row: images[name]}
+
+    days = [name.removeprefix("forecast_day") for name in images if name.startswith("forecast_day")]
+    scanned = {"last scan": images.get("scan_density", images["density"])}
+    states = {"first day": images["initial"]} | scanned
+    if days:
+        states = scanned | {f"day {days[-1]}": images[f"forecast_day{days[-1]}"]}
+    caption = "Drag the slider to see the tumor grow."
+    yield "Before and after", caption, partial(wiped, anatomy, states, outlines)
+    heading, rows = (
+        "Start" if options["initial"] == "scan" else "Origin",
+        with_truth("initial", "estimate"),
+    )
+    yield heading, "The density that the model starts from.", partial(maps, anatomy, rows, outlines)
+    for day in days:
+        rows, caption = with_truth(f"forecast_day{day}", "forecast"), "The predicted density"
+        if probability := images.get(f"probability_day{day}"):
+            rows["probability"] = probability
+            caption += f", and the chance that it exceeds {options['edema_threshold']:g}"
+        yield f"Forecast for day {day}", f"{caption}.", partial(maps, anatomy, rows, outlines)
 
 
 def _interval(row: dict[str, Any]) -> dict[str, str]:
@@ -207,9 +194,8 @@ def _course(result: Result) -> Any:
     figure, ((panel,),) = panels(1, 1)
     course = result.tables["course"]
     panel.plot([row["day"] for row in course], [row["total"] for row in course], "o-")
-    panel.set(
-        xlabel="day", ylabel=f"tumor burden, {result.summary['quality']['unit'].replace('2', '²')}"
-    )
+    unit = result.summary["quality"]["unit"].replace("2", "²")
+    panel.set(xlabel="day", ylabel=f"tumor burden, {unit}")
     return figure
 
 

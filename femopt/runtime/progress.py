@@ -27,9 +27,9 @@ class Stage(NamedTuple):
     total: int | None = None
 
 
-def begin(title: str, done: int = 0, total: int | None = None, detail: str = "") -> None:
-    """Start a stage. A terminal's bar shows the title, and a log the detail too."""
-    log.info(title + detail, extra={"stage": Stage(title, done, total)})
+def begin(title: str, done: int = 0, total: int | None = None, line: str = "") -> None:
+    """Start a stage. A terminal's bar shows the title, and a log that or a fuller `line`."""
+    log.info(line or title, extra={"stage": Stage(title, done, total)})
 
 
 def show(title: str, done: int = 0, total: int | None = None) -> None:

@@ -76,6 +76,7 @@ def test_failures_stop_nothing_and_a_second_call_does_what_is_missing(folder):
     assert load(folder / "out").summary["quality"]["done_before"] == 2
 
 
+@pytest.mark.slow
 def test_a_killed_case_is_named_and_resumed(folder):
     endless = "register fixed.nii 'my moving.nii' --backend spectral --tolerance 1e-9 --stall 0"
     (folder / "cases.csv").write_text(

@@ -90,7 +90,10 @@ def shares_held():
     options = RegistrationOptions(backend="spectral", affine=False, levels=1)
     pair = prepared(fixed, moving, options)
     result = register_in_slabs(fixed, moving, options, SolverOptions(max_iterations=1))
-    slabs = [*result.images.values(), *result.context.values()]
+    slabs = [
+        *result.images.values(),
+        *(result.context[name] for name in ("fixed", "moving", "warped")),
+    ]
     return [
         len(pair.channels[0].moving) / pair.box.shape[0],
         *(slab.array.shape[2] / 24 for slab in slabs),

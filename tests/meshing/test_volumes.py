@@ -99,6 +99,19 @@ def test_overlap_is_told_from_touch(dim):
     assert pairs(0.1 * corners + 0.1).tolist() == [[0, 1]]
 
 
+@pytest.mark.parametrize("tilt", [0.1, 0.25, 0.4, 0.55, 0.7, 0.85])
+def test_no_vertex_is_left_on_the_far_side_of_a_gap(tilt):
+    def side(x, y):
+        return x + tilt * y - 0.7
+
+    mask = picture(
+        lambda x, y: (np.hypot(x, y) < 18) & (abs(side(x, y)) > 0.5 + tilt / 2), (41, 41)
+    )
+    mesh = make_mesh(mask=mask)
+    sides = side(*mesh.points.T)[mesh.cells]
+    assert np.minimum(sides.max(axis=1), -sides.min(axis=1)).max() < 0.5
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_sides_of_a_thin_gap_do_not_cross(dim):
     mesh = make_mesh(mask=picture(folds, (40,) * dim))
