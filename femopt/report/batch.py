@@ -82,6 +82,6 @@ def _glance(rows: list[Row], varying: dict[str, list[Row]]) -> Any:
         term, ordered = _term(name, varying[name]), varying[name]
         values = np.array([row[name] for row in ordered]) * (100 if term.unit == "%" else 1)
         panel.scatter(range(len(values)), values, 14, [_COLORS[r["verdict"]] for r in ordered])
-        panel.set(ylabel=term.unit, xlabel="cases, in order", xticks=[])
+        panel.set(ylabel=term.unit, xlabel="cases, from least to most", xticks=[])
         panel.set_title(term.name, size=9)
     return figure
