@@ -1,5 +1,6 @@
 """Sphinx's settings: `./run docs` builds the site from the README, the manual and the source."""
 
+import os
 import re
 import shutil
 import sys
@@ -10,6 +11,9 @@ import femopt
 
 sys.path.append(str(Path(__file__).parent))
 import reference
+
+# Firedrake, which the reference imports, would warn of it.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 project, release = "femopt", femopt.__version__
 root_doc = "README"
