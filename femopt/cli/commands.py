@@ -95,8 +95,7 @@ def invert(arguments: Namespace) -> None:
 
 def score(arguments: Namespace) -> None:
     """Score a fit's forecast against a later scan, beside what margins achieve."""
-    from femopt.report.text import as_columns
-    from femopt.report.tumor import scores_in_words
+    from femopt.report.text import as_columns, scores_in_words
 
     def solve() -> Any:
         given = _pick(arguments, "fit", "later")

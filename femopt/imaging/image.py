@@ -210,6 +210,11 @@ class Image:
         )
 
 
+def first_frame(image: Image) -> Array:
+    """The values of its first frame or component, or of a scalar image all."""
+    return image.array.reshape(*image.grid.shape, -1)[..., 0]
+
+
 def require_one_space(first: Image, *others: Image) -> None:
     """Refuse a slice with a volume, and slices whose coordinates run along different world axes."""
     for other in others:

@@ -11,7 +11,7 @@ import numpy as np
 from femopt.imaging.files import ImageSource, read_image, require_scalar, stated_intent
 from femopt.imaging.formats.neuroimaging import rounding_of
 from femopt.imaging.formats.pictures import first_channel
-from femopt.imaging.image import Image
+from femopt.imaging.image import Image, first_frame
 from femopt.imaging.slabs import Slab
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
@@ -47,9 +47,9 @@ def read_labels(
 
 def looks_like_labels(image: Image) -> bool:
     """Whether it has whole numbers in flat patches, between which interpolation would invent."""
-    first_frame = image.array.reshape(*image.grid.shape, -1)[..., 0]
-    here, ahead = first_frame[..., :-1], first_frame[..., 1:]
-    inside = here != first_frame.flat[0]
+    frame = first_frame(image)
+    here, ahead = frame[..., :-1], frame[..., 1:]
+    inside = here != frame.flat[0]
     steps = np.abs(here[inside] - ahead[inside].astype(float))
     if not steps.size or np.mean(steps == 0) <= 0.5:
         return False

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from femopt.imaging.image import Image
+from femopt.imaging.image import Image, first_frame
 from femopt.runtime.arrays import Array
 
 _SAMPLE = 2_000_000
@@ -86,8 +86,7 @@ def background(image: Image) -> Array:
 
 def background_label(labels: Image) -> int:
     """0, unless it does not occur and another label surrounds the rest."""
-    first_frame = labels.array.reshape(*labels.grid.shape, -1)[..., 0]
-    value, share = next(iter(_plateaus(first_frame).items()), (0, 0.0))
+    value, share = next(iter(_plateaus(first_frame(labels)).items()), (0, 0.0))
     surrounds = share > 0.9 and labels.array.all() and (labels.array != value).any()
     return int(value) if surrounds else 0
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from femopt.report.figures import Section, panels
-from femopt.report.glossary import Term, terms, terms_for
+from femopt.report.glossary import Term, terms, terms_for, written_unit
 from femopt.report.markup import Link
 from femopt.results.result import Result
 
@@ -65,7 +65,7 @@ def _term(column: str, rows: list[Row]) -> Term:
     if place.isdigit() and (whole := known.get(key)):
         part = ("least", "most")[place != "1"] if key.endswith("_range") else place
         term = whole._replace(name=f"{whole.name}: {part}")
-    units = {str(row.get("unit")).replace("2", "²") for row in rows}
+    units = {written_unit(str(row.get("unit"))) for row in rows}
     return term._replace(unit=" or ".join(sorted(units))) if term.unit == "ml" else term
 
 

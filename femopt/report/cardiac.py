@@ -23,6 +23,7 @@ from femopt.cardiac.motion import DIRECTIONS
 from femopt.imaging.image import transform
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.report.figures import Section, convergence, frames, label, panels, wipe
+from femopt.report.glossary import written_unit
 from femopt.report.markup import Wipe
 from femopt.report.meshes import draw_cut
 from femopt.report.planes import mark_sides, planes_through, side_marks
@@ -150,7 +151,7 @@ def _curves(result: Result) -> Any:
     clock = "time_ms" if "time_ms" in volumes[0] else "frame"
     plots = [
         (
-            f"volume, {result.summary['quality']['unit'].replace('2', '²')}",
+            f"volume, {written_unit(result.summary['quality']['unit'])}",
             volumes,
             ("cavity", "myocardium", "right_ventricle"),
         ),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from femopt.imaging.image import Image, bounding_box
-from femopt.report.figures import color_scale, frames, label, wipe
+from femopt.report.figures import Drawing, color_scale, drawn_rows, wipe
 from femopt.report.markup import Wipe
 from femopt.report.planes import Plane, planes_through
 
@@ -32,11 +32,15 @@ def planes_of(anatomy: Image, density: Image) -> list[Plane]:
 
 def _painter(
     anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline]
-) -> tuple[list[Plane], Callable[[Image, Any, int], Any]]:
-    """Planes through the last density, and what draws any of them in one, over the anatomy."""
+) -> tuple[list[Plane], dict[str, Drawing]]:
+    """Planes through the last density, and a drawing of each density over the anatomy."""
     planes = planes_of(anatomy, [*rows.values()][-1])
     top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
     backgrounds = [plane.values(anatomy) for plane in planes]
+    contours = [
+        [(plane.values(field), level, color) for field, level, color in outlines]
+        for plane in planes
+    ]
 
     def draw(image: Image, panel: Any, number: int) -> Any:
         plane, background = planes[number], backgrounds[number]
@@ -44,25 +48,20 @@ def _painter(
         values = plane.values(image)
         alpha = np.clip(values / (0.15 * top), 0, 0.8)
         shown = plane.overlay(panel, values, cmap="plasma", vmin=0, vmax=top, alpha=alpha)
-        for field, level, color in outlines:
-            plane.outline(panel, plane.values(field), level, color)
+        for contour in contours[number]:
+            plane.outline(panel, *contour)
         return shown
 
-    return planes, draw
+    return planes, {name: partial(draw, image) for name, image in rows.items()}
 
 
 def maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = ()) -> Any:
-    planes, draw = _painter(anatomy, rows, outlines)
-    is_flat = len(planes) == 1
-    figure, grid = frames(1, len(rows), 4.2) if is_flat else frames(len(rows), len(planes))
-    for row, (name, image) in zip(grid.T if is_flat else grid, rows.items(), strict=True):
-        for place, (panel, plane) in enumerate(zip(row, planes, strict=True)):
-            shown = draw(image, panel, place)
-            label(panel, plane.title or name, name * (not place and not is_flat))
+    planes, drawings = _painter(anatomy, rows, outlines)
+    figure, shown = drawn_rows([plane.title for plane in planes], drawings, flat_height=4.2)
     color_scale(figure, shown, label="density" + ", or probability" * ("probability" in rows))
     return figure
 
 
 def wiped(anatomy: Image, states: dict[str, Image], outlines: Sequence[Outline]) -> Wipe:
-    planes, draw = _painter(anatomy, states, outlines)
-    return wipe(len(planes), {name: partial(draw, image) for name, image in states.items()})
+    planes, drawings = _painter(anatomy, states, outlines)
+    return wipe(len(planes), drawings)

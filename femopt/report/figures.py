@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,9 @@ from femopt.report.markup import Wipe
 from femopt.runtime.arrays import Array
 
 _WIDTH, _SCALE_WIDTH = 9.6, 0.9
+
+Drawing = Callable[[Any, int], object]
+"""It fills a panel with the plane of a given number."""
 
 Section = tuple[str, str, Any]
 """A heading, a caption, and the rows of a table or a function that draws a figure."""
@@ -37,8 +40,24 @@ def frames(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Array]
     return figure, grid
 
 
-def wipe(panels: int, drawings: dict[str, Callable[[Any, int], object]]) -> Wipe:
-    """For a slider between two drawings, each of which fills a panel of a given number."""
+def drawn_rows(
+    titles: Sequence[str], drawings: dict[str, Drawing], flat_height: float
+) -> tuple[Figure, Any]:
+    """A row of titled planes for each named drawing, or with one plane all side by side.
+
+    Also returns what the last drawing did.
+    """
+    is_flat, count = len(titles) == 1, len(drawings)
+    figure, grid = frames(1, count, flat_height) if is_flat else frames(count, len(titles))
+    for row, (name, draw) in zip(grid.T if is_flat else grid, drawings.items(), strict=True):
+        for number, (panel, title) in enumerate(zip(row, titles, strict=True)):
+            shown = draw(panel, number)
+            label(panel, title or name, name * (not number and not is_flat))
+    return figure, shown
+
+
+def wipe(panels: int, drawings: dict[str, Drawing]) -> Wipe:
+    """For a slider between two drawings."""
     figures = {}
     for name, draw in drawings.items():
         figures[name] = Figure((min(_WIDTH, 4.8 * panels), 4.8 if panels == 1 else 3.4))

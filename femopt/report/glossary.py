@@ -75,6 +75,11 @@ def facts_of(section: str, summary: dict[str, Any]) -> list[Fact]:
     return _facts(summary.get(section, {}), section, summary)
 
 
+def written_unit(unit: str) -> str:
+    """A summary's unit of volume, as it is printed."""
+    return unit.replace("cm2", "cm²")
+
+
 def number(value: float) -> str:
     """Three digits, or all before the point."""
     if abs(value) >= 100 or isinstance(value, int):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,16 @@ from scipy.cluster.vq import kmeans
 from femopt.imaging.image import Grid
 from femopt.imaging.slabs import Slab
 from femopt.registration.scans import CONTENT_LEVEL
-from femopt.report.figures import Section, color_scale, convergence, frames, label, wipe
+from femopt.report.figures import (
+    Drawing,
+    Section,
+    color_scale,
+    convergence,
+    drawn_rows,
+    frames,
+    label,
+    wipe,
+)
 from femopt.report.markup import Wipe
 from femopt.report.planes import Plane, mark_sides, planes_through
 from femopt.results.result import Result
@@ -58,8 +67,8 @@ def sections(result: Result) -> Iterator[Section]:
         yield convergence(result.summary)
 
 
-def _outliner(slices: Slices) -> Callable[[str, Any, int], None]:
-    """It draws an image's slice under the borders between the fixed one's classes of brightness."""
+def _outliner(slices: Slices) -> dict[str, Drawing]:
+    """Before and after, under the borders between the fixed image's classes of brightness."""
     smoothed = [ndimage.gaussian_filter(values["fixed"], 1.0) for _, values in slices]
     shades = np.concatenate([values.ravel()[::7] for values in smoothed])
     classes = np.sort(kmeans(shades, np.linspace(shades.min(), shades.max(), 3), thresh=1e-3)[0])
@@ -70,22 +79,15 @@ def _outliner(slices: Slices) -> Callable[[str, Any, int], None]:
         for level in (classes[1:] + classes[:-1]) / 2:
             plane.outline(panel, smoothed[number], level, "#ff9a1f", linewidths=0.7)
 
-    return draw
+    return {when: partial(draw, name) for when, name in _STATES.items()}
 
 
 def _contours(slices: Slices) -> Any:
-    draw, is_flat = _outliner(slices), len(slices) == 1
-    figure, grid = frames(1, 2, height=4.4) if is_flat else frames(2, len(slices))
-    for row, (when, name) in zip(grid.T if is_flat else grid, _STATES.items(), strict=True):
-        for number, panel in enumerate(row):
-            draw(name, panel, number)
-            label(panel, slices[number][0].title or when, when * (not number and not is_flat))
-    return figure
+    return drawn_rows([plane.title for plane, _ in slices], _outliner(slices), flat_height=4.4)[0]
 
 
 def _wiped(slices: Slices) -> Wipe:
-    draw = _outliner(slices)
-    return wipe(len(slices), {when: partial(draw, name) for when, name in _STATES.items()})
+    return wipe(len(slices), _outliner(slices))
 
 
 def _mesh(slices: Slices, nodes: Grid) -> Any:

@@ -6,7 +6,8 @@ import shutil
 import textwrap
 from typing import Any
 
-from femopt.report.glossary import Fact, facts_of, main_facts
+from femopt.report.glossary import Fact, Term, facts_of, main_facts, number
+from femopt.results.result import Result
 
 _LEAST_GUIDE, _LONGEST_VALUE = 24, 22
 
@@ -35,6 +36,18 @@ def _line(fact: Fact, every: list[Fact]) -> str:
     if len(start) > len(indent):
         start = f"{start.rstrip()}\n{indent}"
     return (start + f"\n{indent}".join(textwrap.wrap(fact.guide, room))).rstrip()
+
+
+def scores_in_words(result: Result) -> list[dict[str, Any]]:
+    is_slice = result.summary["quality"]["unit"] == "cm2"
+    return [
+        {"Region": row["region"], "Size": Term("", "ml").told(row["volume"], is_slice)}
+        | {
+            "Overlap (Dice)": number(row["dice"]),
+            "Core covered": Term("", "%").told(row["coverage"]),
+        }
+        for row in result.tables["scores"]
+    ]
 
 
 def as_text(value: Any) -> str:

@@ -14,9 +14,10 @@ from femopt.imaging.warps import pull_back
 from femopt.meshing.mesh import Mesh
 from femopt.report.densities import Outline, maps, outline_of, planes_of, wiped
 from femopt.report.figures import Section, convergence, frames, label, panels
-from femopt.report.glossary import Term, number, terms_for
+from femopt.report.glossary import Term, terms_for, written_unit
 from femopt.report.meshes import draw_cut
 from femopt.report.planes import Plane, planes_through
+from femopt.report.text import scores_in_words
 from femopt.results.result import Result
 from femopt.tumor.observation import SegmentationScan
 
@@ -48,23 +49,11 @@ def sections(result: Result) -> Iterator[Section]:
         yield convergence(result.summary)
 
 
-def scores_in_words(result: Result) -> list[dict[str, Any]]:
-    is_slice = result.summary["quality"]["unit"] == "cm2"
-    return [
-        {"Region": row["region"], "Size": Term("", "ml").told(row["volume"], is_slice)}
-        | {
-            "Overlap (Dice)": number(row["dice"]),
-            "Core covered": Term("", "%").told(row["coverage"]),
-        }
-        for row in result.tables["scores"]
-    ]
-
-
 def _scores(result: Result) -> Iterator[Section]:
     shown = result.context
     outlines = [outline_of(shown["earlier"], "cyan"), outline_of(shown["later"], "lime")]
     caption = "The forecast density, with the fitted scan's tumor in cyan and the later in green."
-    brain = outline_of(shown["brain"], "")[0]
+    brain = shown["brain"].with_array(shown["brain"].array.astype(np.float32))
     yield "Forecast", caption, partial(maps, brain, {"forecast": shown["forecast"]}, outlines)
     caption = (
         "Overlap is with the whole later tumor, and 1 is perfect. A forecast is of use if it beats "
@@ -194,7 +183,7 @@ def _course(result: Result) -> Any:
     figure, ((panel,),) = panels(1, 1)
     course = result.tables["course"]
     panel.plot([row["day"] for row in course], [row["total"] for row in course], "o-")
-    unit = result.summary["quality"]["unit"].replace("2", "²")
+    unit = written_unit(result.summary["quality"]["unit"])
     panel.set(xlabel="day", ylabel=f"tumor burden, {unit}")
     return figure
 
