@@ -62,7 +62,7 @@ def _command(parser: Parser, row: Row, template: str | None, folder: Path) -> Co
 def _values(action: Action) -> Values:
     most = 1 if action.nargs in (None, "?") else action.nargs
     kind = getattr(action.type, "__name__", "")
-    return Values(most if isinstance(most, int) else None, kind in ("float", "_number_or_word"))
+    return Values(most if isinstance(most, int) else None, kind in ("float", "number_or_word"))
 
 
 def _is_input(action: Action) -> bool:

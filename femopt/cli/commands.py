@@ -6,13 +6,14 @@ import itertools
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import femopt
 from femopt.cardiac.options import CardiacOptions
-from femopt.cli.flags import read_options
+from femopt.cli.flags import by_name, number_or_word, read_options
 from femopt.cli.terminal import say
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
@@ -20,7 +21,7 @@ from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, SUMMARY, check_output, write_whole
-from femopt.runtime.progress import show
+from femopt.runtime.progress import show, warnings_from_now
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 
@@ -60,17 +61,39 @@ def demo(arguments: Namespace) -> None:
 
 
 def mesh(arguments: Namespace) -> None:
-    """Mesh probability maps, a mask or labels."""
+    """Mesh probability maps, a mask, labels or surfaces."""
     from femopt.meshing.files import mesh_format, store_mesh
     from femopt.meshing.mesh import describe
+    from femopt.meshing.mesher import meshed_anatomy
 
-    output = Path(arguments.output)
+    output, report = Path(arguments.output), arguments.report
     mesh_format(output)
     check_output(output, arguments.force, folder=False)
-    inputs = _pick(arguments, "wm", "gm", "mask", "labels", "refine_mask")
-    made = femopt.make_mesh(**inputs, options=read_options(arguments, MeshOptions))
+    if report is not None:
+        report = Path(report or output.with_suffix(".html"))
+        if report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{report}: the report's name must end in .html")
+        check_output(report, arguments.force, folder=False)
+    inputs = _pick(arguments, "wm", "gm", "mask", "labels", "surfaces", "preset", "refine_mask")
+    inputs |= {"regions": by_name(arguments.regions, "--region")}
+    inputs |= {"boundaries": by_name(arguments.boundaries, "--boundary")}
+    sizes = by_name(arguments.region_sizes, "--region-size", number_or_word)
+    options, warnings = read_options(arguments, MeshOptions), warnings_from_now()
+    made, anatomy = meshed_anatomy(**inputs, region_sizes=sizes, options=options)
     write_whole(output, partial(store_mesh, made), arguments.force)
-    say(f"{output}: {describe(made.statistics())}")
+    lines = [f"{output}: {describe(made.statistics())}"]
+    if made.regions or len(made.facets):
+        from femopt.report.mesh.tables import in_columns
+
+        lines.append(in_columns(made, anatomy))
+    if report:
+        from femopt.report.mesh.page import mesh_page
+
+        settings = inputs | {"region_sizes": sizes} | asdict(options)
+        page = mesh_page(made, anatomy, output.name, settings, warnings())
+        write_whole(report, lambda path: path.write_text(page, "utf-8", "replace"), arguments.force)
+        lines.append(f"Report: {report}")
+    say("\n".join(lines))
 
 
 def simulate(arguments: Namespace) -> None:
@@ -135,7 +158,7 @@ def apply(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.force, folder=False)
     source, target = arguments.source, Path(arguments.output)
     flags = _pick(arguments, "inverse", "frame", "force", "space", "labels", "reference")
-    flags |= _pick(arguments, "reorient", "dti_order", "dti_frame")
+    flags |= _pick(arguments, "reorient", "dti_order", "dti_frame", "repair")
     show("Applying the map")
     warp_file(arguments.registration, source, target, **flags)
 

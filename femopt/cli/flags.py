@@ -118,13 +118,29 @@ def read_options(arguments: argparse.Namespace, options: type[OptionsT]) -> Opti
     return options(**given | joined)
 
 
+def by_name(
+    words: list[str] | None, flag: str, convert: Callable[[str], Any] = str
+) -> dict[str, Any]:
+    """From words of the form NAME=VALUE. A word without a name goes on with the last value."""
+    values: dict[str, str] = {}
+    for word in words or ():
+        name, sign, value = word.rpartition("=")
+        if not (name if sign else values):
+            raise InputError(f"{flag} needs a name, an equals sign and a value, not {word!r}")
+        if name in values:
+            raise InputError(f"{flag} names {name} twice")
+        name = name or next(reversed(values))
+        values[name] = f"{values.get(name, '')} {value}".strip()
+    return {name: convert(value) for name, value in values.items()}
+
+
 def _converter(kind: str) -> Callable[[str], Any]:
     if kind == "float | str":
-        return _number_or_word
+        return number_or_word
     return float if "float" in kind else int if "int" in kind else str
 
 
-def _number_or_word(text: str) -> float | str:
+def number_or_word(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:

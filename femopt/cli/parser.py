@@ -8,6 +8,7 @@ import femopt
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli import commands as jobs
 from femopt.cli.flags import Parser, add_command, add_loudness, add_options, add_output
+from femopt.meshing.domains.selection import PRESETS
 from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
@@ -17,7 +18,7 @@ from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
 # Beside the flags that are required.
 _MOST_NEEDED = {
     "demo": "--quick -o --ranks",
-    "mesh": "--mask --labels --keep --size",
+    "mesh": "--mask --labels --preset --region --boundary --size --max-cells --report",
     "tumor simulate": "--days --diffusion --growth --wm --gm",
     "tumor invert": "--segmentation --core --edema --t1 --density --days --forecast --ranks",
     "tumor score": "--day -o",
@@ -47,6 +48,40 @@ def build_parser() -> Parser:
     _add_tissue(command)
     command.add_argument("--mask", help="a mask to mesh (default: the tissue of --wm and --gm)")
     command.add_argument("--labels", help="or a label map to mesh")
+    command.add_argument(
+        "--surfaces",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="or nested closed surfaces; they act as the labels 1, 2, ... of what they enclose",
+    )
+    command.add_argument(
+        "--preset",
+        choices=tuple(PRESETS),
+        help="gray and white matter, pial surface and ventricles from an aseg or a wmparc",
+    )
+    for name, dest, value, text in (
+        ("region", "regions", "LABELS", "labels that make one region, as in gray=3,42,1000-2999"),
+        ("boundary", "boundaries", "LABELS", "the labels beyond a part of the boundary"),
+        ("region-size", "region_sizes", "MM", "the edge length in one region"),
+    ):
+        command.add_argument(
+            f"--{name}",
+            dest=dest,
+            nargs="+",
+            action="extend",
+            type=str,
+            metavar=f"NAME={value}",
+            help=f"{text}; may be given more than once",
+        )
+    command.add_argument(
+        "--report",
+        nargs="?",
+        const="",
+        type=str,
+        metavar="PAGE.html",
+        help="also write a page with pictures (default: beside the mesh, under its name)",
+    )
     command.add_argument("--refine-mask", metavar="MASK", help="a region to refine")
     add_options(command, "mesh", MeshOptions)
     add_output(command, "MESH.{xdmf,vtu,msh}")
@@ -156,6 +191,12 @@ def build_parser() -> Parser:
         "--space",
         choices=("ras", "lps"),
         help="coordinates of points, meshes and vectors whose file does not say (default: ras)",
+    )
+    command.add_argument(
+        "--no-repair",
+        dest="repair",
+        action="store_false",
+        help="leave a mesh's inverted and flat cells as the map makes them",
     )
     add_output(command, "OUT")
 

@@ -13,7 +13,7 @@ import firedrake as fd
 from firedrake import tsfc_interface
 from firedrake.adjoint_utils.blocks import AssembleBlock
 from firedrake.assemble import get_assembler
-from firedrake.cython.dmcommon import CELL_SETS_LABEL
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.ufl_expr import extract_domains
 from pyop2 import op2
 from pyop2.configuration import configuration
@@ -22,7 +22,7 @@ from ufl import Form
 
 from femopt.fem.values import Function
 
-__all__ = ["CELL_SETS_LABEL", "AssembleBlock", "get_assembler"]
+__all__ = ["CELL_SETS_LABEL", "FACE_SETS_LABEL", "AssembleBlock", "get_assembler"]
 
 _UNROLLING = "--param max-completely-peeled-insns=10000 --param max-peel-branches=200"
 

@@ -10,9 +10,11 @@ import numpy as np
 import pyadjoint
 from firedrake.petsc import PETSc
 
-from femopt.fem.internals import CELL_SETS_LABEL
+from femopt.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL
 from femopt.fem.values import Domain, Space, scalars_of
+from femopt.meshing.facets import cells_at
 from femopt.meshing.files import MeshSource, read_mesh
+from femopt.meshing.formats.conversion import names_of
 from femopt.meshing.mesh import Mesh
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array, point_tree
@@ -24,16 +26,26 @@ def to_firedrake(mesh: MeshSource, comm: Any = None) -> Domain:
     Parameters
     ----------
     mesh : Mesh or path
-        Its vertices get new numbers, and its tags select cells, as in `dx(2)`.
+        Its vertices get new numbers. Its tags serve in `dx`, `ds`, `dS` and `DirichletBC`.
     comm : mpi4py.MPI.Comm, optional
         The ranks among which it is distributed; by default all.
 
+    Returns
+    -------
+    firedrake.MeshGeometry
+        With the mesh's `regions`, `boundaries` and `interfaces`, which give each name's tag.
+
     Examples
     --------
-    >>> space = firedrake.FunctionSpace(femopt.to_firedrake("brain.xdmf"), "CG", 1)
+    >>> domain = femopt.to_firedrake("brain.xdmf")
+    >>> area = firedrake.assemble(1 * firedrake.ds(domain.boundaries["pial"], domain=domain))
     """
     with parallel.using(parallel.world() if comm is None else comm):
-        return distributed(mesh if isinstance(mesh, Mesh) else read_mesh(mesh))
+        mesh = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
+        domain = distributed(mesh)
+    for kind, names in names_of(mesh).items():
+        setattr(domain, kind, dict(names))
+    return domain
 
 
 def distributed(mesh: Mesh, overlap: bool = True) -> Domain:
@@ -50,18 +62,38 @@ def distributed(mesh: Mesh, overlap: bool = True) -> Domain:
         tagged = np.flatnonzero(mesh.tags == tag).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(tagged, comm=PETSc.COMM_SELF)
         plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, chosen)
+    # Where each of this rank's cells and vertices stands among those of the whole mesh.
+    origins = np.arange(plex.getChart()[1])
     if comm.size > 1:
         owners = mesh.divided(comm.size) if parallel.is_root() else np.zeros(0, int)
         sizes, order = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
         partitioner = plex.getPartitioner()
         partitioner.setType("shell")
         partitioner.setShellPartition(comm.size, *(a.astype(PETSc.IntType) for a in (sizes, order)))
-        plex.distribute(overlap=0)
+        origins = plex.distribute(overlap=0).getGraph()[2].reshape(-1, 2)[:, 1]
     plex.interpolate()
+    if len(mesh.facets):
+        _label_facets(plex, mesh, origins)
     alone = {} if overlap else {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
     return fd.Mesh(
         plex, comm=comm, reorder=False, distribution_parameters={"partition": False, **alone}
     )
+
+
+def _label_facets(plex: Any, mesh: Mesh, origins: Array) -> None:
+    local = np.full(len(mesh.cells) + len(mesh.points), -1, PETSc.IntType)
+    local[origins] = np.arange(len(origins))
+    facets, cells = local[len(mesh.cells) + mesh.facets], origins[origins < len(mesh.cells)]
+    is_here = cells_at(mesh.facets, mesh.cells[cells]) > 0
+    plex.createLabel(FACE_SETS_LABEL)
+    for tag in np.unique(mesh.facet_tags):
+        tagged = [
+            plex.getFullJoin(facet)[0] for facet in facets[is_here & (mesh.facet_tags == tag)]
+        ]
+        chosen = PETSc.IS().createGeneral(
+            np.unique(tagged).astype(PETSc.IntType), comm=PETSc.COMM_SELF
+        )
+        plex.getLabel(FACE_SETS_LABEL).setStratumIS(tag, chosen)
 
 
 def own_cells(domain: Domain) -> tuple[Array, Array]:

@@ -16,6 +16,8 @@ from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.progress import warn
 
 BRAIN_LEVEL = 0.5
+GRAY, WHITE = "gray", "white"
+"""The names of the two tissues as regions of a mesh."""
 # For each scale, where a map's peak lies, with room for the overshoot of resampling.
 _PEAKS = {1: (0, 1.5), 100: (25, 110), 255: (0, 280)}
 _STRAY_FRACTION = 1e-3

@@ -13,7 +13,6 @@ import numpy as np
 
 from femopt.imaging.image import Image
 from femopt.meshing.mesh import Mesh
-from femopt.meshing.options import MeshOptions
 from femopt.runtime.cache import cache_folder
 from femopt.runtime.digests import digest
 from femopt.runtime.progress import begin, log
@@ -21,9 +20,9 @@ from femopt.runtime.progress import begin, log
 _MESHES_KEPT = 32
 
 
-def cached(build: Callable[[], Mesh], images: Sequence[Image | None], options: MeshOptions) -> Mesh:
+def cached(build: Callable[[], Mesh], images: Sequence[Image | None], settings: object) -> Mesh:
     """The stored mesh, or a new one. A damaged or unwritable cache only costs time."""
-    path = cache_folder("meshes") / f"{_key(images, options)}.npz"
+    path = cache_folder("meshes") / f"{_key(images, settings)}.npz"
     with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(path) as stored:
         mesh = Mesh(
             stored["points"], stored["cells"], stored["tags"], tuple(stored["dropped"].tolist())
@@ -38,10 +37,10 @@ def cached(build: Callable[[], Mesh], images: Sequence[Image | None], options: M
     return mesh
 
 
-def _key(images: Sequence[Image | None], options: MeshOptions) -> str:
+def _key(images: Sequence[Image | None], settings: object) -> str:
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     layouts = [image and (image.array.shape, image.array.dtype) for image in images]
-    facts = options, layouts, digest([*sources, *images])
+    facts = settings, layouts, digest([*sources, *images])
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 
 

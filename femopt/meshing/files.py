@@ -13,12 +13,13 @@ import numpy as np
 from femopt.io.coordinates import announce, settled, signs
 from femopt.io.images import FilePath, existing_file
 from femopt.meshing.formats import cortical, polydata
+from femopt.meshing.formats.conversion import as_mesh, as_meshio, names_of, simplices_of
 from femopt.meshing.formats.general import FORMATS, read_with_meshio, write_with_meshio
-from femopt.meshing.formats.stored import Stored, can_mark, mark
-from femopt.meshing.formats.tags import cell_tags
+from femopt.meshing.formats.stored import Names, Stored, append_names, can_comment, can_mark, mark
+from femopt.meshing.formats.tags import merged
 from femopt.meshing.mesh import Mesh
+from femopt.meshing.morphing import morphed
 from femopt.meshing.series import Series
-from femopt.meshing.simplices import as_simplices
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.files import write_whole
@@ -29,7 +30,7 @@ MeshSource = Mesh | FilePath
 _SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off", ".vtp", ".gii")
 _SUFFIXES = (*FORMATS, ".vtk", ".mesh", ".xml", ".inp", ".node", ".ele", *_SURFACE_SUFFIXES)
 _NORMALS = ("nx", "ny", "nz", "obj:vn", "Normals")
-# No organ is under 1 mm wide, so a mesh that small is in meters.
+# No organ is under 1 mm wide, so a mesh that small is in meters unless femopt wrote it.
 _LARGEST_EXTENT_IN_METERS = 1.0
 
 
@@ -43,18 +44,23 @@ def is_flat(points: Array) -> bool:
 
 
 def move_mesh_file(
-    source: Path, target: Path, move: Callable[[Array], Array], space: str | None
+    source: Path,
+    target: Path,
+    move: Callable[[Array], Array],
+    space: str | None,
+    repair: bool = True,
 ) -> None:
     """With all its cells and data, and its coordinate system. `move` takes RAS millimeters."""
     if Series.is_in(source) and target.suffix.lower() == ".xdmf":
         settled(source, "ras", space)
-        Series.read(source).moved(move).write(target)
+        series = Series.read(source)
+        series.moved(move, morphed(series.mesh, move(series.mesh.points), repair)).write(target)
         return
     stored = _read_stored(source)
     own, mesh = settled(source, stored.space, space), stored.mesh
     announce(source, stored.space, space)
     factors = signs(own, mesh.points.shape[1])
-    mesh.points = move(mesh.points * factors) * factors
+    mesh.points = _morphed(mesh, move(mesh.points * factors) * factors, repair)
     suffix = target.suffix.lower()
     if stored.rewrite and (suffix == source.suffix.lower() or _both_freesurfer(source, target)):
         stored.rewrite(mesh.points, target)
@@ -66,33 +72,62 @@ def move_mesh_file(
     if stored.space == "lps" and not (can_mark(target) or suffix == ".vtp"):
         warn(f"{target.name}: this format cannot say LPS, so it holds RAS")
         mesh.points = mesh.points * factors
-    _write_stored(mesh, target, stored.space or space)
+    _write_stored(mesh, target, stored.space or space, stored.names)
+
+
+def _morphed(stored: Any, points: Array, repair: bool) -> Array:
+    """Surfaces are left as they are. Cells of higher order are only checked."""
+    dim = max((block.dim for block in stored.cells), default=0)
+    if dim < 2 or (dim == 2 and not (is_flat(stored.points) and is_flat(points))):
+        return points
+    kinds = {block.type for block in stored.cells if block.dim == dim}
+    try:
+        mesh = Mesh(stored.points[:, :dim].astype(float), *simplices_of(stored, dim, ""))
+    except InputError:
+        return points
+    is_linear = not any(kind[-1].isdigit() for kind in kinds)
+    return np.hstack([morphed(mesh, points[:, :dim], repair and is_linear), points[:, dim:]])
 
 
 def _both_freesurfer(source: Path, target: Path) -> bool:
     return target.suffix.lower() not in _SUFFIXES and cortical.is_freesurfer(source)
 
 
-def _read_stored(source: FilePath) -> Stored:
+def _read_stored(source: FilePath, facets: FilePath | None = None) -> Stored:
     """In millimeters."""
+    path, stored = Path(source), _decoded(source)
+    if facets is not None:
+        try:
+            stored = replace(stored, mesh=merged(stored.mesh, _decoded(facets).mesh))
+        except ValueError as error:
+            raise InputError(f"{facets}: {error} than those of {path}") from error
+    mesh = stored.mesh
+    if stored.names is None and _looks_like_meters(mesh.points):
+        extent = np.ptp(mesh.points, axis=0).max()
+        warn(f"{path}: is only {extent:.3g} wide, so its unit is taken to be meters")
+        mesh.points = 1000 * mesh.points
+    return stored
+
+
+def _decoded(source: FilePath) -> Stored:
     path = existing_file(source)
     try:
         stored = _reader(path)(path)
     except (Exception, SystemExit) as error:
         why = "unknown content" if isinstance(error, SystemExit) else reason(error)
         raise InputError(f"{path}: cannot be read as a mesh ({why})") from error
-    mesh = stored.mesh
-    if not len(mesh.points) or not np.isfinite(mesh.points).all():
+    if not len(stored.mesh.points) or not np.isfinite(stored.mesh.points).all():
         raise InputError(f"{path}: the vertices are missing or not finite")
-    if (extent := np.ptp(mesh.points, axis=0).max()) < _LARGEST_EXTENT_IN_METERS:
-        warn(f"{path}: is only {extent:.3g} wide, so its unit is taken to be meters")
-        mesh.points = 1000 * mesh.points
     return stored
+
+
+def _looks_like_meters(points: Array) -> bool:
+    return bool(np.ptp(points, axis=0).max() < _LARGEST_EXTENT_IN_METERS)
 
 
 def _reader(path: Path) -> Callable[[Path], Stored]:
     if Series.is_in(path):
-        return lambda path: Stored(_as_meshio(Series.read(path).mesh, ("tissue",)), "ras")
+        return lambda path: Stored(as_meshio(Series.read(path).mesh), "ras", names={})
     if path.suffix.lower() == ".gii":
         return cortical.read_gifti
     if cortical.is_freesurfer(path):
@@ -110,7 +145,7 @@ def _read_legacy_vtk(path: Path) -> Stored:
         return polydata.read_with_vtk(path)
 
 
-def _write_stored(mesh: Any, path: Path, space: str | None) -> None:
+def _write_stored(mesh: Any, path: Path, space: str | None, names: Names | None) -> None:
     import meshio
 
     suffix = path.suffix.lower()
@@ -126,64 +161,67 @@ def _write_stored(mesh: Any, path: Path, space: str | None) -> None:
         polydata.write_polydata(mesh, path, space)
     else:
         try:
-            write_with_meshio(mesh, path)
+            write_with_meshio(mesh, path, names)
         except meshio.WriteError as error:
             raise InputError(f"{path.name}: cannot hold this mesh ({reason(error)})") from error
         if space and can_mark(path):
             mark(path, space)
+    if can_comment(path) and (names is not None or _looks_like_meters(mesh.points)):
+        append_names(path, names or {})
+    elif _looks_like_meters(mesh.points):
+        warn(f"{path.name}: cannot state its unit, and so small a mesh will be read as meters")
 
 
-def read_mesh(source: MeshSource) -> Mesh:
+def read_mesh(source: MeshSource, *, facets: FilePath | None = None) -> Mesh:
     """Read a file's tetrahedra, or else its triangles, which must lie in a plane z = c.
 
     Parameters
     ----------
     source : path
-        A file in a format that meshio reads.
+        A file in a format that meshio reads, or DOLFIN's HDF5.
+    facets : path, optional
+        A second file with tagged facets of the same mesh, as is usual with FEniCS.
 
     Returns
     -------
     Mesh
-        Other cell shapes are cut into simplices, unused vertices are dropped, and inverted cells
-        are reoriented.
+        With the tags and names of its cells and facets. Other cell shapes are cut into simplices,
+        unused vertices are dropped, and inverted cells are reoriented.
 
     Examples
     --------
     >>> mesh = femopt.read_mesh("brain.msh")
     """
     if isinstance(source, Mesh):
+        if facets is not None:
+            raise InputError("facets can be read only together with a file's cells")
         return source.tidied()
-    found = _read_stored(source)
-    stored = found.mesh
-    dim = max((block.dim for block in stored.cells), default=0)
+    stored = _read_stored(source, facets)
+    dim = max((block.dim for block in stored.mesh.cells), default=0)
     if dim < 2:
         raise InputError(f"{source}: has no cells with an area or a volume")
-    if dim == 2 and not is_flat(stored.points):
+    if dim == 2 and not is_flat(stored.mesh.points):
         raise InputError(
             f"{source}: is a surface in space; a mesh must be a volume, or flat with its slice's "
             "two axes as x and y"
         )
-    points = stored.points[:, :dim].astype(float) * signs(found.space or "ras", dim)
-    if found.space == "lps":
+    return as_mesh(stored, _in_ras(stored, dim, source), str(source))
+
+
+def read_surface(source: FilePath) -> tuple[Array, Array]:
+    """The vertices and triangles of a surface in space."""
+    stored = _read_stored(source)
+    if max((block.dim for block in stored.mesh.cells), default=0) != 2:
+        raise InputError(f"{source}: is not a surface")
+    if is_flat(stored.mesh.points):
+        raise InputError(f"{source}: the surface is not closed: it lies in a plane")
+    return _in_ras(stored, 3, source), simplices_of(stored.mesh, 2, str(source))[0]
+
+
+def _in_ras(stored: Stored, dim: int, source: FilePath) -> Array:
+    if stored.space == "lps":
         note(f"{source}: is turned from LPS to RAS")
-    cells, tags, given = [], [], cell_tags(stored)
-    for number, block in enumerate(stored.cells):
-        if block.dim == dim:
-            simplices, parents = as_simplices(block.type, block.data, str(source))
-            cells.append(simplices)
-            tags.append(given[number][parents] if given else np.ones(len(parents)))
-    joined: Array = np.concatenate(cells)
-    if joined.min() < 0 or joined.max() >= len(stored.points):
-        raise InputError(f"{source}: cells refer to vertices that are missing")
-    mesh = Mesh(points, joined, np.concatenate(tags).astype(np.int32)).tidied()
-    corners = np.sort(mesh.cells, axis=1)
-    order = np.lexsort(corners.T)
-    if len(repeated := order[1:][(np.diff(corners[order], axis=0) == 0).all(axis=1)]):
-        warn(f"{source}: {len(repeated)} cells repeat others and are left out")
-        mesh = mesh.select(np.delete(np.arange(len(corners)), repeated))
-    if flat := int((mesh.volumes() == 0).sum()):
-        raise InputError(f"{source}: {flat} cells have no volume")
-    return mesh
+    return stored.mesh.points[:, :dim].astype(float) * signs(stored.space or "ras", dim)
 
 
 def mesh_format(path: FilePath) -> str:
@@ -201,7 +239,8 @@ def write_mesh(mesh: Mesh, path: FilePath) -> None:
     mesh : Mesh
         What to write.
     path : path
-        Its ending chooses XDMF (with an .h5 file beside it), VTU or Gmsh.
+        Its ending chooses XDMF (with an .h5 file beside it), VTU or Gmsh. Each keeps the tags and
+        names of cells and facets.
 
     Examples
     --------
@@ -215,12 +254,4 @@ def store_mesh(mesh: Mesh, path: FilePath) -> None:
     kind = mesh_format(path)
     if kind != "xdmf":
         mesh = replace(mesh, points=np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim))))
-    names = ("gmsh:physical", "gmsh:geometrical") if kind == "gmsh22" else ("tissue",)
-    _as_meshio(mesh, names).write(path, kind)
-
-
-def _as_meshio(mesh: Mesh, names_of_tags: tuple[str, ...]) -> Any:
-    import meshio
-
-    cells = [("tetra" if mesh.cells.shape[1] == 4 else "triangle", mesh.cells)]
-    return meshio.Mesh(mesh.points, cells, cell_data={name: [mesh.tags] for name in names_of_tags})
+    _write_stored(as_meshio(mesh, kind == "gmsh22"), Path(path), None, names_of(mesh))

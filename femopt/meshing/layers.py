@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt.meshing.levelset import LevelSet
+from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
+from femopt.meshing.smoothing import smooth
 from femopt.meshing.stuffing.isosurface import conform
 from femopt.meshing.stuffing.lattice import graded_lattice
-from femopt.meshing.stuffing.relaxation import mend
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import FemoptError
 
@@ -45,7 +45,7 @@ def layered_mesh(
     for layer in layers:
         inside &= layer.contains(mesh.centroids())
         mesh.tags[inside] += 1
-    mend(mesh)
+    smooth(mesh)
     if mesh.volumes().min() <= 0:
         raise FemoptError("the walls are too thin or ragged to mesh; try another `--size`")
     return mesh.tidied()

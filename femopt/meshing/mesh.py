@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from femopt.meshing.quality import angle_range
+from femopt.meshing.facets import area_vectors, cells_at
+from femopt.meshing.quality import angle_range, determinants
 from femopt.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A mesh of triangles or tetrahedra with a tissue tag for each cell.
+    """A mesh of triangles or tetrahedra, with tags on its cells and on some of its facets.
 
     Parameters
     ----------
@@ -24,10 +25,17 @@ class Mesh:
         A row of 3 or 4 vertex numbers for each cell.
     tags : numpy.ndarray
         An integer for each cell.
+    facets : numpy.ndarray, optional
+        A row of 2 or 3 vertex numbers for each tagged edge (2D) or face (3D).
+    facet_tags : numpy.ndarray, optional
+        An integer for each of those.
+    regions, boundaries, interfaces : dict, optional
+        The tag for each name: of cells, of outer facets, and of facets between two regions.
 
     Examples
     --------
-    >>> femopt.read_mesh("brain.xdmf").statistics()
+    >>> mesh = femopt.read_mesh("brain.xdmf")
+    >>> gray_volume = mesh.volumes()[mesh.tags == mesh.regions["gray"]].sum()
     """
 
     points: Array
@@ -35,6 +43,12 @@ class Mesh:
     tags: Array
     # The volumes of disconnected parts that the mesher left out.
     dropped: tuple[float, ...] = ()
+    _: KW_ONLY
+    facets: Array = field(default_factory=lambda: np.empty((0, 0), np.int32))
+    facet_tags: Array = field(default_factory=lambda: np.empty(0, np.int32))
+    regions: dict[str, int] = field(default_factory=dict)
+    boundaries: dict[str, int] = field(default_factory=dict)
+    interfaces: dict[str, int] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -45,19 +59,19 @@ class Mesh:
 
     def volumes(self) -> Array:
         """Signed cell volumes (areas in 2D)."""
-        edges = [self.points[corner] - self.points[self.cells[:, 0]] for corner in self.cells.T[1:]]
-        if self.dim == 2:
-            return (edges[0][:, 0] * edges[1][:, 1] - edges[0][:, 1] * edges[1][:, 0]) / 2
-        return np.einsum("ij,ij->i", edges[0], np.cross(edges[1], edges[2])) / math.factorial(3)
+        return determinants(self.points, self.cells) / math.factorial(self.dim)
+
+    def areas(self) -> Array:
+        """The areas of the tagged facets (lengths in 2D)."""
+        facets = self.facets.reshape(-1, self.dim)
+        return np.linalg.norm(area_vectors(self.points, facets), axis=1)
 
     def tidied(self) -> Mesh:
         """The same cells, all positively oriented, without unused vertices."""
-        used = np.zeros(len(self.points), bool)
-        used[self.cells] = True
-        cells = (np.cumsum(used, dtype=np.int32) - 1)[self.cells]
-        inverted = self.volumes() < 0
-        cells[inverted, :2] = cells[inverted, 1::-1]
-        return replace(self, points=np.ascontiguousarray(self.points[used], float), cells=cells)
+        mesh = compacted(self)
+        inverted = mesh.volumes() < 0
+        mesh.cells[inverted, :2] = mesh.cells[inverted, 1::-1]
+        return mesh
 
     def in_spatial_order(self) -> Mesh:
         """The same mesh numbered along a Z-curve, so that neighbors are close in memory."""
@@ -68,11 +82,11 @@ class Mesh:
             ((steps >> bit & 1) << bit * self.dim) @ (1 << np.arange(self.dim)) for bit in range(10)
         )
         vertices = np.argsort(code, kind="stable")
-        cells = np.argsort(vertices).astype(np.int32)[self.cells]
+        numbers = np.argsort(vertices).astype(np.int32)
+        cells = numbers[self.cells]
         order = np.argsort(cells.min(axis=1), kind="stable")
-        return replace(
-            self, points=self.points[vertices], cells=cells[order], tags=self.tags[order]
-        )
+        mesh = replace(self, points=self.points[vertices], facets=numbers[self.facets])
+        return replace(mesh, cells=cells[order], tags=self.tags[order])
 
     def divided(self, count: int) -> Array:
         """For each cell, one of so many compact parts with about equally many vertices."""
@@ -109,6 +123,20 @@ class Mesh:
             "dropped_parts": len(self.dropped),
             "dropped_volume": sum(self.dropped) * scale,
         }
+
+
+def compacted(mesh: Mesh) -> Mesh:
+    """Without the vertices and the facets that belong to no cell."""
+    used = np.zeros(len(mesh.points), bool)
+    used[mesh.cells] = True
+    numbers, kept = np.cumsum(used, dtype=np.int32) - 1, cells_at(mesh.facets, mesh.cells) > 0
+    return replace(
+        mesh,
+        points=np.ascontiguousarray(mesh.points[used], float),
+        cells=numbers[mesh.cells],
+        facets=numbers[mesh.facets[kept]],
+        facet_tags=mesh.facet_tags[kept],
+    )
 
 
 def describe(statistics: dict[str, Any]) -> str:

@@ -23,6 +23,9 @@ class MeshOptions(Options):
         metavar="MM",
         above=0,
     )
+    max_cells: int | None = option(
+        None, help="never make more cells; raise the sizes if need be", metavar="N", least=1
+    )
     refine_at: tuple[float, ...] = option((), help="center of a ball to refine", metavar="X")
     refine_radius: float = option(20.0, help="radius of that ball", metavar="MM", above=0)
     keep: tuple[int, ...] = option((), help="labels to mesh (default: all but 0)", metavar="LABEL")

@@ -8,13 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
+from femopt.meshing.formats.xdmf import refer
 from femopt.meshing.mesh import Mesh
 from femopt.runtime.arrays import Array
+from femopt.runtime.files import heavy_data_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Series:
         frames = SubElement(
             SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
         )
-        with h5py.File(path.with_suffix(".h5"), "w") as store:
+        with h5py.File(heavy_data_of(path), "w") as store:
             store["times"], store["points"], store["cells"], store["tags"] = (
                 self.times,
                 mesh.points,
@@ -45,8 +46,8 @@ class Series:
                     points = store.create_dataset(
                         f"moved/{n}", data=mesh.points + self.fields["displacement"][n]
                     )
-                _refer(frame, "Geometry", points, GeometryType="XYZ"[: mesh.dim])
-                _refer(
+                refer(frame, "Geometry", points, GeometryType="XYZ"[: mesh.dim])
+                refer(
                     frame,
                     "Topology",
                     store["cells"],
@@ -54,18 +55,18 @@ class Series:
                 )
                 SubElement(frame, "Time", Value=f"{time:g}")
                 if np.ptp(mesh.tags):
-                    _refer(frame, "Attribute", store["tags"], Name="tissue", Center="Cell")
+                    refer(frame, "Attribute", store["tags"], Name="tissue", Center="Cell")
                 for name, values in self.fields.items():
                     data = store.create_dataset(
                         f"fields/{name}/{n}", data=values[n].astype(np.float32)
                     )
                     kind = "Scalar" if data.ndim == 1 else "Vector"
-                    _refer(frame, "Attribute", data, Name=name, Center="Node", AttributeType=kind)
+                    refer(frame, "Attribute", data, Name=name, Center="Node", AttributeType=kind)
         ElementTree(root).write(path)
 
-    def moved(self, move: Callable[[Array], Array]) -> Series:
-        """With the vertices moved, at each time from where they then are."""
-        points, fields = move(self.mesh.points), dict(self.fields)
+    def moved(self, move: Callable[[Array], Array], points: Array) -> Series:
+        """With these vertices. A displacement leads to where `move` takes its former ends."""
+        fields = dict(self.fields)
         if "displacement" in fields:
             places = self.mesh.points + fields["displacement"]
             fields["displacement"] = np.stack([move(then) - points for then in places])
@@ -75,16 +76,16 @@ class Series:
     def is_in(path: Path) -> bool:
         import h5py
 
-        if path.suffix.lower() != ".xdmf" or not h5py.is_hdf5(path.with_suffix(".h5")):
+        if path.suffix.lower() != ".xdmf" or not h5py.is_hdf5(heavy_data_of(path)):
             return False
-        with h5py.File(path.with_suffix(".h5"), "r") as store:
+        with h5py.File(heavy_data_of(path), "r") as store:
             return {"times", "points", "cells", "tags"} <= set(store)
 
     @staticmethod
     def read(path: Path) -> Series:
         import h5py
 
-        with h5py.File(path.with_suffix(".h5"), "r") as store:
+        with h5py.File(heavy_data_of(path), "r") as store:
             times = store["times"][()]
             fields = {
                 name: np.stack([group[str(n)] for n in range(len(times))])
@@ -93,14 +94,3 @@ class Series:
             return Series(
                 Mesh(store["points"][()], store["cells"][()], store["tags"][()]), times, fields
             )
-
-
-def _refer(frame: Element, tag: str, data: Any, **attributes: str) -> None:
-    SubElement(
-        SubElement(frame, tag, attributes),
-        "DataItem",
-        DataType="Float" if data.dtype.kind == "f" else "Int",
-        Dimensions=" ".join(map(str, data.shape)),
-        Format="HDF",
-        Precision=str(data.dtype.itemsize),
-    ).text = f"{Path(data.file.filename).name}:{data.name}"

@@ -37,6 +37,7 @@ from femopt.meshing.files import (
     read_mesh,
 )
 from femopt.meshing.mesh import Mesh
+from femopt.meshing.morphing import morphed
 from femopt.registration.chains import Chain, Registrations
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
@@ -182,8 +183,9 @@ def warp_mesh(
     *,
     inverse: bool = False,
     frame: int | None = None,
+    repair: bool = True,
 ) -> Mesh:
-    """Move the vertices of a mesh as `warp_points` does.
+    """Move the vertices of a mesh as `warp_points` does, and repair the cells that this spoils.
 
     Parameters
     ----------
@@ -196,19 +198,27 @@ def warp_mesh(
         Go from the fixed space to the moving one.
     frame : int, optional
         For a tracked heart, the frame to go to from the segmented one.
+    repair : bool
+        Shift the vertices around inverted and flat cells. Otherwise these only get a warning.
 
     Returns
     -------
     Mesh
-        With the same cells and tags.
+        With the same cells, facets, tags and names.
 
     Examples
     --------
     >>> moved = femopt.warp_mesh(result, "atlas.xdmf")
     """
     mesh = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
-    return replace(
-        mesh, points=warp_points(registration, mesh.points, inverse=inverse, frame=frame)
+    points = warp_points(registration, mesh.points, inverse=inverse, frame=frame)
+    moved = replace(mesh, points=morphed(mesh, points, repair))
+
+    is_mirrored = moved.volumes().sum() < 0 < mesh.volumes().sum()
+    return (
+        replace(moved, cells=moved.cells[:, (1, 0, *range(2, mesh.dim + 1))])
+        if is_mirrored
+        else moved
     )
 
 
@@ -221,11 +231,15 @@ def warp_file(
     frame: int | None,
     force: bool,
     space: str | None = None,
+    repair: bool = True,
     **for_images: Any,
 ) -> None:
     """Move whatever a file holds, going by its name."""
     is_list = Path(source).suffix.lower() in POINT_SUFFIXES
-    if not is_list and not is_mesh_file(Path(source)):
+    is_mesh = not is_list and is_mesh_file(Path(source))
+    if not (repair or is_mesh):
+        raise InputError(f"`--no-repair` is for meshes, and {source} is not one")
+    if not (is_list or is_mesh):
         image_format(target)
         image = warp_image(
             registration, source, inverse=inverse, frame=frame, space=space, **for_images
@@ -248,7 +262,7 @@ def warp_file(
             announce(source, table.stated, space)
             table.write(chain.move(table.points), path)
         else:
-            move_mesh_file(Path(source), path, move, space)
+            move_mesh_file(Path(source), path, move, space, repair)
 
     write_whole(target, write, force)
 

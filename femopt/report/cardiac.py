@@ -25,7 +25,7 @@ from femopt.imaging.image import transform
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.report.figures import Section, Wipe, convergence, frames, label, panels, wipe
 from femopt.report.glossary import written_unit
-from femopt.report.meshes import draw_cut
+from femopt.report.mesh.cuts import draw_cut
 from femopt.report.planes import mark_sides, planes_through, side_marks
 from femopt.results.result import Result
 from femopt.runtime.arrays import Array

@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from femopt.report import glossary
-from femopt.report.figures import Link, Wipe, convergence
+from femopt.report.figures import Link, Section, Wipe, convergence
 from femopt.report.text import as_text
 from femopt.results.result import Result
 from femopt.runtime import parallel
@@ -26,18 +26,16 @@ def render(result: Result) -> str:
         parts = import_module(f"femopt.report.{summary['command'].split()[0]}").sections(result)
     elif result.controls:
         parts = [convergence(summary)]
+    affine = _affine_rows(summary.get("parameters", {}).get("affine") or [])
+    flags = {flag(name): value for name, value in summary["options"].items()}
+    return filled("page.html", parts, summary=summary, affine=affine, flags=flags)
+
+
+def filled(template: str, parts: list[Section], **values: Any) -> str:
     section = _templates().get_template("section.html").render
     jobs = [partial(section, heading=a, caption=b, content=c) for a, b, c in parts]
-    return (
-        _templates()
-        .get_template("page.html")
-        .render(
-            summary=summary,
-            sections=parallel.map_over_ranks(jobs),
-            affine=_affine_rows(summary.get("parameters", {}).get("affine") or []),
-            flags={flag(name): value for name, value in summary["options"].items()},
-        )
-    )
+    page = _templates().get_template(template)
+    return page.render(sections=parallel.map_over_ranks(jobs), **values)
 
 
 @cache

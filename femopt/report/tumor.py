@@ -15,7 +15,7 @@ from femopt.meshing.mesh import Mesh
 from femopt.report.densities import Outline, maps, outline_of, planes_of, wiped
 from femopt.report.figures import Section, convergence, frames, label, panels
 from femopt.report.glossary import Term, terms_for, written_unit
-from femopt.report.meshes import draw_cut
+from femopt.report.mesh.cuts import draw_cut
 from femopt.report.planes import Plane, planes_through
 from femopt.report.text import scores_in_words
 from femopt.results.result import Result

@@ -29,7 +29,7 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
                 raise InputError(f"{target}: holds an earlier result; add `--force` to replace it")
             # `write_whole` finds any such file, but only after the meshing.
             if not force and target.suffix.lower() == ".xdmf":
-                _refuse_existing(target.with_suffix(".h5"))
+                _refuse_existing(heavy_data_of(target))
             parent = target if folder else target.parent
             existing = next(p for p in (parent, *parent.absolute().parents) if p.exists())
             tempfile.TemporaryFile(dir=existing).close()
@@ -37,6 +37,12 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
             raise InputError(f"{target}: cannot write there ({error.strerror})") from error
 
     parallel.on_root(check)
+
+
+def heavy_data_of(xdmf: Path) -> Path:
+    """The HDF5 file beside an XDMF file. XDMF cannot refer to a name that has a colon."""
+    plain = xdmf.with_suffix(".h5")
+    return plain.with_name(plain.name.replace(":", "%3A"))
 
 
 def _refuse_existing(companion: Path) -> None:
@@ -55,7 +61,7 @@ def scratch_in(folder: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def write_whole(path: Path, write: Callable[[Path], None], force: bool = True) -> None:
+def write_whole(path: Path, write: Callable[[Path], object], force: bool = True) -> None:
     """The first rank writes `path`, and any files beside it, aside and then moves them in."""
 
     def publish() -> None:

@@ -77,7 +77,8 @@ def invert_tumor(
     wm, gm : Image or path, optional
         Probabilities of white and gray matter; by default those of the ICBM152 atlas.
     mesh : Mesh or path, optional
-        A mesh to use in place of the automatic one.
+        A mesh to use in place of the automatic one. Its regions `gray` and `white` can stand for
+        the maps.
     dti : Image or path, optional
         Diffusion tensors, for faster spread along fibers.
     atlas_t1 : Image or path, optional
@@ -115,7 +116,7 @@ def invert_tumor(
     with Run("tumor invert", inputs, inversion, model, solver) as run:
         show("Reading the scans")
         scans = read_scans(density, segmentation, inversion)
-        brain = Brain.read(wm, gm, mesh, dti, model)
+        brain = Brain.read(wm, gm, mesh, dti, model, needs_atlas=t1 is not None)
         if not inversion.necrosis:
             inversion.warn_of_unused("necrosis_threshold", "without `--necrosis`")
         image = None if t1 is None else read_scalar(t1)

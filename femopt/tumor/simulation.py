@@ -48,7 +48,8 @@ def simulate_tumor(
     wm, gm : Image or path, optional
         Probabilities of white and gray matter; by default those of the ICBM152 atlas.
     mesh : Mesh or path, optional
-        A mesh to use in place of the automatic one.
+        A mesh to use in place of the automatic one. Its regions `gray` and `white` can stand for
+        the maps.
     dti : Image or path, optional
         Diffusion tensors, for faster spread along fibers.
     atlas_t1 : Image or path, optional

@@ -14,8 +14,8 @@ from femopt.cardiac.preprocessing.cine import Cine
 from femopt.cardiac.preprocessing.ventricle import Ventricle
 from femopt.imaging.masks import dice
 from femopt.io.nifti import write_vectors
+from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.layers import MUSCLE, layered_mesh
-from femopt.meshing.levelset import LevelSet
 from femopt.meshing.locating import locate
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
 from femopt.studies.ventricle import WEAK_ANGLE, synthetic_heart

@@ -9,9 +9,10 @@ from scipy.spatial import KDTree
 from support import ROOT, picture, rates, restored, succeed
 
 from femopt import InputError, MeshOptions, make_mesh, read_mesh, write_mesh
+from femopt.meshing.facets import Adjacency
 from femopt.meshing.locating import locate
 from femopt.meshing.mesh import Mesh, describe
-from femopt.meshing.stuffing.boundary import boundary_facets, overlapping
+from femopt.meshing.overlaps import overlapping
 from femopt.meshing.stuffing.lattice import graded_lattice
 
 
@@ -105,7 +106,7 @@ def test_the_atlas_at_3_mm(atlas):
     assert figures["smallest_angle"] >= 10
     assert len(np.unique(mesh.cells)) == len(mesh.points)
     assert set(mesh.tags) == {1, 2}
-    assert len(overlapping(mesh, np.unique(boundary_facets(mesh)[1]))) == 0
+    assert len(overlapping(mesh, np.unique(Adjacency(mesh.cells).boundary()[1]))) == 0
     x, y, z = np.moveaxis(atlas.grid.points(), -1, 0)
     empty = atlas.probability.array < 0.3
     ventricles = (

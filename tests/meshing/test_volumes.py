@@ -5,7 +5,8 @@ import pytest
 from support import picture
 
 from femopt import Mesh, MeshOptions, make_mesh
-from femopt.meshing.stuffing.boundary import boundary_facets, overlapping
+from femopt.meshing.facets import Adjacency
+from femopt.meshing.overlaps import overlapping
 
 
 def horn(x, y, z):
@@ -116,6 +117,6 @@ def test_no_vertex_is_left_on_the_far_side_of_a_gap(tilt):
 def test_the_sides_of_a_thin_gap_do_not_cross(dim):
     mesh = make_mesh(mask=picture(folds, (40,) * dim))
     assert len(overlapping(mesh, np.arange(len(mesh.cells)))) == 0
-    facets, owners = boundary_facets(mesh)
+    facets, owners = Adjacency(mesh.cells).boundary()
     just_inside = 0.98 * mesh.points[facets].mean(axis=1) + 0.02 * mesh.centroids()[owners]
     assert set(times_covered(mesh, just_inside[::3])) == {1}

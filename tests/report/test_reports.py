@@ -13,7 +13,7 @@ from femopt.cardiac import quality as cardiac
 from femopt.imaging.image import Grid
 from femopt.registration.quality import verdict as registration
 from femopt.report.glossary import further_facts, main_facts, terms, terms_for
-from femopt.report.meshes import cut
+from femopt.report.mesh.cuts import cut
 from femopt.report.page import render
 from femopt.report.planes import planes_through, side_marks
 from femopt.tumor import quality as tumor

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from femopt.cardiac.preprocessing.ventricle import Ventricle
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.meshing.mesh import volume_unit
-from femopt.meshing.stuffing.relaxation import mend
+from femopt.meshing.smoothing import smooth
 from femopt.optimize.solution import Solution
 from femopt.runtime.arrays import Array
 
@@ -45,7 +45,7 @@ class Motion:
         for frame in np.flatnonzero((self.cell_volumes <= 0).any(axis=1)):
             moved = replace(mesh, points=mesh.points + displacements[frame])
             for _ in range(3):
-                mend(moved, held=mesh.cells[mesh.tags == MUSCLE], good=0.02)
+                smooth(moved, held=mesh.cells[mesh.tags == MUSCLE], good=0.02)
             displacements[frame] = moved.points - mesh.points
         return Motion(self.ventricle, displacements)
 

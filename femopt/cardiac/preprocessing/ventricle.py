@@ -13,8 +13,8 @@ from femopt.cardiac.preprocessing.cine import MARGIN, Cine
 from femopt.cardiac.preprocessing.segmentation import TOO_FEW_SLICES, labeled_slices
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.interpolation.resampling import sample, smooth
+from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING, layered_mesh
-from femopt.meshing.levelset import LevelSet
 from femopt.meshing.mesh import Mesh
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array, point_tree

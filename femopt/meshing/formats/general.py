@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femopt.meshing.formats.dolfin import read_dolfin
-from femopt.meshing.formats.stored import Stored, marked_space
-from femopt.meshing.formats.tags import abaqus_sets, cell_tags
+from femopt.meshing.formats.dolfin import read_dolfin, read_dolfin_hdf5
+from femopt.meshing.formats.stored import Names, Stored, appended_names, marked_space
+from femopt.meshing.formats.tags import abaqus_sets, cell_tags, merged
+from femopt.meshing.formats.xdmf import FACET_TAGS, facets_beside, read_xdmf, write_xdmf
+from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
 FORMATS = {".xdmf": "xdmf", ".vtu": "vtu", ".msh": "gmsh22"}
@@ -21,15 +25,20 @@ FORMATS = {".xdmf": "xdmf", ".vtu": "vtu", ".msh": "gmsh22"}
 def read_with_meshio(path: Path) -> Stored:
     import meshio
 
+    suffix, names = path.suffix.lower(), appended_names(path)
+    readers: dict[str, Callable[[Path], Any]] = {".xml": read_dolfin, ".h5": read_dolfin_hdf5}
+    readers[".xdmf"] = partial(read_xdmf, is_own=names is not None)
     # meshio prints, and exits, when none of its readers understands a file.
     with _silence(), _tags_for_all_of_gmsh():
-        mesh = read_dolfin(path) if path.suffix.lower() == ".xml" else meshio.read(path)
-    if path.suffix.lower() == ".inp" and (sets := abaqus_sets(path, mesh.cells)) is not None:
+        mesh = readers.get(suffix, meshio.read)(path)
+    if suffix == ".xdmf" and names is None and facets_beside(path).is_file():
+        mesh = merged(mesh, read_xdmf(facets_beside(path)))
+    if suffix == ".inp" and (sets := abaqus_sets(path, mesh.cells)) is not None:
         mesh.cell_sets = sets
-    return Stored(mesh, marked_space(path))
+    return Stored(mesh, None if suffix == ".xdmf" else marked_space(path), names=names)
 
 
-def write_with_meshio(mesh: Any, path: Path) -> None:
+def write_with_meshio(mesh: Any, path: Path, names: Names | None = None) -> None:
     """Each format has its own place for tags."""
     import meshio
 
@@ -47,12 +56,30 @@ def write_with_meshio(mesh: Any, path: Path) -> None:
         data = {"medit:ref" if suffix == ".mesh" else "tetgen:ref": tags}
     elif tags and suffix != ".inp" and (sets or suffix == ".xml"):
         data, sets = {"tissue": tags} | (data if suffix != ".xml" else {}), {}
-    ready = meshio.Mesh(
-        mesh.points, mesh.cells, mesh.point_data, data, mesh.field_data, mesh.point_sets, sets
-    )
+    cells, fields, facets = mesh.cells, mesh.field_data, None
+    if suffix == ".msh" and names:
+        fields = _physical_names(names, cells[0].dim)
+    elif suffix == ".xdmf" and tags and names and len(cells) == 2 and cells[1].dim < cells[0].dim:
+        data = {name: parts[:1] for name, parts in data.items() if name != FACET_TAGS}
+        cells, facets = cells[:1], (cells[1].data, tags[1])
+    ready = meshio.Mesh(mesh.points, cells, mesh.point_data, data, fields, mesh.point_sets, sets)
     # Some of its writers print numbers as NumPy shows them.
     with _silence(), np.printoptions(legacy="1.25"):
-        ready.write(path, FORMATS.get(suffix))
+        if suffix == ".xdmf":
+            write_xdmf(ready, path, facets)
+        else:
+            ready.write(path, FORMATS.get(suffix))
+
+
+def _physical_names(names: Names, dim: int) -> dict[str, Array]:
+    """For other programs. Gmsh has no way to quote, and meshio takes each name once."""
+    found: dict[str, Array] = {}
+    for kind, tags in names.items():
+        for name, tag in tags.items():
+            plain = re.sub(r'["\\]', "_", name)
+            plain = f"{plain} ({kind})" if plain in found else plain
+            found[plain] = np.array([tag, dim - (kind != "regions")])
+    return found
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from femopt.meshing.formats.stored import Stored, marked_space
+from femopt.meshing.formats.stored import Stored, appended_names, marked_space
 from femopt.runtime.arrays import Array
 
 _SIGNS = {".vtk": b"POLYDATA", ".vtu": b'Name="SPACE"', ".vtp": b""}
@@ -37,7 +37,7 @@ def read_with_vtk(path: Path) -> Stored:
             attributes.SetNormals(None)
         _write(data, target, space)
 
-    return Stored(_as_meshio(data), space, rewrite)
+    return Stored(_as_meshio(data), space, rewrite, appended_names(path))
 
 
 def write_polydata(mesh: Any, path: Path, space: str | None) -> None:

@@ -1,7 +1,9 @@
-"""A mesh as a file holds it, and the mark by which Slicer says RAS or LPS."""
+"""A mesh as a file holds it, Slicer's mark of RAS or LPS, and femopt's comment with the names."""
 
 from __future__ import annotations
 
+import json
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +14,17 @@ from femopt.runtime.arrays import Array
 
 _MARK = re.compile(rb"SPACE=(RAS|LPS)")
 _STL_HEADER = 80
+# How a comment at the end of a file starts and ends.
+_COMMENTS = dict.fromkeys((".xdmf", ".vtu", ".vtp", ".xml"), ("<!-- ", " -->")) | {
+    ".msh": ("$Comments\n", "\n$EndComments"),
+    ".inp": ("** ", ""),
+    ".obj": ("# ", ""),
+    ".mesh": ("# ", ""),
+}
+_OPENING, _LONGEST_COMMENT = "femopt, in millimeters: ", 2**22
+
+Names = dict[str, dict[str, int]]
+"""The tag of each name, under `regions`, `boundaries` and `interfaces`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +32,13 @@ class Stored:
     """`mesh` is meshio's, with all cells and data, in the coordinates of `space` if it is stated.
 
     Where meshio would lose something, `rewrite` writes the same kind of file with other points.
+    A file has `names` if femopt wrote it.
     """
 
     mesh: Any
     space: str | None = None
     rewrite: Callable[[Array, Path], None] | None = None
+    names: Names | None = None
 
 
 def marked_space(path: Path) -> str | None:
@@ -50,3 +65,27 @@ def mark(path: Path, space: str) -> None:
         ".vtk": (first, text),
     }
     path.write_bytes(b"\n".join([*lines[suffix], rest]))
+
+
+def can_comment(path: Path) -> bool:
+    return path.suffix.lower() in _COMMENTS
+
+
+def append_names(path: Path, names: Names) -> None:
+    """Few formats have a place for names or a unit, so both go into a last comment."""
+    start, end = _COMMENTS[path.suffix.lower()]
+    # A comment in XML must not have two hyphens in a row.
+    text = json.dumps(names).replace("--", r"\u002d\u002d")
+    with path.open("r+b") as stream:
+        stream.seek(-1, os.SEEK_END)
+        stream.write(b"" if stream.read() == b"\n" else b"\n")
+        stream.write(f"{start}{_OPENING}{text}{end}\n".encode())
+
+
+def appended_names(path: Path) -> Names | None:
+    if not can_comment(path):
+        return None
+    with path.open("rb") as stream:
+        stream.seek(max(0, path.stat().st_size - _LONGEST_COMMENT))
+        match = re.search(_OPENING.encode() + rb"(\{.*\})", stream.read())
+    return json.loads(match[1]) if match else None

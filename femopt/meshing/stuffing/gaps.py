@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from femopt.meshing.mesh import Mesh
+from femopt.meshing.domains.levelset import LevelSet
+from femopt.meshing.facets import Adjacency
+from femopt.meshing.mesh import Mesh, compacted
 from femopt.runtime.arrays import Array
 
 
@@ -53,3 +55,26 @@ def are_large(sizes: Array, smallest_fraction: float) -> Array:
 def _components(first: Array, second: Array, count: int) -> Array:
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def opened(mesh: Mesh, inner: Array, domain: LevelSet) -> Mesh:
+    """Part the neighboring cells between whose `inner` points the domain has a gap.
+
+    Around a vertex, each group of cells that is joined through facets gets its own copy of it.
+    """
+    adjacency, corners = Adjacency(mesh.cells), mesh.dim + 1
+    facets, pairs = adjacency.shared()
+    parted = np.isfinite(domain.crossings(*inner[pairs.T])[:, 0])
+    is_outer = np.zeros(len(mesh.points), bool)
+    is_outer[adjacency.boundary()[0]] = is_outer[facets[parted]] = True
+    facet, corner = np.nonzero(is_outer[facets] & ~parted[:, None])
+    vertex = facets[facet, corner, None]
+    # The places of that vertex in the flat list of cells, on either side of the facet.
+    first, second = (
+        corners * side + (mesh.cells[side] == vertex).argmax(axis=1) for side in pairs[facet].T
+    )
+    groups = _components(first, second, mesh.cells.size).reshape(-1, corners)
+    cells = np.where(is_outer[mesh.cells], len(mesh.points) + groups, mesh.cells)
+    points = np.zeros((cells.max() + 1, mesh.dim))
+    points[cells] = mesh.points[mesh.cells]
+    return compacted(replace(mesh, points=points, cells=cells))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import ndimage
 
 from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.interpolation.resampling import sample
-from femopt.meshing.levelset import LevelSet
+from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.options import MeshOptions
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
@@ -27,6 +28,10 @@ class Grading:
     points: Array
     levels: Array
 
+    def level_for(self, size: float) -> int:
+        """The fewest halvings that give cells of at most this size."""
+        return max(0, math.ceil(math.log2(self.size / size) - 1e-9))
+
     def with_more(self, points: Array, level: int) -> Grading:
         levels = np.append(self.levels, np.full(len(points), level))
         return Grading(self.size, np.concatenate([self.points, points]), levels)
@@ -38,44 +43,59 @@ def fits_in_memory(domain: LevelSet, size: float, fine: float) -> bool:
     return coarse_cells <= _MOST_LATTICE_CELLS and fine_cells <= _MOST_OCTREE_CELLS
 
 
-def asked_for(domain: LevelSet, grid: Grid, options: MeshOptions, region: Image | None) -> Grading:
-    """The grading that the options and the region to refine describe."""
+def asked_for(
+    domain: LevelSet,
+    grid: Grid,
+    options: MeshOptions,
+    region: Image | None,
+    sized: Sequence[tuple[Image, float]] = (),
+) -> Grading:
+    """The grading that the options and the region to refine describe.
+
+    `sized` has masks that cover the domain, each with its size in place of that in the options.
+    """
     graded = region is not None or bool(options.refine_at)
     if options.fine_size is not None and not graded:
         raise InputError("`--fine-size` needs a region: `--refine-at` or `--refine-mask`")
-    fine = (options.fine_size or options.size / 2) if graded else options.size
-    if fine > options.size:
-        raise InputError(f"`--fine-size` {fine:g} is larger than `--size` {options.size:g}")
-    levels = math.floor(math.log2(options.size / fine) + 1e-9)
-    corners = domain.grid.corners()
-    lower, extent = corners.min(axis=0), np.ptp(corners, axis=0)
-    too_fine = InputError(f"cells of {fine:g} mm would not fit in memory: choose a larger size")
-    uniform = Grading(fine * 2**levels, np.empty((0, grid.dim)), np.empty(0, int))
-    if not fits_in_memory(domain, uniform.size, fine):
-        raise too_fine
-    if not levels:
-        return uniform
-
-    # One candidate in the middle of every cell of the second finest level.
-    axes = [
-        2 * fine * (np.arange(np.floor(low / (2 * fine)), (low + width) / (2 * fine)) + 0.5)
-        for low, width in zip(lower, extent, strict=True)
-    ]
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, grid.dim)
-    wanted = np.zeros(len(points), bool)
-    if options.refine_at:
-        distances = np.linalg.norm(
-            points - grid.position(options.refine_at, "`--refine-at`"), axis=1
-        )
-        wanted |= distances <= options.refine_radius + fine
     if region is not None:
         require_one_space(region, Image(np.empty(0), grid, "the domain"))
-        window = 2 * np.round(fine / 2 / region.grid.spacing).astype(int) + 1
-        wanted |= (
-            sample(region.with_array(ndimage.maximum_filter(region.array, window)), points, 0) > 0
-        )
-    if not wanted.any():
-        raise InputError("the region to refine lies outside the domain")
-    if wanted.sum() * 2**grid.dim > _MOST_LATTICE_CELLS:
+    sizes = [size for _, size in sized] or [options.size]
+    fine = (options.fine_size or options.size / 2) if graded else max(sizes)
+    if fine > max(options.size, *sizes):
+        raise InputError(f"`--fine-size` {fine:g} is larger than `--size` {options.size:g}")
+    finest = min(fine, *sizes)
+    coarsest = finest * 2 ** math.floor(math.log2(max(sizes) / finest) + 1e-9)
+    too_fine = InputError(f"cells of {finest:g} mm would not fit in memory: choose a larger size")
+    if not fits_in_memory(domain, coarsest, finest):
         raise too_fine
-    return uniform.with_more(points[wanted], levels)
+    grading = Grading(coarsest, np.empty((0, grid.dim)), np.empty(0, int))
+    if graded and (level := grading.level_for(fine)):
+        size = coarsest / 2**level
+        points = _candidates(domain, size)
+        wanted = np.zeros(len(points), bool) if region is None else _near(region, points, size)
+        if options.refine_at:
+            center = grid.position(options.refine_at, "`--refine-at`")
+            wanted |= np.linalg.norm(points - center, axis=1) <= options.refine_radius + size
+        if not wanted.any():
+            raise InputError("the region to refine lies outside the domain")
+        grading = grading.with_more(points[wanted], level)
+    for mask, size in sized:
+        if level := grading.level_for(size):
+            points = _candidates(domain, size := coarsest / 2**level)
+            grading = grading.with_more(points[_near(mask, points, size)], level)
+    if len(grading.points) * 2**grid.dim > _MOST_LATTICE_CELLS:
+        raise too_fine
+    return grading
+
+
+def _candidates(domain: LevelSet, size: float) -> Array:
+    """A point in the middle of every cell that is twice as large."""
+    corners = domain.grid.corners() / (2 * size)
+    axes = map(np.arange, np.floor(corners.min(axis=0)), corners.max(axis=0))
+    cubes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, domain.grid.dim)
+    return 2 * size * (cubes + 0.5)
+
+
+def _near(mask: Image, points: Array, size: float) -> Array:
+    window = 2 * np.round(size / 2 / mask.grid.spacing).astype(int) + 1
+    return sample(mask.with_array(ndimage.maximum_filter(mask.array, window)), points, 0) > 0

@@ -11,7 +11,8 @@ import itertools
 import numba
 import numpy as np
 
-from femopt.meshing.levelset import LevelSet
+from femopt.meshing.domains.levelset import LevelSet
+from femopt.meshing.mesh import Mesh
 from femopt.runtime.arrays import Array, distinct
 
 # How near to a vertex, as a fraction of the edge, a cut moves the vertex instead. These are the
@@ -22,9 +23,11 @@ _SNAP_LONG, _SNAP_SHORT = 0.24999, 0.41189
 def stuff(points: Array, cells: Array, domain: LevelSet) -> tuple[Array, Array, Array]:
     """Points, the cells inside the domain, and which points lie on its boundary."""
     inside = domain.contains(points)
-    points, cells, interior, on_boundary = conform(
-        points, cells[inside[cells].any(axis=1)], inside, domain
-    )
+    cells = cells[inside[cells].any(axis=1)]
+    # Oriented now, a cell that a snapped vertex turns over is known by its negative volume.
+    inverted = Mesh(points, cells, cells[:, 0]).volumes() < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    points, cells, interior, on_boundary = conform(points, cells, inside, domain)
     kept = (interior | on_boundary)[cells].all(axis=1) & interior[cells].any(axis=1)
     return points, cells[kept], on_boundary
 

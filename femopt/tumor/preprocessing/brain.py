@@ -31,6 +31,7 @@ from femopt.runtime.progress import Stopwatch, begin, log, warn
 from femopt.stack.probe import require_backend
 from femopt.tumor.options import TumorModel
 from femopt.tumor.preprocessing.anatomy import hollowed
+from femopt.tumor.preprocessing.regions import tissue_of
 from femopt.tumor.preprocessing.resolution import Demand, cell_size, time_step
 
 _COARSEST_SIZE = 14.0
@@ -90,8 +91,13 @@ class Brain:
         mesh: MeshSource | None,
         dti: ImageSource | None,
         model: TumorModel,
+        needs_atlas: bool = False,
     ) -> Brain:
+        """Without maps, a mesh's regions give the tissue, unless the atlas's T1 is needed too."""
         tissue, fibers, figures = read_tissue(wm, gm), None, {}
+        mesh = None if mesh is None else read_mesh(mesh)
+        if mesh is not None and wm is None and not (needs_atlas or model.has_mass_effect):
+            tissue = tissue_of(mesh, tissue)
         if dti is not None:
             tensors, figures["repaired_tensors"] = read_tensors(
                 dti, model.dti_order, model.dti_frame
@@ -103,7 +109,7 @@ class Brain:
             model.warn_of_unused("anisotropy dti_order dti_frame", "without `--dti`")
         if mesh is not None and not model.has_mass_effect:
             model.warn_of_unused("size", "with `--mesh`")
-        return Brain(tissue, None if mesh is None else read_mesh(mesh), fibers, figures)
+        return Brain(tissue, mesh, fibers, figures)
 
     def check_mesh(self, run: Run) -> None:
         """A given mesh must lie in the tissue."""

@@ -7,6 +7,7 @@ import numpy as np
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
+_CORNERS = {"line": 2, "triangle": 3, "tetra": 4}
 # The facets of each shape, in meshio's numbering of the corners.
 _FACETS: dict[str, list[tuple[int, ...]]] = {
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
@@ -29,8 +30,8 @@ def as_simplices(kind: str, cells: Array, name: str) -> tuple[Array, Array]:
     Each cell, and each of its faces, is a fan from its lowest-numbered vertex, so neighbors agree.
     """
     shape, numbers = kind.rstrip("0123456789"), np.arange(len(cells))
-    if shape in ("triangle", "tetra"):
-        return cells[:, : 3 if shape == "triangle" else 4].astype(np.int64), numbers
+    if shape in _CORNERS:
+        return cells[:, : _CORNERS[shape]].astype(np.int64), numbers
     if shape not in _FACETS:
         raise InputError(f"{name}: cells of type {kind} are not supported")
     apex = cells[:, : 1 + max(map(max, _FACETS[shape]))].min(axis=1)

@@ -54,12 +54,9 @@ class LevelSet:
 
     def fractions(self, centers: Array) -> Array:
         """How much of the voxel around each point is inside."""
-        indices = self._indices(centers)
         offsets = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=self.grid.dim)))
         offsets = np.pad(offsets, ((0, 0), (0, 3 - self.grid.dim)))
-        values = np.array([_values(self.values, indices + offset) for offset in offsets])
-        # Each point stands for a third of the width, of which a boundary may cut off any part.
-        return np.clip(0.5 + 2 * values / np.ptp(values, axis=0).clip(1e-9), 0, 1).mean(axis=0)
+        return _fractions(self.values, self._indices(centers), offsets)
 
     def contains(self, points: Array) -> Array:
         return _values(self.values, self._indices(points)) >= 0
@@ -106,6 +103,21 @@ def _values(values: Array, indices: Array) -> Array:
     for n in range(len(indices)):
         found[n] = _value(values, indices[n, 0], indices[n, 1], indices[n, 2])
     return found
+
+
+@numba.njit(cache=True)
+def _fractions(values: Array, indices: Array, offsets: Array) -> Array:
+    fractions, found = np.zeros(len(indices)), np.empty(len(offsets))
+    for n in range(len(indices)):
+        x, y, z = indices[n, 0], indices[n, 1], indices[n, 2]
+        low, high = np.inf, -np.inf
+        for k in range(len(offsets)):
+            found[k] = _value(values, x + offsets[k, 0], y + offsets[k, 1], z + offsets[k, 2])
+            low, high = min(low, found[k]), max(high, found[k])
+        # Each point stands for a third of the width, of which a boundary may cut off any part.
+        for value in found:
+            fractions[n] += min(max(0.5 + 2 * value / max(high - low, 1e-9), 0.0), 1.0)
+    return fractions / len(offsets)
 
 
 @numba.njit(cache=True)
