@@ -7,11 +7,13 @@ al., 2003), x₀ is where the deformation put a vertex, and h is the size of its
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from femopt.meshing.facets import Adjacency
 from femopt.meshing.mesh import Mesh
+from femopt.meshing.overlaps import drawn_apart, overlapping
 from femopt.meshing.quality import angle_range, determinants, qualities, sine_of
 from femopt.meshing.smoothing import cells_around, smooth, stars
 from femopt.runtime.arrays import Array
@@ -20,7 +22,7 @@ from femopt.runtime.progress import note, warn
 _LEAST_QUALITY = sine_of(7)
 # A cell that was poor from the start is bad only when it has lost this much more.
 _KEPT_FRACTION = 0.6
-_USUAL_DISTORTION = 3.0
+_USUAL_DISTORTION, _PARTING_STEPS = 3.0, 12
 # For each attempt: the rings of vertices around a bad cell that may move, and μ.
 _ATTEMPTS = ((0, 0.3), (1, 0.1), (1, 0.01), (2, 1e-3), (3, 1e-4), (5, 1e-5))
 
@@ -41,27 +43,40 @@ def morphed(mesh: Mesh, points: Array, repair: bool = True) -> Array:
     solid = before != 0
     moved = Mesh(np.array(points, float), cells[solid], mesh.tags[solid])
     floors = np.minimum(_LEAST_QUALITY, _KEPT_FRACTION * np.abs(before[solid]))
-    found = qualities(moved.points, moved.cells)
-    if repair and (found < floors).any():
+    inverted, flat = _faults(moved, floors)
+    if repair and (inverted or flat):
         _repair(moved, mesh.points, floors)
-        shifts = np.linalg.norm(moved.points - points, axis=1)
+    overlaps = _overlaps(moved, replace(moved, points=mesh.points), repair)
+    if (shifts := np.linalg.norm(moved.points - points, axis=1)).any():
         note(
-            f"Repaired {(found <= 0).sum()} inverted and {((found > 0) & (found < floors)).sum()} "
-            f"flat cells, by moving {np.count_nonzero(shifts)} vertices up to {shifts.max():.2g} mm"
+            f"The map left {inverted} cells inverted and {flat} flat. The repair moved "
+            f"{np.count_nonzero(shifts)} vertices, by at most {shifts.max():.2g} mm"
         )
-        found = qualities(moved.points, moved.cells)
+        inverted, flat = _faults(moved, floors)
     smallest, largest = angle_range(moved.points, moved.cells)
     note(
-        f"The moved mesh has angles of {smallest:.1f} to {largest:.1f} degrees, and "
-        f"{(found <= 0).sum()} inverted cells"
+        f"The moved mesh has angles of {smallest:.1f} to {largest:.1f} degrees and {inverted} "
+        "inverted cells" + f"; {overlaps} pairs of cells overlap across a gap" * bool(overlaps)
     )
-    if (found < floors).any():
-        warn(
-            f"the moved mesh has {(found <= 0).sum()} inverted and "
-            f"{((found > 0) & (found < floors)).sum()} flat cells; "
-            + ("use a smoother map or a finer mesh" if repair else "they were not repaired")
-        )
+    if inverted or flat:
+        advice = "use a smoother map or a finer mesh" if repair else "they were not repaired"
+        warn(f"the moved mesh has {inverted} inverted and {flat} flat cells; {advice}")
     return moved.points
+
+
+def _faults(mesh: Mesh, floors: Array) -> tuple[int, int]:
+    """The numbers of inverted and of flat cells."""
+    found = qualities(mesh.points, mesh.cells)
+    return int((found <= 0).sum()), int(((found > 0) & (found < floors)).sum())
+
+
+def _overlaps(moved: Mesh, original: Mesh, repair: bool) -> int:
+    """Straight facets can cross where the map bends a thin gap. They are drawn apart if need be."""
+    outer = np.unique(Adjacency(moved.cells).boundary()[1])
+    pairs = overlapping(moved, outer)
+    if repair and len(pairs) and not len(overlapping(original, outer)):
+        pairs = drawn_apart(moved, (_LEAST_QUALITY,) * _PARTING_STEPS)
+    return len(pairs)
 
 
 def _repair(mesh: Mesh, original: Array, floors: Array) -> None:

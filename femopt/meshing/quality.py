@@ -81,18 +81,26 @@ def _cosines(points: Array, cells: Array) -> Array:
     return squares
 
 
-def _measured(points: Array, cells: Array) -> Array:
-    # One type of each argument keeps the kernels from being compiled again.
-    return _cosines(np.ascontiguousarray(points, float), np.ascontiguousarray(cells, np.int32))
+def _usual(points: Array, cells: Array) -> tuple[Array, Array]:
+    """One type of each argument keeps the kernels from being compiled again."""
+    return np.require(points, float, "CW"), np.require(cells, np.int32, "CW")
+
+
+@numba.njit(cache=True)
+def _determinants(points: Array, cells: Array) -> Array:
+    found = np.empty(len(cells))
+    for n in range(len(cells)):
+        found[n] = _facet_normals(points, cells, n)[1]
+    return found
 
 
 def determinants(points: Array, cells: Array) -> Array:
-    return _measured(points, cells)[2]
+    return _determinants(*_usual(points, cells))
 
 
 def angles(points: Array, cells: Array) -> tuple[Array, Array]:
     """The smallest and the largest (dihedral) angle of each cell, in degrees."""
-    squares = _measured(points, cells)[1::-1].clip(-1, 1)
+    squares = _cosines(*_usual(points, cells))[1::-1].clip(-1, 1)
     smallest, largest = np.degrees(np.arccos(np.sign(squares) * np.sqrt(np.abs(squares))))
     return smallest, largest
 
@@ -103,7 +111,7 @@ def angle_range(points: Array, cells: Array) -> tuple[float, float]:
 
 
 def qualities(points: Array, cells: Array) -> Array:
-    low, high, determinant = _measured(points, cells)
+    low, high, determinant = _cosines(*_usual(points, cells))
     return np.sign(determinant) * np.sqrt(np.maximum(1 - np.maximum(high, -low), 0))
 
 
@@ -151,8 +159,9 @@ def try_moves(
         first, best, choice = starts[vertex], -2.0, -1
         for axis in range(dim):
             home[axis] = points[vertex, axis]
-        # The move -1 is to stay.
-        for move in range(-1, moves.shape[1]):
+        # The move -1 is to stay. Mostly the first move is good enough, so that comes before it.
+        for turn in range(moves.shape[1] + 1):
+            move = -turn if turn < 2 else turn - 1
             for axis in range(dim):
                 points[vertex, axis] = home[axis] + (moves[n, move, axis] if move >= 0 else 0.0)
             worst, place = 1.0, first
@@ -160,11 +169,11 @@ def try_moves(
                 own = quality(points, cells, members[k])
                 if own < worst:
                     worst, place = own, k
-                    if worst < min(best, enough):
+                    if worst < min(best - 1e-9, enough):
                         break
             # The cell that stopped this move is likely to stop the next, so it goes first.
             members[first], members[place] = members[place], members[first]
-            if worst >= enough or worst > best + 1e-9:
+            if worst >= enough or worst > best + (1e-9 if move >= 0 else -1e-9):
                 best, choice = worst, move
             if worst >= enough and move >= 0:
                 break

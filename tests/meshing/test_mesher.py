@@ -12,6 +12,8 @@ from femopt import InputError, MeshOptions, make_mesh, read_mesh, write_mesh
 from femopt.meshing.facets import Adjacency
 from femopt.meshing.locating import locate
 from femopt.meshing.mesh import Mesh, describe
+from femopt.imaging.tissue import Tissue
+from femopt.meshing.mesher import mesh_tissue
 from femopt.meshing.overlaps import overlapping
 from femopt.meshing.stuffing.lattice import graded_lattice
 
@@ -49,9 +51,13 @@ def test_the_graded_lattice_is_conforming(dim):
 @pytest.mark.parametrize(("dim", "exact"), [(2, np.pi * 15**2), (3, 4 / 3 * np.pi * 15**3)])
 def test_the_volume_of_a_ball_converges_at_second_order(dim, exact):
     white = ball(dim, spacing=0.25)
-    errors = [abs(mesh_of(white, size=size).volumes().sum() / exact - 1) for size in (6, 3, 1.5)]
+    tissue = Tissue(white, white.with_array(0 * white.array))
+    meshes = [mesh_tissue(tissue, MeshOptions(size=size)) for size in (6, 3, 1.5)]
+    errors = [abs(mesh.volumes().sum() / exact - 1) for mesh in meshes]
     assert rates(errors).mean() > 1.8
     assert errors[-1] < 5e-3
+    # The fitted mesh has the volume at any size.
+    assert mesh_of(white, size=6).volumes().sum() == pytest.approx(exact, rel=5e-3)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

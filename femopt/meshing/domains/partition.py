@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numba
 import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from femopt.imaging.image import Grid, Image
 from femopt.runtime.arrays import Array
@@ -27,6 +28,10 @@ class Partition:
         self.grid: Grid = regions.grid
         self.regions = _as_volume(regions.array, np.int32)
         self.weights = _as_volume(weights, np.float32).clip(1e-6)
+        # Most cubes between eight voxels lie in one region, which spares the interpolation.
+        ahead = {"size": 2, "origin": -1, "mode": "nearest"}
+        lowest, highest = (f(self.regions, **ahead) for f in (minimum_filter, maximum_filter))
+        self.uniform = np.where(lowest == highest, lowest, 0)
 
     @staticmethod
     def smoothed(regions: Image) -> Partition:
@@ -45,11 +50,11 @@ class Partition:
         return Partition(regions.with_array(volume), weights)
 
     def at(self, points: Array) -> Array:
-        return _regions_at(self.regions, self.weights, self._indices(points))
+        return _regions_at(self.uniform, self.regions, self.weights, self._indices(points))
 
     def exits(self, starts: Array, ends: Array) -> Array:
         """For each segment, the fraction of its length where it leaves its first region, or NaN."""
-        return _exits(self.regions, self.weights, self._indices(starts), self._indices(ends))
+        return _exits(self.uniform, self.regions, self.weights, self._indices(starts), self._indices(ends))
 
     def to_interface(self, places: Array, steps: Array, pairs: Array) -> Array:
         """How many `steps`, from -1 to 1, lead from each place to the interface of two regions.
@@ -102,44 +107,51 @@ def _weight(regions: Array, weights: Array, x: float, y: float, z: float, region
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _region(regions: Array, weights: Array, x: float, y: float, z: float) -> int:
+def _region(uniform: Array, regions: Array, weights: Array, x: float, y: float, z: float) -> int:
     nx, ny, nz = regions.shape
-    i, j, k = int(max(x, 0.0)), int(max(y, 0.0)), int(max(z, 0.0))
-    best, most = regions[min(i, nx - 1), min(j, ny - 1), min(k, nz - 1)], -1.0
+    i, j, k = min(max(int(x), 0), nx - 1), min(max(int(y), 0), ny - 1), min(max(int(z), 0), nz - 1)
+    return uniform[i, j, k] if uniform[i, j, k] else _strongest(regions, weights, x, y, z, i, j, k)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _strongest(
+    regions: Array, weights: Array, x: float, y: float, z: float, i: int, j: int, k: int
+) -> int:
+    nx, ny, nz = regions.shape
+    best, tried = regions[i, j, k], 0
+    most = _weight(regions, weights, x, y, z, best)
     for corner in range(1, 8):
         a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)
         other = regions[min(a, nx - 1), min(b, ny - 1), min(c, nz - 1)]
-        if other != best:
-            most = _weight(regions, weights, x, y, z, best) if most < 0 else most
+        if other != best and other != tried:
             weight = _weight(regions, weights, x, y, z, other)
-            if weight > most:
-                best, most = other, weight
+            best, tried, most = (other, best, weight) if weight > most else (best, other, most)
     return best
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _regions_at(regions: Array, weights: Array, indices: Array) -> Array:
+def _regions_at(uniform: Array, regions: Array, weights: Array, indices: Array) -> Array:
     found = np.empty(len(indices), np.int32)
     for n in range(len(indices)):
-        found[n] = _region(regions, weights, indices[n, 0], indices[n, 1], indices[n, 2])
+        found[n] = _region(uniform, regions, weights, indices[n, 0], indices[n, 1], indices[n, 2])
     return found
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _exits(regions: Array, weights: Array, starts: Array, ends: Array) -> Array:
+def _exits(uniform: Array, regions: Array, weights: Array, starts: Array, ends: Array) -> Array:
     fractions = np.full(len(starts), np.nan)
     for n in range(len(starts)):
         x, y, z = starts[n, 0], starts[n, 1], starts[n, 2]
         dx, dy, dz = ends[n, 0] - x, ends[n, 1] - y, ends[n, 2] - z
         samples = int(_SAMPLES_PER_VOXEL * np.sqrt(dx * dx + dy * dy + dz * dz) + 2.001)
-        own = _region(regions, weights, x, y, z)
+        own = _region(uniform, regions, weights, x, y, z)
         for sample in range(1, samples + 1):
             t, step = sample / samples, 0.5 / samples
-            if _region(regions, weights, x + t * dx, y + t * dy, z + t * dz) != own:
+            if _region(uniform, regions, weights, x + t * dx, y + t * dy, z + t * dz) != own:
                 t -= step
                 for _ in range(6):
                     step /= 2
-                    stays = _region(regions, weights, x + t * dx, y + t * dy, z + t * dz) == own
+                    stays = _region(uniform, regions, weights, x + t * dx, y + t * dy, z + t * dz) == own
                     t += step if stays else -step
                 fractions[n] = t
                 break

@@ -17,6 +17,7 @@ from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.domains.partition import Partition
 from femopt.meshing.domains.selection import Selection
 from femopt.meshing.files import read_surface
+from femopt.meshing.formats.cortical import is_freesurfer
 from femopt.meshing.options import MeshOptions
 from femopt.meshing.quality import Vector, cross, dot
 from femopt.runtime.arrays import Array
@@ -114,11 +115,10 @@ def _named(selection: Selection, paths: Sequence[FilePath]) -> Selection:
                 )
     beyond = {label for group in selection.boundaries.values() for label in group}
     files = {n: Path(path) for n, path in enumerate(paths, 1) if n not in beyond}
-    stems = [file.stem for file in files.values()]
-    is_unique = len(set(stems)) == len(stems)
-    regions: dict[str, tuple[int, ...]] = {
-        file.stem if is_unique else str(file): (n,) for n, file in files.items()
-    }
+    # FreeSurfer's names, such as lh.pial, have no ending.
+    names = [file.name if is_freesurfer(file) else file.stem for file in files.values()]
+    names = names if len(set(names)) == len(names) else list(map(str, files.values()))
+    regions: dict[str, tuple[int, ...]] = {name: (n,) for name, n in zip(names, files, strict=True)}
     if not (selection.regions or regions):
         raise InputError("every surface is in a boundary, so nothing is left to mesh")
     return Selection(selection.regions or regions, selection.boundaries or {"outer": (0,)})

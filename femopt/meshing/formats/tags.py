@@ -32,7 +32,12 @@ def cell_tags(mesh: Any) -> list[Array] | None:
         found |= dict(zip(own, _from_data(data, dim == max(dims)), strict=False))
     if not found:
         return _from_sets(mesh)
-    return [found.get(n, np.zeros(len(block), np.int32)) for n, block in enumerate(mesh.cells)]
+    # Where only the facets have tags the cells get 1, unless their format has given them 0.
+    plain = int(not any(":" in name and name in mesh.cell_data for name in _TAG_NAMES))
+    return [
+        found.get(n, np.full(len(block), plain * (block.dim == max(dims)), np.int32))
+        for n, block in enumerate(mesh.cells)
+    ]
 
 
 def _from_data(data: dict[str, list[Array]], of_cells: bool) -> list[Array]:

@@ -11,7 +11,7 @@ from femopt.imaging.image import Image
 from femopt.meshing.domains.geometry import Geometry
 from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.facets import Adjacency
-from femopt.meshing.mesh  import Mesh, compacted
+from femopt.meshing.mesh import Mesh, compacted
 from femopt.meshing.stuffing.boundary import on_boundary, without_overlaps
 from femopt.meshing.stuffing.gaps import opened, separate_sides
 from femopt.meshing.stuffing.grading import Grading
@@ -20,7 +20,6 @@ from femopt.meshing.stuffing.lattice import graded_lattice
 from femopt.meshing.stuffing.splitting import cut_along
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-
 
 _NEIGHBOR_VOTE = 1.6
 
@@ -50,10 +49,12 @@ def cut_regions(geometry: Geometry, voxels: Image, grading: Grading) -> Mesh:
     is_active = is_active[np.bincount(cells.ravel(), minlength=len(points)) > 0]
     mesh = Mesh(points, cells, cells[:, 0]).tidied()
     points, cells = cut_along(mesh.points, mesh.cells, geometry, is_active)
-    inside, inner = _majority(points, cells, domain.contains)
+    inside, inner, is_mixed = _majority(points, cells, domain.contains)
     _require_cells(inside.sum(), domain, grading)
     cells = cells[inside]
-    mesh = opened(Mesh(points, cells, np.ones(len(cells), np.int32)), inner[inside], domain)
+    mesh = Mesh(points, cells, np.ones(len(cells), np.int32))
+    mesh = opened(mesh, inner[inside], is_mixed[inside], domain)
+    _require_cells(len(mesh.cells), domain, grading)
     if geometry.partition:
         return replace(mesh, tags=_majority(mesh.points, mesh.cells, geometry.partition.at)[0])
     return mesh
@@ -85,15 +86,15 @@ def _in_occupied_cubes(points: Array, voxels: Image, size: float) -> Array:
     return is_center & occupied[tuple((cubes - origin).astype(int).T)]
 
 
-def _majority(points: Array, cells: Array, at: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The value at most of some points in each cell, and one of the points that have it.
+def _majority(points: Array, cells: Array, at: Callable[[Array], Array]) -> tuple[Array, ...]:
+    """For each cell: the value at most of some points in it, such a point, and if others differ.
 
     A cell's neighbors have a vote too, which removes the spikes that one cell would make.
     """
     centers = np.add.reduce(points[cells.T]) / cells.shape[1]
     places = [centers, *(0.55 * centers + 0.45 * points[corner] for corner in cells.T)]
     found = np.array([at(place) for place in places])
-    mixed = np.flatnonzero((found != found[0]).any(axis=0))
+    mixed = np.flatnonzero(is_mixed := (found != found[0]).any(axis=0))
     values, found, columns = found[0].copy(), found[:, mixed], np.arange(len(mixed))
     votes = np.array([(found == one).sum(axis=0) for one in found])
     winners = votes.argmax(axis=0)
@@ -109,4 +110,4 @@ def _majority(points: Array, cells: Array, at: Callable[[Array], Array]) -> tupl
             winners = (votes + _NEIGHBOR_VOTE * support).argmax(axis=0)
     values[mixed] = found[winners, columns]
     centers[mixed] = np.array([place[mixed] for place in places])[winners, columns]
-    return values, centers
+    return values, centers, is_mixed

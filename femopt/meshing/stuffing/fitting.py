@@ -22,6 +22,7 @@ from femopt.meshing.stuffing.boundary import (
     move_to_boundary,
     to_own_boundary,
 )
+from femopt.meshing.stuffing.junctions import Junctions
 from femopt.runtime.arrays import Array
 
 _LOCAL_STEPS, _BALANCING_STEPS, _ROUNDS = 2, 3, 3
@@ -40,10 +41,13 @@ def fit(mesh: Mesh, anatomy: Anatomy, geometry: Geometry) -> None:
     inner = inner_points(mesh, outer_vertices)
     offsets, is_free = np.zeros(len(anatomy.volumes)), np.ones(len(mesh.points), bool)
 
-    def step() -> None:
+    def step(junctions: Junctions | None = None) -> None:
         smooth(mesh, np.flatnonzero(~is_free), _ROOMY, surface.mobility(), (0.2, 0.1), around)
         gaps = surface.gaps(geometry, inner) + (offsets[surface.sides] @ (1, -1))[:, None]
         vertices, moves = surface.steps(gaps)
+        if junctions:
+            meeting, toward = junctions.moves(mesh.points, surface.width())
+            moves[np.searchsorted(vertices, meeting)] = toward
         move_up_to(mesh, around, vertices[is_free[vertices]], moves[is_free[vertices]], _ENOUGH)
 
     def lacking(fraction: float) -> Array | None:
@@ -58,8 +62,9 @@ def fit(mesh: Mesh, anatomy: Anatomy, geometry: Geometry) -> None:
     back_across_gaps(mesh, around, geometry.domain, outer_vertices, inner)
     take_back_overlaps(mesh, around, outer_cells, safe)
     safe = mesh.points.copy()
+    junctions = Junctions(anatomy.voxels, surface.facets, surface.sides) if geometry.partition else None
     for _ in range(_LOCAL_STEPS):
-        step()
+        step(junctions)
     for _ in range(_ROUNDS):
         for _ in range(_BALANCING_STEPS):
             if (errors := lacking(0.25)) is None:
@@ -148,6 +153,9 @@ class _Surface:
         weighted = np.bincount(self.sides.ravel(), np.repeat(areas * widths, 2), len(offsets))
         limits = _LARGEST_OFFSET * weighted / np.where(totals > 0, totals, 1)
         return np.clip(offsets + step, -limits, limits)
+
+    def width(self) -> float:
+        return float(np.quantile(self._measures()[2], 0.9))
 
     def _measures(self) -> tuple[Array, Array, Array]:
         vectors = area_vectors(self.points, self.facets)

@@ -57,14 +57,17 @@ def _components(first: Array, second: Array, count: int) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
-def opened(mesh: Mesh, inner: Array, domain: LevelSet) -> Mesh:
+def opened(mesh: Mesh, inner: Array, is_partial: Array, domain: LevelSet) -> Mesh:
     """Part the neighboring cells between whose `inner` points the domain has a gap.
 
     Around a vertex, each group of cells that is joined through facets gets its own copy of it.
+    A cell that lies only partly in the domain, and would hang by one facet, is left out.
     """
     adjacency, corners = Adjacency(mesh.cells), mesh.dim + 1
     facets, pairs = adjacency.shared()
     parted = np.isfinite(domain.crossings(*inner[pairs.T])[:, 0])
+    hangs = is_partial & (np.bincount(pairs[~parted].ravel(), minlength=len(inner)) < 2)
+    parted |= hangs[pairs].any(axis=1)
     is_outer = np.zeros(len(mesh.points), bool)
     is_outer[adjacency.boundary()[0]] = is_outer[facets[parted]] = True
     facet, corner = np.nonzero(is_outer[facets] & ~parted[:, None])
@@ -77,4 +80,4 @@ def opened(mesh: Mesh, inner: Array, domain: LevelSet) -> Mesh:
     cells = np.where(is_outer[mesh.cells], len(mesh.points) + groups, mesh.cells)
     points = np.zeros((cells.max() + 1, mesh.dim))
     points[cells] = mesh.points[mesh.cells]
-    return compacted(replace(mesh, points=points, cells=cells))
+    return compacted(Mesh(points, cells[~hangs], mesh.tags[~hangs]))
