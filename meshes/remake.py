@@ -15,5 +15,6 @@ meshes = {
     "icbm152_5mm": femopt.make_mesh(options=femopt.MeshOptions(size=5)),
 }
 for name, mesh in meshes.items():
-    femopt.write_mesh(mesh, Path(__file__).parent / f"{name}.vtu")
+    # In this order the file compresses better.
+    femopt.write_mesh(mesh.in_spatial_order(), Path(__file__).parent / f"{name}.vtu")
     print(f"{name}: {describe(mesh.statistics())}")

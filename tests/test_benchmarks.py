@@ -110,3 +110,15 @@ def test_each_fast_kernel_is_measured():
     text = output("kernels.py")
     gains = [figures(line, "")["gain"] for line in text.splitlines()]
     assert len(gains) == 7 and min(gains) > 0
+
+
+def test_meshes_of_a_label_map(tmp_path):
+    def brain(*x):
+        radius = np.linalg.norm(x, axis=0)
+        return np.select([radius < 4, radius < 9, radius < 13], [4, 2, 1005]).astype(np.int32)
+
+    (tmp_path / "meshes").mkdir()
+    write_image(picture(brain, (30, 30, 30)), tmp_path / "meshes" / "wmparc.mgz")
+    found = figures(output("meshes.py", tmp_path, "--sizes", 3, "--subjects"), "wmparc.mgz")
+    assert 0.2 < found["interfaces"] < 0.6
+    assert found["overlaps"] == 0

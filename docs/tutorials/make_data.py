@@ -23,6 +23,11 @@ def brains() -> dict[str, femopt.Image]:
     atlas = femopt.Image.from_array(t1.get_fdata(), t1.affine)
     gray, white = gray.get_fdata(), white.get_fdata()
     labels = np.where(gray + white > 0.5, 1 + (white > gray), 0).astype(np.uint8)
+    # Without their thin ways out, the lateral ventricles are the largest closed spaces.
+    spaces = ndimage.label(ndimage.binary_erosion(labels == 0, border_value=1))[0]
+    sizes = np.bincount(spaces.ravel())
+    ventricles = (spaces > 0) & (spaces != spaces[0, 0, 0]) & (sizes[spaces] > 100)
+    ventricles = ndimage.binary_dilation(ventricles, iterations=3, mask=labels == 0)
     points = atlas.grid.points()
     bent = points + 4 * np.sin(np.roll(points, 1, axis=-1) / 18) + (3, -4, 2)
     origins = 1.06 * bent @ Rotation.from_euler("z", 8, degrees=True).as_matrix()
@@ -31,6 +36,7 @@ def brains() -> dict[str, femopt.Image]:
     return {
         "atlas": atlas,
         "atlas-labels": atlas.with_array(labels),
+        "atlas-parts": atlas.with_array(np.where(ventricles, 4, labels)),
         "subject": atlas.with_array(noise * ndimage.map_coordinates(atlas.array, indices, order=1)),
     }
 

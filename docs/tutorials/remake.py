@@ -1,7 +1,8 @@
 """Run the tutorials, and put what they print and draw into their pages.
 
-A `text` block right after a `console` block is that block's last output. A picture named
-FOLDER.SECTION.jpg is the one in that section of FOLDER/report.html.
+Their `py` blocks run too. A `text` block right after a `console` block is that block's last output.
+A picture named FOLDER.SECTION.jpg is the one in that section of FOLDER/report.html, or
+of FOLDER.html.
 """
 
 import base64
@@ -32,7 +33,8 @@ def run(block: re.Match[str], folder: str) -> str:
 
 def take_picture(target: Path, folder: str) -> None:
     result, section, _ = target.name.split(".")
-    report = Path(folder, result, "report.html").read_text(encoding="utf-8")
+    pages = Path(folder, result, "report.html"), Path(folder, f"{result}.html")
+    report = next(filter(Path.exists, pages)).read_text(encoding="utf-8")
     pattern = f'<h2>{section.replace("-", " ")}</h2>.*?base64,(.*?)"'
     data = base64.b64decode(re.findall(pattern, report, re.IGNORECASE | re.DOTALL)[0])
     target.parent.mkdir(exist_ok=True)
@@ -48,6 +50,8 @@ def remake(output: Path) -> None:
         for page in sorted(HERE.glob("*.md")):
             text = COMMANDS.sub(partial(run, folder=folder), page.read_text(encoding="utf-8"))
             (output / page.name).write_text(text, encoding="utf-8")
+            for script in re.findall(r"```py\n(.*?)```", text, re.DOTALL):
+                subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
             for name in re.findall(r"\]\((pictures/.*?)\)", text):
                 take_picture(output / name, folder)
 

@@ -35,7 +35,7 @@ class Mesh:
     Examples
     --------
     >>> mesh = femopt.read_mesh("brain.xdmf")
-    >>> gray_volume = mesh.volumes()[mesh.tags == mesh.regions["gray"]].sum()
+    >>> gray_cells = mesh.cells[mesh.tags == mesh.regions["gray"]]
     """
 
     points: Array

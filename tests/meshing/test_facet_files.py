@@ -153,7 +153,8 @@ def test_the_grids_of_dolfinx(tmp_path):
         '<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude"><Domain><Grid Name="mesh">'
         f'<Topology TopologyType="tetrahedron">{item(CELLS)}</Topology>'
         f'<Geometry GeometryType="XYZ">{item(POINTS)}</Geometry></Grid>'
-        f"{tags('ft', 'triangle', FACETS, [11, 12])}{tags('ct', 'tetrahedron', CELLS[::-1], [2, 1])}"
+        f"{tags('ft', 'triangle', FACETS, [11, 12])}"
+        f"{tags('ct', 'tetrahedron', CELLS[::-1], [2, 1])}"
         "</Domain></Xdmf>"
     )
     assert tagged(read_mesh(tmp_path / "a.xdmf")) == tagged(SOLID)

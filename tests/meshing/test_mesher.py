@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 from support import ROOT, picture, rates, restored, succeed
 
 from femopt import InputError, MeshOptions, make_mesh, read_mesh, write_mesh
+from femopt.imaging.tissue import Tissue
 from femopt.meshing.facets import Adjacency
 from femopt.meshing.locating import locate
 from femopt.meshing.mesh import Mesh, describe
-from femopt.imaging.tissue import Tissue
 from femopt.meshing.mesher import mesh_tissue
 from femopt.meshing.overlaps import overlapping
 from femopt.meshing.stuffing.lattice import graded_lattice

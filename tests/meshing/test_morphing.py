@@ -7,6 +7,7 @@ import pytest
 from support import picture, succeed
 
 import femopt
+from femopt.io.nifti import write_vectors
 from femopt.meshing.morphing import _Energy, morphed
 from femopt.meshing.quality import angle_range
 
@@ -52,7 +53,7 @@ def test_cells_that_a_swirl_inverts_are_repaired(dim, caplog):
 def test_the_command_repairs_and_reports(tmp_path):
     mesh, warp = shell(2), swirl(2)
     femopt.write_mesh(mesh, tmp_path / "a.msh")
-    write_warp(warp, tmp_path / "warp.nii.gz")
+    write_vectors(warp, tmp_path / "warp.nii.gz")
     words = "apply", tmp_path / "warp.nii.gz", tmp_path / "a.msh", "--inverse", "-o"
     assert "0 inverted cells" in succeed(*words, tmp_path / "b.xdmf").stderr
     moved = femopt.read_mesh(tmp_path / "b.xdmf")

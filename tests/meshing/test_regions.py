@@ -257,7 +257,9 @@ def test_the_command_writes_names_tables_and_a_report(labels_file, tmp_path):
     ],
 )
 def test_bad_input_gets_one_line(labels_file, tmp_path, words, message):
-    run = femopt("mesh", "--labels", labels_file, *words.split(), "--quiet", "-o", tmp_path / "a.vtu")
+    run = femopt(
+        "mesh", "--labels", labels_file, *words.split(), "--quiet", "-o", tmp_path / "a.vtu"
+    )
     assert (run.returncode, len(run.stderr.splitlines())) == (2, 1), run.stderr
     assert message in run.stderr
     assert not (tmp_path / "a.vtu").exists()

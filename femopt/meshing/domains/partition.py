@@ -54,7 +54,9 @@ class Partition:
 
     def exits(self, starts: Array, ends: Array) -> Array:
         """For each segment, the fraction of its length where it leaves its first region, or NaN."""
-        return _exits(self.uniform, self.regions, self.weights, self._indices(starts), self._indices(ends))
+        return _exits(
+            self.uniform, self.regions, self.weights, self._indices(starts), self._indices(ends)
+        )
 
     def to_interface(self, places: Array, steps: Array, pairs: Array) -> Array:
         """How many `steps`, from -1 to 1, lead from each place to the interface of two regions.
@@ -151,7 +153,10 @@ def _exits(uniform: Array, regions: Array, weights: Array, starts: Array, ends: 
                 t -= step
                 for _ in range(6):
                     step /= 2
-                    stays = _region(uniform, regions, weights, x + t * dx, y + t * dy, z + t * dz) == own
+                    stays = (
+                        _region(uniform, regions, weights, x + t * dx, y + t * dy, z + t * dz)
+                        == own
+                    )
                     t += step if stays else -step
                 fractions[n] = t
                 break

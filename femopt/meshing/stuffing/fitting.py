@@ -62,7 +62,9 @@ def fit(mesh: Mesh, anatomy: Anatomy, geometry: Geometry) -> None:
     back_across_gaps(mesh, around, geometry.domain, outer_vertices, inner)
     take_back_overlaps(mesh, around, outer_cells, safe)
     safe = mesh.points.copy()
-    junctions = Junctions(anatomy.voxels, surface.facets, surface.sides) if geometry.partition else None
+    junctions = (
+        Junctions(anatomy.voxels, surface.facets, surface.sides) if geometry.partition else None
+    )
     for _ in range(_LOCAL_STEPS):
         step(junctions)
     for _ in range(_ROUNDS):

@@ -51,7 +51,9 @@ def _voxel_junctions(voxels: Image) -> tuple[Array, Array]:
         changes = (a != b).astype(np.int8) + (b != c) + (c != d) + (d != a)
         where = np.nonzero(changes == 3)
         four = np.sort([corner[where] for corner in (a, b, c, d)], axis=0)
-        triples.append(np.column_stack([four[0], np.where(four[1] == four[0], four[2], four[1]), four[3]]))
+        triples.append(
+            np.column_stack([four[0], np.where(four[1] == four[0], four[2], four[1]), four[3]])
+        )
         indices = np.column_stack(where) + np.where(np.arange(dim) < 2, -0.5, -1)
         places.append(indices[:, np.argsort([*axes, *(n for n in range(dim) if n not in axes)])])
     return voxels.grid.to_world(np.concatenate(places)), np.concatenate(triples)
