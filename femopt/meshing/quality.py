@@ -83,7 +83,7 @@ def _cosines(points: Array, cells: Array) -> Array:
 
 def _usual(points: Array, cells: Array) -> tuple[Array, Array]:
     """One type of each argument keeps the kernels from being compiled again."""
-    return np.require(points, float, "CW"), np.require(cells, np.int32, "CW")
+    return np.require(points, float, ["C", "W"]), np.require(cells, np.int32, ["C", "W"])
 
 
 @numba.njit(cache=True)
