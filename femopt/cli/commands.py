@@ -62,7 +62,7 @@ def demo(arguments: Namespace) -> None:
 
 def mesh(arguments: Namespace) -> None:
     """Mesh probability maps, a mask, labels or surfaces."""
-    from femopt.meshing.files import mesh_format, store_mesh
+    from femopt.meshing.files import mesh_format, publish_mesh, store_mesh
     from femopt.meshing.mesh import describe
     from femopt.meshing.mesher import meshed_anatomy
 
@@ -80,7 +80,7 @@ def mesh(arguments: Namespace) -> None:
     sizes = by_name(arguments.region_sizes, "--region-size", number_or_word)
     options, warnings = read_options(arguments, MeshOptions), warnings_from_now()
     made, anatomy = meshed_anatomy(**inputs, region_sizes=sizes, options=options)
-    write_whole(output, partial(store_mesh, made), arguments.force)
+    publish_mesh(output, partial(store_mesh, made), arguments.force)
     lines = [f"{output}: {describe(made.statistics())}"]
     if made.regions or len(made.facets):
         from femopt.report.mesh.tables import in_columns

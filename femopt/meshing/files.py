@@ -17,9 +17,11 @@ from femopt.meshing.formats.conversion import as_mesh, as_meshio, names_of, simp
 from femopt.meshing.formats.general import FORMATS, read_with_meshio, write_with_meshio
 from femopt.meshing.formats.stored import Names, Stored, append_names, can_comment, can_mark, mark
 from femopt.meshing.formats.tags import merged
+from femopt.meshing.formats.xdmf import remove_stale_facets
 from femopt.meshing.mesh import Mesh
 from femopt.meshing.morphing import morphed
 from femopt.meshing.series import Series
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, reason
 from femopt.runtime.files import write_whole
@@ -97,8 +99,9 @@ def _read_stored(source: FilePath, facets: FilePath | None = None) -> Stored:
     """In millimeters."""
     path, stored = Path(source), _decoded(source)
     if facets is not None:
+        tagged = _decoded(facets).mesh
         try:
-            stored = replace(stored, mesh=merged(stored.mesh, _decoded(facets).mesh))
+            stored = replace(stored, mesh=merged(stored.mesh, tagged))
         except ValueError as error:
             raise InputError(f"{facets}: {error} than those of {path}") from error
     mesh = stored.mesh
@@ -247,7 +250,13 @@ def write_mesh(mesh: Mesh, path: FilePath) -> None:
     >>> femopt.write_mesh(mesh, "brain.xdmf")
     """
     mesh_format(path)
-    write_whole(Path(path), partial(store_mesh, mesh))
+    publish_mesh(Path(path), partial(store_mesh, mesh))
+
+
+def publish_mesh(path: Path, write: Callable[[Path], None], force: bool = True) -> None:
+    write_whole(path, write, force)
+    if path.suffix.lower() == ".xdmf":
+        parallel.on_root(partial(remove_stale_facets, path))
 
 
 def store_mesh(mesh: Mesh, path: FilePath) -> None:

@@ -105,7 +105,7 @@ def meshed_anatomy(
 ) -> tuple[Mesh, Anatomy]:
     """As `make_mesh`, with what the mesh was made from."""
     options, selection = options or MeshOptions(), Selection.of(regions, boundaries, preset)
-    sources = wm if gm is None else gm, mask, labels, surfaces or None
+    sources = wm if gm is None else gm, mask, labels, surfaces
     if sum(source is not None for source in sources) > 1:
         raise InputError(
             "give only one of `--wm` with `--gm`, `--mask`, `--labels` and `--surfaces`"
@@ -114,7 +114,7 @@ def meshed_anatomy(
         if given and labels is None:
             raise InputError(f"{marked(name)} needs `--labels`")
     is_named = bool(selection.regions or selection.boundaries)
-    if is_named and labels is None and not surfaces:
+    if is_named and labels is None and surfaces is None:
         raise InputError("regions and boundaries need `--labels` or `--surfaces`")
     if selection.regions and options.keep:
         raise InputError("the regions say which labels to mesh; leave out `--keep`")
@@ -122,7 +122,7 @@ def meshed_anatomy(
         options.warn_of_unused("refine_radius", "without `--refine-at`")
     sizes = _checked_sizes(region_sizes)
     refined = None if refine_mask is None else _read_mask(refine_mask)
-    if surfaces:
+    if surfaces is not None:
         paths = [surfaces] if isinstance(surfaces, str | PathLike) else list(surfaces)
         finest = min(options.fine_size or options.size, *sizes.values(), options.size)
         anatomy = from_surfaces(paths, selection, options, finest)
@@ -133,7 +133,7 @@ def meshed_anatomy(
     else:
         anatomy = from_tissue(read_tissue(wm, gm))
     mesh = _mesh(anatomy, options, refined, _size_of_each(anatomy, sizes, options.size))
-    if is_named or surfaces:
+    if is_named or surfaces is not None:
         return parallel.on_root(lambda: with_facet_tags(mesh, anatomy)), anatomy
     return mesh, anatomy
 

@@ -34,6 +34,7 @@ from femopt.meshing.files import (
     is_flat,
     is_mesh_file,
     move_mesh_file,
+    publish_mesh,
     read_mesh,
 )
 from femopt.meshing.mesh import Mesh
@@ -264,7 +265,7 @@ def warp_file(
         else:
             move_mesh_file(Path(source), path, move, space, repair)
 
-    write_whole(target, write, force)
+    (publish_mesh if is_mesh else write_whole)(target, write, force)
 
 
 def _destination(

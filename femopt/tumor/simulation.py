@@ -80,6 +80,8 @@ def _simulate(
     brain: Brain, t1: Image | None, simulation: Simulation, model: TumorModel, run: Run
 ) -> Result:
     grid, width = brain.tissue.grid, simulation.seed_width
+    if brain.is_from_mesh and len(simulation.seed) > grid.dim:
+        raise InputError("a flat mesh does not say where it lies; give `--seed` in its two axes")
     seed = grid.position(simulation.seed, "`--seed`")
     if not brain.contains(seed):
         where = "brain" if brain.mesh is None else "mesh"

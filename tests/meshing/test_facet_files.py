@@ -52,7 +52,7 @@ def test_a_mesh_reads_back_the_same(tmp_path, caplog, mesh, suffix, name, scale)
 @pytest.mark.parametrize("source", SUFFIXES)
 @pytest.mark.parametrize("target", SUFFIXES)
 def test_a_moved_file_keeps_its_tags_its_names_and_its_unit(tmp_path, source, target):
-    small = replace(SOLID, points=POINTS / 16)
+    small = replace(SOLID, points=POINTS / 16, facets=FACETS[:1], facet_tags=np.array([11]))
     write_mesh(small, tmp_path / f"a{source}")
     move_mesh_file(tmp_path / f"a{source}", tmp_path / f"b{target}", lambda x: x + 1, None)
     assert_same(read_mesh(tmp_path / f"b{target}"), replace(small, points=small.points + 1))
@@ -194,3 +194,15 @@ def test_the_hdf5_and_the_xml_of_dolfin(tmp_path):
 
 def test_a_selection_keeps_only_its_own_facets():
     assert tagged(SOLID.select(np.array([False, True]))) == ([2], [(12, [0, 1, 2])])
+
+
+def test_a_mesh_without_facets_leaves_no_file_of_earlier_ones(tmp_path):
+    write_mesh(SOLID, tmp_path / "a.xdmf")
+    write_mesh(Mesh(POINTS, CELLS, SOLID.tags), tmp_path / "a.xdmf")
+    assert {path.name for path in tmp_path.iterdir()} == {"a.xdmf", "a.h5"}
+
+
+def test_a_mesh_with_facets_moves_to_a_format_that_has_none(tmp_path):
+    write_mesh(replace(SOLID, facets=FACETS[:1], facet_tags=np.array([11])), tmp_path / "a.vtu")
+    move_mesh_file(tmp_path / "a.vtu", tmp_path / "b.xml", lambda x: x + 1, None)
+    assert read_mesh(tmp_path / "b.xml").tags.tolist() == [1, 2]

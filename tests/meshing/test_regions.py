@@ -268,3 +268,9 @@ def test_bad_input_gets_one_line(labels_file, tmp_path, words, message):
 def test_regions_need_labels():
     with pytest.raises(InputError, match="need labels or surfaces"):
         make_mesh(mask=spheres(2), regions={"a": [1]})
+
+
+def test_extreme_sizes_give_a_mesh():
+    assert len(make_mesh(labels=spheres(3), **NAMES, region_sizes={"shell": 2000}).cells) < 20_000
+    options = MeshOptions(size=2, max_cells=60, refine_at=(0, 0, 0), refine_radius=0.1)
+    assert len(make_mesh(mask=spheres(3), options=options).cells) <= 60

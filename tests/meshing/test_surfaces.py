@@ -87,3 +87,10 @@ def test_a_surface_given_twice_and_a_number_without_one_are_refused(three_format
         make_mesh(surfaces=three_formats[:1] * 2)
     with pytest.raises(InputError, match="numbered from 1 to 3"):
         make_mesh(surfaces=three_formats, regions={"a": [4]})
+
+
+def test_the_default_boundary_is_all_of_it(three_formats):
+    mesh = make_mesh(surfaces=iter(three_formats), regions={"white": [1]})
+    assert mesh.areas().sum() == pytest.approx(4 * np.pi * (10**2 + 5**2), rel=0.03)
+    with pytest.raises(InputError, match="empty"):
+        make_mesh(surfaces=[])

@@ -31,3 +31,9 @@ def test_a_mesh_of_the_atlas_keeps_the_atlas(atlas):
     assert mesh.regions == {"gray": 1, "white": 2}
     assert tissue_of(mesh, atlas) is atlas
     assert tissue_of(replace(mesh, points=mesh.points + 8), atlas) is not atlas
+
+
+def test_a_flat_mesh_takes_no_seed_in_space():
+    mesh = femopt.make_mesh(labels=picture(lambda x, y: 1 + 0 * x, (20, 20)), regions={"white": 1})
+    with pytest.raises(femopt.InputError, match="its two axes"):
+        femopt.simulate_tumor(femopt.Simulation(seed=(1, -4, 2)), mesh=mesh)

@@ -99,7 +99,9 @@ def from_labels(labels: Image, selection: Selection, options: MeshOptions) -> An
 
     names = {name: tag for tag, name in enumerate(selection.regions, 1)}
     tags = np.array([0, *(names.values() or (label for (label,) in groups))])
-    tags = tags.astype(np.int32 if tags.max() < 2**31 else np.int64)
+    if tags.max() > np.iinfo(np.int32).max:
+        raise InputError(f"{labels.name}: label {tags.max()} is too large for a tag; name regions")
+    tags = tags.astype(np.int32)
     anatomy = Anatomy(voxels, tags, volumes, tolerances, geometry, [regions], names)
     every = range(1, len(volumes))
     return replace(

@@ -71,7 +71,7 @@ def _checked(groups: Groups | None, kind: str) -> dict[str, tuple[int, ...]]:
             raise InputError(f"the name of a {kind} must be one line of text, not {name!r}")
         try:
             checked[name] = _labels(given)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(
                 f"the {kind} {name} needs whole numbers or ranges, such as 3,42,1000-2999, "
                 f"not {given!r}"

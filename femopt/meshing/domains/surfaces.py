@@ -66,6 +66,8 @@ def from_surfaces(
     paths: Sequence[FilePath], selection: Selection, options: MeshOptions, finest: float
 ) -> Anatomy:
     """Label n is what lies inside surface n, and in none that encloses less."""
+    if not paths:
+        raise InputError("the list of surfaces is empty")
     surfaces = [_Surface.read(path) for path in paths]
     grid = _grid(np.concatenate([surface.corners for surface in surfaces]).reshape(-1, 3), finest)
     insides = [surface.inside(grid) for surface in surfaces]
@@ -121,7 +123,9 @@ def _named(selection: Selection, paths: Sequence[FilePath]) -> Selection:
     regions: dict[str, tuple[int, ...]] = {name: (n,) for name, n in zip(names, files, strict=True)}
     if not (selection.regions or regions):
         raise InputError("every surface is in a boundary, so nothing is left to mesh")
-    return Selection(selection.regions or regions, selection.boundaries or {"outer": (0,)})
+    regions = selection.regions or regions
+    unmeshed = tuple(sorted(set(range(len(paths) + 1)).difference(*regions.values())))
+    return Selection(regions, selection.boundaries or {"outer": unmeshed})
 
 
 def _grid(points: Array, finest: float) -> Grid:

@@ -51,6 +51,9 @@ def write_with_meshio(mesh: Any, path: Path, names: Names | None = None) -> None
         values = np.unique(np.concatenate(tags))
         sets = {f"tissue_{n}": [np.flatnonzero(block == n) for block in tags] for n in values}
     elif tags and suffix == ".msh":
+        # meshio cannot read back further data on several blocks.
+        twice = ("tissue", FACET_TAGS) if len(tags) > 1 else ()
+        data = {name: parts for name, parts in data.items() if name not in twice}
         data = {"gmsh:physical": tags, "gmsh:geometrical": tags} | data
     elif tags and suffix in (".mesh", ".node", ".ele"):
         data = {"medit:ref" if suffix == ".mesh" else "tetgen:ref": tags}
@@ -59,6 +62,10 @@ def write_with_meshio(mesh: Any, path: Path, names: Names | None = None) -> None
     cells, fields, facets = mesh.cells, mesh.field_data, None
     if suffix == ".msh" and names:
         fields = _physical_names(names, cells[0].dim)
+    elif suffix == ".xml" and len({block.dim for block in cells}) == len(cells) > 1:
+        # DOLFIN's files hold one kind of cell.
+        top = max(range(len(cells)), key=lambda n: cells[n].dim)
+        cells, data = [cells[top]], {name: [parts[top]] for name, parts in data.items()}
     elif suffix == ".xdmf" and tags and names and len(cells) == 2 and cells[1].dim < cells[0].dim:
         data = {name: parts[:1] for name, parts in data.items() if name != FACET_TAGS}
         cells, facets = cells[:1], (cells[1].data, tags[1])

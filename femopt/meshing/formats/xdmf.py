@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -106,6 +107,18 @@ def write_xdmf(mesh: Any, path: Path, facets: tuple[Any, Any] | None = None) -> 
         )
         refer(grid, "Attribute", tags, Name=FACET_TAGS, AttributeType="Scalar", Center="Cell")
     xml.ElementTree(root).write(facets_beside(path))
+
+
+def remove_stale_facets(path: Path) -> None:
+    """The facets' file of an earlier mesh of this name, if its data are gone."""
+    import h5py
+
+    beside, heavy = facets_beside(path), heavy_data_of(path)
+    with suppress(OSError, xml.ParseError):
+        wanted = {item.text for item in xml.parse(beside).iter("DataItem")}
+        with h5py.File(heavy) as store:
+            if f"{heavy.name}:/{FACET_TAGS}" in wanted and FACET_TAGS not in store:
+                beside.unlink()
 
 
 def refer(frame: xml.Element, tag: str, data: Any, **attributes: str) -> None:

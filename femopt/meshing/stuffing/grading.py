@@ -59,7 +59,9 @@ def asked_for(
         raise InputError("`--fine-size` needs a region: `--refine-at` or `--refine-mask`")
     if region is not None:
         require_one_space(region, Image(np.empty(0), grid, "the domain"))
-    sizes = [size for _, size in sized] or [options.size]
+    # A lattice of cells that are wider than the domain would be mostly outside it.
+    width = float(np.ptp(domain.grid.corners(), axis=0).max())
+    sizes = [min(size, max(width, options.size)) for _, size in sized] or [options.size]
     fine = (options.fine_size or options.size / 2) if graded else max(sizes)
     if fine > max(options.size, *sizes):
         raise InputError(f"`--fine-size` {fine:g} is larger than `--size` {options.size:g}")
@@ -76,6 +78,10 @@ def asked_for(
         if options.refine_at:
             center = grid.position(options.refine_at, "`--refine-at`")
             wanted |= np.linalg.norm(points - center, axis=1) <= options.refine_radius + size
+            # Among large cells, a small ball may lie between all candidates.
+            wanted |= ~wanted.any() & (np.abs(points - center).max(axis=1) <= size)
+        if region is not None and not wanted.any():
+            wanted = _near(region, points, 2 * size)
         if not wanted.any():
             raise InputError("the region to refine lies outside the domain")
         grading = grading.with_more(points[wanted], level)

@@ -1,4 +1,4 @@
-"""The page of `femopt mesh --report`: regions, boundaries and the cells' quality."""
+"""A mesh's report: its regions, its boundaries and the cells' quality."""
 
 from __future__ import annotations
 

@@ -47,5 +47,5 @@ def in_columns(mesh: Mesh, anatomy: Anatomy) -> str:
     for rows in filter(None, (region_rows(mesh, anatomy), facet_rows(mesh))):
         parts.append(as_columns(rows[:_MOST_LINES]))
         if len(rows) > _MOST_LINES:
-            parts.append(f"and {len(rows) - _MOST_LINES} more, which --report lists")
+            parts.append(f"and {len(rows) - _MOST_LINES} more, which the report lists")
     return "\n".join(parts)

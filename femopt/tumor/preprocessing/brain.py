@@ -83,6 +83,7 @@ class Brain:
     fibers: Image | None = None
     figures: dict[str, Any] = field(default_factory=dict)
     cavity: Image | None = None
+    is_from_mesh: bool = False
 
     @staticmethod
     def read(
@@ -94,7 +95,8 @@ class Brain:
         needs_atlas: bool = False,
     ) -> Brain:
         """Without maps, a mesh's regions give the tissue, unless the atlas's T1 is needed too."""
-        tissue, fibers, figures = read_tissue(wm, gm), None, {}
+        maps = read_tissue(wm, gm)
+        tissue, fibers, figures = maps, None, {}
         mesh = None if mesh is None else read_mesh(mesh)
         if mesh is not None and wm is None and not (needs_atlas or model.has_mass_effect):
             tissue = tissue_of(mesh, tissue)
@@ -109,7 +111,7 @@ class Brain:
             model.warn_of_unused("anisotropy dti_order dti_frame", "without `--dti`")
         if mesh is not None and not model.has_mass_effect:
             model.warn_of_unused("size", "with `--mesh`")
-        return Brain(tissue, mesh, fibers, figures)
+        return Brain(tissue, mesh, fibers, figures, is_from_mesh=tissue is not maps)
 
     def check_mesh(self, run: Run) -> None:
         """A given mesh must lie in the tissue."""
