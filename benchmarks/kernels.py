@@ -12,7 +12,7 @@ from scipy import ndimage
 import femopt
 from femopt import forms
 from femopt.core.functionals import TapedFunctional
-from femopt.core.integrals import IntegralBlock
+from femopt.core.replay.integrals import IntegralBlock
 from femopt.core.stepping.nodal import NodalStep
 from femopt.fem.algebra import MatrixForm
 from femopt.fem.values import values_of

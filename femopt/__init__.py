@@ -36,11 +36,14 @@ _PUBLIC = {
     "cardiac.api": ("track_heart",),
     "results.storage": ("load",),
     "core.equations.solving": ("equilibrium", "integrate"),
+    "core.time_series": ("time_series",),
     "core.operators": ("leray_project", "transport"),
     "tumor.operators": ("grow",),
     "registration.operators": ("RegistrationOperators",),
     "cardiac.operators": ("CardiacOperators",),
     "core.image_misfit": ("image_misfit",),
+    "core.statistics.priors": ("MaternPrior",),
+    "core.statistics.scalars": ("ScalarParameter",),
     "core.problem": ("InverseProblem",),
     "core.reduced": ("check_derivatives", "minimize", "posterior"),
     "results.result": ("Result",),
@@ -55,7 +58,7 @@ def __getattr__(name: str) -> Any:
         return import_module("femopt.forms")
     if name not in _MODULES:
         raise AttributeError(f"module 'femopt' has no attribute {name!r}")
-    if _MODULES[name].endswith(("operators", "solving", "image_misfit")):
+    if _MODULES[name].endswith(("operators", "solving", "image_misfit", "series", "priors")):
         # It says what to do if Firedrake is missing.
         import_module("femopt.fem")
     return getattr(import_module(f"femopt.{_MODULES[name]}"), name)

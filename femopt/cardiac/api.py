@@ -19,8 +19,9 @@ from femopt.cardiac.quality import doubts, gather
 from femopt.imaging.image import transform
 from femopt.imaging.interpolation.resampling import sample
 from femopt.imaging.shifts import SliceShifts
+from femopt.io.arguments import checked
 from femopt.io.coordinates import vector_signs
-from femopt.io.images import ImageSource, read_image
+from femopt.io.images import ImageSource, read_real
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.series import Series
 from femopt.migration import version1
@@ -32,6 +33,7 @@ from femopt.runtime.errors import InputError
 from femopt.runtime.progress import begin, show
 
 
+@checked
 def track_heart(
     cine: ImageSource,
     segmentation: ImageSource,
@@ -144,7 +146,7 @@ def _track(
 def _given_fibers(
     source: ImageSource, ventricle: Ventricle, cine: Cine, space: str | None
 ) -> Array:
-    field, dim = read_image(source), cine.grid.dim
+    field, dim = read_real(source), cine.grid.dim
     if field.grid.dim != dim or field.array.shape[dim:] != (dim,):
         raise InputError(
             f"{field.name}: fibers need {dim} values per voxel of a {dim}D image, not "

@@ -14,6 +14,7 @@ from femopt.cardiac.preprocessing.ventricle import mesh_ventricle
 from femopt.cardiac.preprocessing.views import View, long_axis_views
 from femopt.core.tape import record_functional
 from femopt.fem.values import Function, filled
+from femopt.io.arguments import checked
 from femopt.io.images import ImageSource
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import Stopwatch
@@ -50,6 +51,7 @@ class CardiacOperators:
     ... )
     """
 
+    @checked
     def __init__(
         self, cine: ImageSource, segmentation: ImageSource, options: CardiacOptions
     ) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,23 +13,36 @@ from mpi4py import MPI
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ufl import Form
 
-from femopt.core.metrics import Inverse, inverse_of, inverse_of_penalty, riesz_map
+from femopt.core.statistics.metrics import Inverse, inverse_of, inverse_of_penalty, riesz_map
+from femopt.core.statistics.scalars import ScalarParameter
 from femopt.core.tape import primals, space_of
 from femopt.fem.inspection import require_function
 from femopt.fem.meshes import node_points
 from femopt.fem.values import Space, Taped, is_field, is_nodal, scalars_of, values_of
 from femopt.optimize.objective import ControlSpace, Preconditioner
-from femopt.optimize.operators import LinearMap
+from femopt.optimize.operators import LinearMap, Operator
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
 
 class Controls:
-    """Beside fields, the numbers are the first rank's. Without fields, every rank has them all."""
+    """Beside fields, the numbers are the first rank's. Without fields, every rank has them all.
 
-    def __init__(self, reduced: AbstractReducedFunctional) -> None:
-        self.controls = list(reduced.controls)
+    The optimizer's unknowns are the controls' values, and for a positive parameter its logarithm.
+    """
+
+    def __init__(
+        self,
+        reduced: AbstractReducedFunctional,
+        names: Sequence[str] = (),
+        given: Sequence[Any] = (),
+    ) -> None:
+        self.controls, self.names = list(reduced.controls), list(names)
+        self.parameters = {
+            n: one for n, one in enumerate(given) if isinstance(one, ScalarParameter)
+        }
+        self.logarithmic = [n for n, one in self.parameters.items() if one.positive]
         for control in self.controls:
             if isinstance(control.control, fd.Constant):
                 raise InputError(
@@ -50,9 +63,10 @@ class Controls:
 
     def space(self, bounds: Any) -> ControlSpace:
         """Gradients are measured in each control's `riesz_map`."""
-        limits = None if bounds is None else _bounds(self, bounds)
+        is_bounded = bounds is not None or any(one.bounds for one in self.parameters.values())
+        limits = _bounds(self, bounds) if is_bounded else None
         return ControlSpace(
-            LinearMap(self.split, self.join),
+            _Embedding(self) if self.logarithmic else LinearMap(self.split, self.join),
             self.distributed,
             limits,
             lambda dual: self.each(self.riesz_maps, dual),
@@ -64,17 +78,18 @@ class Controls:
     def riesz_maps(self) -> list[Inverse]:
         return [riesz_map(control) for control in self.controls]
 
-    def preconditioner(self, given: Any, penalty: Form | None = None) -> Preconditioner:
-        """For each control the given one, or else the `penalty`'s Hessian, or the Riesz map."""
+    def preconditioner(
+        self, given: Any, penalty: Form | None = None, priors: Mapping[int, Inverse] | None = None
+    ) -> Preconditioner:
+        """For each control the given one, or else its prior's, the penalty's or the Riesz map."""
         if isinstance(given, Preconditioner):
             return given
+        entries = enumerate(zip(self.one_each(given, "preconditioner"), self.controls, strict=True))
         inverses = [
-            inverse_of_penalty(penalty, control)
+            (priors or {}).get(n) or inverse_of_penalty(penalty, control)
             if entry is None
             else inverse_of(entry, control, "preconditioner")
-            for entry, control in zip(
-                self.one_each(given, "preconditioner"), self.controls, strict=True
-            )
+            for n, (entry, control) in entries
         ]
 
         def apply(dual: Array) -> Array:
@@ -88,8 +103,33 @@ class Controls:
         pairs = zip(maps, self.split(joined), strict=True)
         return self.join([apply(part) for apply, part in pairs])
 
+    def title(self, index: int) -> str:
+        return self.names[index] if self.names else f"control {index + 1}"
+
+    def unit(self, index: int) -> Array:
+        """The direction in which one control's unknowns change by 1."""
+        return self.join([np.full(shape, float(n == index)) for n, shape in enumerate(self.shapes)])
+
     def current(self) -> Array:
-        return self.join([values_of(control.tape_value()) for control in self.controls])
+        return self.unknowns([values_of(control.tape_value()) for control in self.controls])
+
+    def unknowns(self, values: Sequence[Array]) -> Array:
+        with np.errstate(divide="ignore"):
+            return self.join(
+                [np.log(v.clip(0)) if n in self.logarithmic else v for n, v in enumerate(values)]
+            )
+
+    def values(self, unknowns: Array) -> list[Array]:
+        with np.errstate(over="ignore"):
+            return [
+                np.exp(v) if n in self.logarithmic else v
+                for n, v in enumerate(self.split(unknowns))
+            ]
+
+    def derivatives(self, unknowns: Array) -> Array:
+        """The derivative of each value in its unknown."""
+        values = enumerate(self.values(unknowns))
+        return self.join([v if n in self.logarithmic else np.ones_like(v) for n, v in values])
 
     def join(self, arrays: Sequence[Array]) -> Array:
         pairs = zip(arrays, self.sizes, strict=True)
@@ -105,12 +145,16 @@ class Controls:
         ]
 
     def functions(self, joined: Array) -> list[Taped]:
-        return primals(self.spaces, self.split(joined))
+        return primals(self.spaces, self.values(joined))
 
     def one_each(self, given: Any, name: str) -> list[Any]:
         """An argument that is a list with an entry for each control, or the only one's entry."""
         if given is None:
             return [None] * len(self.controls)
+        if isinstance(given, Mapping):
+            for key in set(given).difference(self.names):
+                raise InputError(f"{name} names {key!r}, which is not the name of a control")
+            return [given.get(key) for key in self.names]
         entries = list(given) if isinstance(given, list | tuple) else [given]
         if len(entries) != len(self.controls):
             raise InputError(
@@ -156,6 +200,30 @@ class Controls:
         return self.join(labels)
 
 
+class _Embedding(Operator):
+    """From the unknowns to the controls' values, where some are logarithms."""
+
+    def __init__(self, controls: Controls) -> None:
+        self.controls = controls
+        marks = [
+            np.full(shape, n in controls.logarithmic) for n, shape in enumerate(controls.shapes)
+        ]
+        self.is_logarithm = controls.join(marks)
+
+    def evaluate(self, inputs: Array) -> list[Array]:
+        self.derivatives = self.controls.derivatives(inputs)
+        return self.controls.values(inputs)
+
+    def tangent(self, direction: Array) -> list[Array]:
+        return self.controls.split(self.derivatives * direction)
+
+    def adjoint(self, weights: list[Array]) -> Array:
+        return self.derivatives * self.controls.join(weights)
+
+    def second_order(self, weights: list[Array], direction: Array) -> Array:
+        return self.is_logarithm * direction * self.adjoint(weights)
+
+
 def _places(space: Space) -> Array:
     """A row of integers for each unknown: where its node and its cell are, and its component."""
     if not is_nodal(space):
@@ -195,12 +263,15 @@ def _bounds(controls: Controls, given: Any) -> tuple[Array, Array]:
         given = [given]
     lower, upper = [], []
     for index, pair in enumerate(controls.one_each(given, "bounds")):
+        if (own := index in controls.parameters and controls.parameters[index].bounds) and pair:
+            raise InputError(f"{controls.title(index)} has bounds in two places; give them once")
+        pair = own or pair
         if pair is not None and not (isinstance(pair, list | tuple) and len(pair) == 2):
             raise InputError("bounds must be a pair (lower, upper) for each control, or None")
         low, high = pair or (None, None)
         lower.append(controls.spread(index, -np.inf if low is None else low, "a bound"))
         upper.append(controls.spread(index, np.inf if high is None else high, "a bound"))
-    joined = controls.join(lower), controls.join(upper)
+    joined = controls.unknowns(lower), controls.unknowns(upper)
     if parallel.total(int(not (joined[0] <= joined[1]).all())):
         raise InputError("a lower bound lies above its upper bound")
     return joined

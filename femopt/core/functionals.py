@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -14,14 +14,18 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 from firedrake.petsc import PETSc
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from femopt.core.integrals import IntegralBlock
 from femopt.core.problem import Model
+from femopt.core.replay.constants import Rewound, WatchfulTape, with_recorded_constants
+from femopt.core.replay.integrals import IntegralBlock
+from femopt.core.replay.interpolations import InterpolationBlock
 from femopt.core.tape import OperatorBlock, primals, record_functional, space_of
 from femopt.fem.values import values_of
 from femopt.optimize.operators import Functional
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError, SolverFailure, reason
+
+T = TypeVar("T")
 
 
 class TapedFunctional(Functional):
@@ -39,12 +43,14 @@ class TapedFunctional(Functional):
         self.spaces = [space_of(control.control) for control in reduced.controls]
         self.blocks = reduced.tape.get_blocks() if hasattr(reduced, "tape") else []
         self.recorded: list[Array] | None = None
+        if self.blocks and (blocks := with_recorded_constants(reduced.tape)) != list(self.blocks):
+            self.reduced = _with_blocks(reduced, blocks)
 
     @staticmethod
     def of(build: Callable[[], float], controls: Sequence[Any]) -> TapedFunctional:
         """Records `build()` on a tape of its own, and leaves any other tape as it was."""
         earlier = [control.block_variable for control in controls]
-        with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
+        with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(WatchfulTape()) as tape:
             # A function's variable keeps the value that some tape first saw.
             for control in controls:
                 control.create_block_variable().save_output()
@@ -95,14 +101,31 @@ class TapedFunctional(Functional):
 
     @cached_property
     def _for_hessians(self) -> ReducedFunctional:
-        """The same on a twin of the tape, with quicker blocks for Firedrake's integrals."""
-        if not any(map(IntegralBlock.can_replace, self.blocks)):
-            return self.reduced
-        twin = copy.copy(self.reduced)
-        twin.tape = pyadjoint.Tape()
-        for block in self.blocks:
-            twin.tape.add_block(IntegralBlock(block) if IntegralBlock.can_replace(block) else block)
-        return twin
+        """The same on a twin of the tape, with femopt's blocks for integrals and interpolations."""
+        blocks = list(self.reduced.tape.get_blocks()) if self.blocks else []
+        replaced = list(map(_for_hessians, blocks))
+        return self.reduced if replaced == blocks else _with_blocks(self.reduced, replaced)
+
+    def operators(self, kind: type[T]) -> list[tuple[T, OperatorBlock]]:
+        """The functionals of a kind that are on the tape, each with its block."""
+        ours = [block for block in self.blocks if isinstance(block, OperatorBlock)]
+        found = [(getattr(block.operator, "functional", None), block) for block in ours]
+        return [(functional, block) for functional, block in found if isinstance(functional, kind)]
+
+
+def _for_hessians(block: pyadjoint.Block) -> pyadjoint.Block:
+    if isinstance(block, Rewound):
+        return block.around(_for_hessians(block.original))
+    kinds = (kind for kind in (IntegralBlock, InterpolationBlock) if kind.can_replace(block))
+    return next((kind(block) for kind in kinds), block)
+
+
+def _with_blocks(reduced: ReducedFunctional, blocks: list[pyadjoint.Block]) -> ReducedFunctional:
+    twin = copy.copy(reduced)
+    twin.tape = pyadjoint.Tape()
+    for block in blocks:
+        twin.tape.add_block(block)
+    return twin
 
 
 def _each(duals: Sequence[fd.Cofunction] | fd.Cofunction) -> list[Array]:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from numbers import Real
+
 import numpy as np
 import pyadjoint
 from scipy import ndimage
 
+from femopt.core.statistics.least_squares import LeastSquares
 from femopt.core.tape import fixed_mesh, record_functional
 from femopt.fem.inspection import require_function
-from femopt.fem.transfer import PlaneSampler, VoxelSampler
+from femopt.fem.transfer import PlaneSampler, VoxelSampler, as_field
 from femopt.fem.values import Function, Space
 from femopt.imaging.box import Box
 from femopt.imaging.distribution import local_range
@@ -16,6 +19,7 @@ from femopt.imaging.image import Grid, Image, bounding_box, require_one_space
 from femopt.imaging.interpolation.resampling import resample
 from femopt.imaging.interpolation.splines import Spline
 from femopt.imaging.masks import mask_on
+from femopt.io.arguments import checked
 from femopt.io.images import ImageSource, read_image, read_scalar
 from femopt.misfits.channels import DISTANCES, Channels, distance_from, window_radii
 from femopt.misfits.distances import Region, integral
@@ -28,6 +32,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
 
+@checked
 @parallel.on_own_comm
 def image_misfit(
     function: Function,
@@ -37,17 +42,19 @@ def image_misfit(
     mask: ImageSource | None = None,
     moving: ImageSource | None = None,
     window: float | None = None,
+    noise: float | ImageSource | None = None,
 ) -> float:
     """The distance between a function and an image, as a number on the tape.
 
-    It is a sum over the voxels that lie in the mesh, each times its volume Δx.
+    It is a sum over the voxels that lie in the mesh, each times its volume Δx. A voxel that holds
+    NaN was not measured, and does not count.
 
     Parameters
     ----------
     function : firedrake.Function
         Of Lagrange elements, continuous or not.
     image : Image or path
-        The data.
+        The data. A complex image has its real and imaginary parts in the function's first axis.
     distance : {"l2", "ncc", "lcc", "mi", "mind"}
         "l2" is ½ Σ (function - image)² Δx. The others are those of `register`, and do not depend on
         the scale of either side.
@@ -57,6 +64,9 @@ def image_misfit(
         With it, the function is a displacement u, and moving(x + u(x)) is compared with the image.
     window : float, optional
         The radius of "lcc" in mm; by default 3 voxels.
+    noise : float, Image or path, optional
+        The standard deviation σ of the data, for "l2". The result is then the negative
+        log-likelihood ½ Σ (function - image)² / σ², and a problem's verdict tests the residuals.
 
     Returns
     -------
@@ -67,18 +77,68 @@ def image_misfit(
     --------
     >>> misfit = femopt.image_misfit(density, "scan.nii.gz", mask="brain.nii.gz")
     """
-    space, fixed = require_function(function, "function"), read_image(image)
+    space, fixed = require_function(function, "function"), as_field(read_image(image))
     if distance not in DISTANCES:
         raise InputError(f"distance must be one of {', '.join(DISTANCES)}, not {distance!r}")
     if window is not None and (distance != "lcc" or not window > 0):
         raise InputError("window must be a radius above 0, and goes with distance='lcc'")
     _require_shapes(space, fixed, distance, displaced=moving is not None)
+    is_plain = distance == "l2" and moving is None
+    if noise is not None and not is_plain:
+        raise InputError("noise goes with distance='l2', and without moving")
     with pyadjoint.stop_annotating():
-        sampler = VoxelSampler(space, fixed.grid, np.ones(fixed.grid.shape, bool))
-        voxels = _Voxels(fixed, sampler, mask, distance, window, displaced=moving is not None)
-        misfit = voxels.misfit() if moving is None else voxels.misfit_through(read_scalar(moving))
-        misfit = Composed(misfit, PlaneSampler(sampler, voxels.numbers))
+        if is_plain:
+            misfit: Functional = _least_squares(space, fixed, mask, noise)
+        else:
+            sampler = VoxelSampler(space, fixed.grid, np.ones(fixed.grid.shape, bool))
+            voxels = _Voxels(fixed, sampler, mask, distance, window, displaced=moving is not None)
+            misfit = (
+                voxels.misfit() if moving is None else voxels.misfit_through(read_scalar(moving))
+            )
+            misfit = Composed(misfit, PlaneSampler(sampler, voxels.numbers))
     return record_functional(misfit, function, [fixed_mesh(space)])
+
+
+def _least_squares(
+    space: Space, image: Image, mask: ImageSource | None, noise: float | ImageSource | None
+) -> LeastSquares:
+    grid, shape = image.grid, image.array.shape
+    weights = np.full(shape, grid.voxel_volume) if noise is None else _precisions(noise, image)
+    if image.missing is not None:
+        weights[image.missing] = 0
+    if mask is not None:
+        weights[~mask_on(mask, image)] = 0
+    if not weights.any():
+        raise _nothing_counts(image, mask)
+    sampler = VoxelSampler(space, grid, weights.reshape(*grid.shape, -1).max(axis=-1) > 0)
+    if not parallel.total(len(sampler.voxels)):
+        raise _nothing_counts(image, mask)
+    data, weights = (
+        a.reshape(-1, *shape[grid.dim :])[sampler.voxels] for a in (image.array, weights)
+    )
+    return LeastSquares(sampler, data.astype(float), weights, has_noise=noise is not None)
+
+
+def _precisions(noise: float | ImageSource, image: Image) -> Array:
+    """1/σ² for each value of the image. Where a map has NaN or infinity, nothing is known."""
+    if isinstance(noise, Real):
+        if not 0 < float(noise) < np.inf:
+            raise InputError(f"noise must be a standard deviation above 0, not {noise!r}")
+        return np.full(image.array.shape, float(noise) ** -2.0)
+    deviations = read_scalar(noise)  # type: ignore[arg-type]
+    require_one_space(image, deviations)
+    if (deviations.array < 0).any() or not deviations.array.any():
+        raise InputError(f"{deviations.name}: a map of the noise must have deviations above 0")
+    # A map has 0 outside the object that was measured, and no voxel is known exactly.
+    values = resample(deviations, image.grid, order=0).array.astype(float)
+    precisions = np.divide(1, values**2, out=np.zeros_like(values), where=values > 0)
+    return (np.ones(image.array.shape).T * precisions.T).T
+
+
+def _nothing_counts(image: Image, mask: ImageSource | None) -> InputError:
+    where = "the mesh" if mask is None else "the mesh and the mask"
+    kind = "voxel" if image.missing is None else "measured voxel"
+    return InputError(f"{image.name}: no {kind} lies in {where}; are both in world mm?")
 
 
 def _require_shapes(space: Space, fixed: Image, distance: str, displaced: bool) -> None:
@@ -120,9 +180,10 @@ class _Voxels:
             counted = ndimage.binary_erosion(counted, block, border_value=1)
         if mask is not None:
             counted &= mask_on(mask, fixed)
+        if fixed.missing is not None:
+            counted &= ~fixed.missing
         if not counted.any():
-            where = "the mesh" if mask is None else "the mesh and the mask"
-            raise InputError(f"{fixed.name}: no voxel lies in {where}; are both in world mm?")
+            raise _nothing_counts(fixed, mask)
         cut = bounding_box(counted, reach)
         self.fixed, self.counted = fixed.crop(cut), counted[cut]
         grid = self.fixed.grid
@@ -137,9 +198,6 @@ class _Voxels:
     def misfit(self) -> Functional:
         """Of a function's own values."""
         array = self.fixed.array.astype(float)
-        if self.distance == "l2":
-            channels = array.reshape(*self.counted.shape, -1)
-            return self._against(np.moveaxis(channels, -1, 0)[:, self.planes])
         own = _unit_range(self.fixed.with_array(array), self.counted)[None, self.planes]
         weights = self.region.weights
         standardizing = Standardizing(weights, least_deviation=1e-12)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from femopt.core.posterior import Posterior
 from femopt.core.problem import InverseProblem
+from femopt.core.statistics.posterior import Posterior
 from femopt.optimize.checks import DerivativeCheck
 from femopt.optimize.options import SolverOptions
 from femopt.results.result import Result

@@ -19,11 +19,26 @@ from ufl.algorithms import expand_derivatives
 from femopt.fem.internals import get_assembler
 from femopt.fem.values import Space, values_of
 from femopt.runtime.arrays import Array
-from femopt.runtime.errors import SolverFailure
+from femopt.runtime.errors import OutOfMemory, SolverFailure
 
 # In parallel MUMPS shares out work as it goes, and now and then outgrows its usual 20% of room.
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 DIRECT = {**MUMPS, "pc_type": "lu"}
+
+
+_NO_MEMORY, _NO_ROOM_FOR_FACTORS = 55, PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+
+
+def factoring(symmetric: bool) -> dict[str, Any]:
+    """MUMPS's symmetric factorization takes half the time, and allows an indefinite matrix."""
+    return {**MUMPS, "pc_type": "cholesky"} if symmetric else DIRECT
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    probe = np.random.default_rng(matrix.comm.rank).standard_normal(matrix.local_size[0])
+    there, back = multiply(matrix, probe), multiply(matrix, probe, transpose=True)
+    norms = matrix.comm.tompi4py().allreduce(np.square([there - back, there]).sum(axis=1))
+    return bool(norms[0] <= 1e-26 * norms[1])
 
 
 def assemble_matrix(form: Form) -> PETSc.Mat:
@@ -34,10 +49,9 @@ def _by_column(
     matrix: PETSc.Mat, apply: Callable[..., None], values: Array, transpose: bool
 ) -> Array:
     """A scalar operator acts on each component of a vector field."""
-    if values.ndim == 2:
-        return np.stack(
-            [_by_column(matrix, apply, column, transpose) for column in values.T], axis=1
-        )
+    if values.ndim > 1:
+        parts = np.moveaxis(values, 1, 0)
+        return np.stack([_by_column(matrix, apply, part, transpose) for part in parts], axis=1)
     result, argument = matrix.createVecs()[:: 1 if transpose else -1]
     argument.array[:] = values
     apply(argument, result)
@@ -182,9 +196,23 @@ class LinearSolver:
 
     def _checked(self, right: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
         solve = self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve
-        with nullcontext() if self.is_set_up else self.options.inserted_options():
-            solve(right, solution)
+        try:
+            with nullcontext() if self.is_set_up else self.options.inserted_options():
+                solve(right, solution)
+        except PETSc.Error as error:
+            if error.ierr != _NO_MEMORY:
+                raise
+            raise OutOfMemory(_out_of_memory(self.matrix)) from error
         self.is_set_up = True
         self.iterations += self.ksp.its
+        if self.ksp.reason < 0 and self.ksp.pc.getFailedReason() == _NO_ROOM_FOR_FACTORS:
+            raise OutOfMemory(_out_of_memory(self.matrix))
         if self.ksp.reason < 0:
             raise SolverFailure(f"a linear solve failed (PETSc reason {self.ksp.reason})")
+
+
+def _out_of_memory(matrix: PETSc.Mat) -> str:
+    return (
+        f"the memory ran out in a linear solve for {matrix.size[0]:,} unknowns; use a coarser "
+        "mesh, or an iterative solver"
+    )

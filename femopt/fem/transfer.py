@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 from firedrake.petsc import PETSc
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from femopt.fem.algebra import assemble_matrix, from_local_rows, multiply
 from femopt.fem.meshes import node_points, own_cells
@@ -16,14 +17,20 @@ from femopt.fem.values import Domain, Function, Space, degree_of, filled, is_nod
 from femopt.imaging.image import Grid, Image, gathered
 from femopt.imaging.interpolation.multilinear import weight_matrix
 from femopt.imaging.interpolation.resampling import sample
+from femopt.io.arguments import checked
+from femopt.io.coordinates import signs
 from femopt.io.images import ImageSource, read_image
 from femopt.meshing.locating import locate
 from femopt.optimize.operators import LinearOperator
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
+from femopt.runtime.progress import note, warn
+
+_MOSTLY = 0.25
 
 
+@checked
 @parallel.on_own_comm
 def to_function(image: ImageSource, space: Space, *, average: bool = False) -> Function:
     """Interpolate an image at the nodes of a function space. The tape does not record this.
@@ -31,7 +38,9 @@ def to_function(image: ImageSource, space: Space, *, average: bool = False) -> F
     Parameters
     ----------
     image : Image or path
-        It has as many components as the space.
+        It has as many components as the space; a complex one has its real and imaginary parts in
+        the space's first axis. ITK's vectors are turned from LPS to RAS. A voxel that holds NaN
+        takes the nearest measured value.
     space : firedrake.FunctionSpace
         Of Lagrange elements, continuous or not.
     average : bool
@@ -46,7 +55,7 @@ def to_function(image: ImageSource, space: Space, *, average: bool = False) -> F
     --------
     >>> white = femopt.to_function("wm.nii.gz", space)
     """
-    image = read_image(image)
+    image = _without_gaps(as_field(read_image(image)))
     if not is_nodal(space):
         raise InputError("an image can only be interpolated to Lagrange elements")
     if (image.grid.dim, image.array.shape[image.grid.dim :]) != (
@@ -57,6 +66,7 @@ def to_function(image: ImageSource, space: Space, *, average: bool = False) -> F
             f"{image.name}: shape {image.array.shape} does not fit a function with values of shape "
             f"{space.shape} on a {space.mesh().geometric_dimension}D mesh"
         )
+    _require_overlap(image, space.mesh())
     if not average:
         return filled(fd.Function(space), sample(image, node_points(space), outside="nearest"))
     if degree_of(space) or not space.mesh().is_piecewise_linear_simplex_domain():
@@ -64,6 +74,7 @@ def to_function(image: ImageSource, space: Space, *, average: bool = False) -> F
     return fd.Function(space, val=cell_function(space.mesh(), cell_means(image, space.mesh())).dat)
 
 
+@checked
 @parallel.on_own_comm
 def to_image(function: Function, grid: Grid) -> Image:
     """Evaluate a function at the voxels' centers. The tape does not record this.
@@ -87,6 +98,58 @@ def to_image(function: Function, grid: Grid) -> Image:
     with pyadjoint.stop_annotating():
         sampler = VoxelSampler(function.function_space(), grid, np.ones(grid.shape, bool))
     return sampler.image(function.dat.data_ro)
+
+
+def overview(function: Function) -> Image | None:
+    """A picture of a function on a grid around its mesh, if it is of a kind that has one."""
+    space = function.function_space()
+    if not is_nodal(space) or space.mesh().geometric_dimension < 2:
+        return None
+    with parallel.using(space.comm):
+        lower, upper = np.array([*map(parallel.extremes, space.mesh().coordinates.dat.data_ro.T)]).T
+    step = (upper - lower).max() / (96 if len(lower) == 3 else 300)
+    affine = np.diag([*[step] * len(lower), 1.0])
+    affine[:-1, -1] = lower + step / 2
+    return to_image(function, Grid(tuple(max(round(n), 2) for n in (upper - lower) / step), affine))
+
+
+def as_field(image: Image) -> Image:
+    """With the components that a function has: real ones, along RAS."""
+    dim, array, missing = image.grid.dim, image.array, image.missing
+    if image.intent == "vector" and array.shape[dim:] == (dim,):
+        note(f"{image.name}: its vectors are turned from LPS to RAS")
+        array = array * signs("lps", dim)
+    if array.dtype.kind == "c":
+        array = np.stack([array.real, array.imag], axis=dim)
+        missing = None if missing is None else np.stack([missing] * 2, axis=dim)
+    return replace(image, array=array, missing=missing, intent=None)
+
+
+def _without_gaps(image: Image) -> Image:
+    if image.missing is None:
+        return image
+    gaps = image.missing.reshape(*image.grid.shape, -1).any(axis=-1)
+    if gaps.all():
+        raise InputError(f"{image.name}: no voxel has a finite value")
+    nearest = ndimage.distance_transform_edt(
+        gaps, image.grid.spacing, return_distances=False, return_indices=True
+    )
+    return image.with_array(np.where(image.missing, image.array[tuple(nearest)], image.array))
+
+
+def _require_overlap(image: Image, domain: Domain) -> None:
+    """Beyond the image a function takes the nearest voxel's value, which hides a wrong space."""
+    indices = image.grid.to_index(domain.coordinates.dat.data_ro)
+    shape = np.array(image.grid.shape)
+    ranges = np.array([parallel.extremes(axis) for axis in indices.T])
+    if (ranges[:, 0] > shape).any() or (ranges[:, 1] < -1).any():
+        raise InputError(f"{image.name}: lies outside the mesh; are both in world mm?")
+    beyond = ((indices < -1.5) | (indices > shape + 0.5)).any(axis=1)
+    if (fraction := parallel.total(int(beyond.sum())) / parallel.total(len(beyond))) > _MOSTLY:
+        warn(
+            f"{image.name}: {fraction:.0%} of the mesh lies beyond it and takes its edge's values; "
+            "are both in world mm?"
+        )
 
 
 def cell_means(image: Image, domain: Domain) -> Array:

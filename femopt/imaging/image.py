@@ -10,6 +10,7 @@ import numpy as np
 
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+from femopt.runtime.display import Displayed
 from femopt.runtime.errors import InputError
 
 
@@ -176,8 +177,8 @@ def nearest_orthonormal(matrix: Array) -> Array:
     return left @ right
 
 
-@dataclass(frozen=True, eq=False)
-class Image:
+@dataclass(frozen=True, eq=False, repr=False)
+class Image(Displayed):
     """Values on a grid, in 2D or 3D.
 
     Attributes
@@ -202,6 +203,14 @@ class Image:
     name: str = "image"
     # The seconds between frames, which a file that is written from the image states again.
     interval: float | None = field(default=None, kw_only=True)
+    # Which values were NaN or infinite where the image was read, and are 0 now.
+    missing: Array | None = field(default=None, kw_only=True)
+    # What its header said that the values are, in NIfTI's words.
+    intent: str | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        spacing = " x ".join(f"{step:.3g}" for step in self.grid.spacing)
+        return f"<Image {self.name}: {self.array.shape} of {self.array.dtype}, {spacing} mm>"
 
     @staticmethod
     def from_array(array: Array, affine: Array | None = None, name: str = "image") -> Image:
@@ -219,7 +228,19 @@ class Image:
 
     def with_array(self, array: Array) -> Image:
         """Other values at the same place. Only this keeps where a slice lies in space."""
-        return Image(array, self.grid, self.name, interval=self.interval)
+        missing = self.missing
+        # Values that were only scaled are still not measured where they were not.
+        if missing is not None and (np.shape(array) != missing.shape or np.any(array[missing])):
+            missing = None
+        return Image(array, self.grid, self.name, interval=self.interval, missing=missing)
+
+    def frame(self, number: int) -> Image:
+        """One frame of a series."""
+        array, missing = (
+            None if values is None else np.take(values, number, self.grid.dim)
+            for values in (self.array, self.missing)
+        )
+        return Image(np.asarray(array), self.grid, self.name, missing=missing)
 
     def crop(self, box: Sequence[slice]) -> Image:
         return Image(

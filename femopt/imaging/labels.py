@@ -10,7 +10,7 @@ import numpy as np
 
 from femopt.imaging.image import Image, first_frame
 from femopt.imaging.slabs import Slab
-from femopt.io.images import ImageSource, read_image, require_scalar, stated_intent
+from femopt.io.images import ImageSource, read_real, require_scalar, stated_intent
 from femopt.io.neuroimaging import rounding_of
 from femopt.io.pictures import first_channel
 from femopt.runtime import parallel
@@ -19,7 +19,7 @@ from femopt.runtime.progress import warn
 
 
 def read_labels(
-    source: ImageSource, read: Callable[[ImageSource], Image] = read_image, frames: bool = False
+    source: ImageSource, read: Callable[[ImageSource], Image] = read_real, frames: bool = False
 ) -> Image:
     """Read a label map, or with `frames` perhaps several, as integers; also if stored as floats."""
     image = read(source)

@@ -9,7 +9,7 @@ import numpy as np
 
 from femopt.imaging.image import Grid, Image, nearest_orthonormal
 from femopt.io import nrrd
-from femopt.io.images import ImageSource, read_image, stated_intent
+from femopt.io.images import ImageSource, read_real, stated_intent
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
@@ -77,7 +77,7 @@ def read_tensors(
     source: ImageSource, order: str | None, frame: str | None = None
 ) -> tuple[Image, int]:
     """Positive definite tensors, (*grid, 3, 3), and how many of them had to be repaired."""
-    image = read_image(source)
+    image = read_real(source)
     storage = Storage.of(source, image, order, frame)
     present = image.array.any(axis=-1)
     values, vectors = np.linalg.eigh(image.array[present][:, _ORDERS[storage.order]].astype(float))

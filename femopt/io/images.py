@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -15,7 +18,7 @@ from femopt.imaging.image import Grid, Image
 from femopt.io import itk, neuroimaging, nrrd
 from femopt.io.dicom.stacks import is_dicom
 from femopt.io.dicom.volumes import decode_dicom
-from femopt.io.headers import Decoded, check_size
+from femopt.io.headers import LPS_TO_RAS, Decoded, check_size
 from femopt.io.microscopy import BIG_SUFFIXES, decode_calibrated
 from femopt.io.neuroimaging import GEOMETRIES
 from femopt.runtime.arrays import Array
@@ -34,26 +37,50 @@ def read_image(source: ImageSource, *, trust: str | None = None) -> Image:
     Parameters
     ----------
     source : Image or path
-        The file or folder. An `Image` is returned with finite values.
+        The file or folder, or an image of nibabel or SimpleITK. An `Image` is returned with finite
+        values.
     trust : {"affine", "voxel-size"}, optional
         Which of the two decides in a header where they disagree.
 
     Returns
     -------
     Image
-        A single slice gives a 2D image. NaN and infinity become 0.
+        A single slice gives a 2D image. NaN and infinity become 0, and `image_misfit` leaves
+        those voxels out. Complex values stay complex.
 
     Examples
     --------
     >>> image = femopt.read_image("t1.nii.gz")
     """
-    return read_part(source, lambda _: None, trust)[0]
+    if is_foreign(source):
+        return _finite(from_foreign(source, trust))
+    image = _read_part(source, lambda _: None, trust)[0]
+    if isinstance(source, Image) or image.array.shape[image.grid.dim :] != (image.grid.dim,):
+        return image
+    return replace(image, intent=stated_intent(source))
+
+
+def read_real(source: ImageSource) -> Image:
+    return _require_real(read_image(source))
+
+
+def _require_real(image: Image) -> Image:
+    if image.array.dtype.kind == "c":
+        raise InputError(f"{image.name}: voxels of type {image.array.dtype} are not real numbers")
+    return image
 
 
 def read_part(
     source: ImageSource, part: Callable[[Grid], Sequence[slice] | None], trust: str | None = None
 ) -> tuple[Image, Grid]:
     """The `part` of a volume that its grid calls for, or else the whole image; and that grid."""
+    image, grid = _read_part(source, part, trust)
+    return _require_real(image), grid
+
+
+def _read_part(
+    source: ImageSource, part: Callable[[Grid], Sequence[slice] | None], trust: str | None
+) -> tuple[Image, Grid]:
     if isinstance(source, Image):
         box = part(source.grid)
         if box is None:
@@ -64,6 +91,9 @@ def read_part(
         return _finite(own.with_array(own.array.astype(kind, copy=False))), source.grid
     if trust not in (None, *GEOMETRIES):
         raise InputError(f"trust must be one of {', '.join(GEOMETRIES)}, not {trust!r}")
+    if not isinstance(source, str | PathLike):
+        hint = "; use Image.from_array(array, affine)" if isinstance(source, np.ndarray) else ""
+        raise InputError(f"expected an image or its path, not {type(source).__name__}{hint}")
     path = Path(source) if Path(source).is_dir() else existing_file(source)
     try:
         return _decoded(path, part, trust or getattr(source, "trust", None))
@@ -76,7 +106,37 @@ def read_part(
 def _decoded(
     path: Path, part: Callable[[Grid], Sequence[slice] | None], trust: str | None
 ) -> tuple[Image, Grid]:
-    stored, affine, interval = _decode_by_format(path, trust)
+    return _from_decoded(_decode_by_format(path, trust), path, part)
+
+
+def is_foreign(item: object) -> bool:
+    """Whether it is an image of nibabel's or of SimpleITK's."""
+    is_itk = isinstance(item, getattr(sys.modules.get("SimpleITK"), "Image", ()))
+    return is_itk or isinstance(item, nibabel.spatialimages.SpatialImage)
+
+
+def from_foreign(item: Any, trust: str | None = None) -> Image:
+    """As its file would be read, but with any vectors in RAS, as an `Image` of a warp has them."""
+    if isinstance(item, nibabel.spatialimages.SpatialImage):
+        name = Path(item.get_filename() or "image")
+        decoded, intent = (
+            neuroimaging.decode_opened(item, name, trust),
+            neuroimaging.intent_in(item),
+        )
+    else:
+        name, decoded = Path("image"), Decoded(*itk.from_itk(item))
+        intent = "vector" if item.GetNumberOfComponentsPerPixel() == item.GetDimension() else None
+    image = _from_decoded(decoded, name, lambda _: None)[0]
+    count = image.array.shape[-1]
+    if intent != "vector" or image.array.ndim == image.grid.dim or count > 3:
+        return replace(image, intent=intent)
+    return image.with_array(image.array * LPS_TO_RAS[:count].astype(np.float32))
+
+
+def _from_decoded(
+    decoded: Decoded, path: Path, part: Callable[[Grid], Sequence[slice] | None]
+) -> tuple[Image, Grid]:
+    stored, affine, interval = decoded
     shape = tuple(map(int, stored.shape))
     if sum(n > 1 for n in shape[:3]) < 2 or 0 in shape:
         raise InputError(f"{path}: shape {shape} is neither a slice nor a volume")
@@ -87,8 +147,8 @@ def _decoded(
     grid = whole if box is None else whole.window(box)
     check_size(path, shape, math.prod(grid.shape) / math.prod(whole.shape))
     array = np.asanyarray(stored if box is None else stored[tuple(box)])
-    if array.dtype.kind not in "buif":
-        raise InputError(f"{path}: voxels of type {array.dtype} are not real numbers")
+    if array.dtype.kind not in "buifc":
+        raise InputError(f"{path}: voxels of type {array.dtype} are not numbers")
     array = array.reshape(grid.shape + tuple(n for n in shape[3:] if n > 1))
     array = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
     return _finite(Image(array, grid, str(path), interval=interval)), whole
@@ -106,7 +166,7 @@ def _decode_by_format(path: Path, trust: str | None) -> Decoded:
 
 def read_scalar(source: ImageSource) -> Image:
     """Read an image that must have one value per voxel."""
-    return require_scalar(read_image(source))
+    return require_scalar(read_real(source))
 
 
 def require_scalar(image: Image) -> Image:
@@ -120,7 +180,10 @@ def stated_intent(source: ImageSource) -> str | None:
 
     A "vector" has LPS components, as in ITK.
     """
-    if isinstance(source, Image) or is_dicom(path := Path(source)):
+    if isinstance(source, Image):
+        # A program that has read the vectors itself has seen to their axes.
+        return None if source.intent == "vector" else source.intent
+    if is_dicom(path := Path(source)):
         return None
     if path.suffix.lower() in nrrd.SUFFIXES:
         return nrrd.intent_of(path)
@@ -170,7 +233,8 @@ def as_stored(image: Image) -> nibabel.Nifti1Image:
     shape, affine = image.grid.stored or (image.grid.shape, image.grid.in_3d().affine)
     components = image.array.shape[image.grid.dim :]
     array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
-    narrower = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
+    narrower: dict[str, type] = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
+    narrower["complex128"] = np.complex64
     stored = nifti(array.astype(narrower.get(array.dtype.name, array.dtype), copy=False), affine)
     if image.interval and components:
         stored.header["pixdim"][4] = image.interval
@@ -197,6 +261,7 @@ def existing_file(source: FilePath) -> Path:
 
 
 def _finite(image: Image) -> Image:
-    if image.array.dtype.kind != "f" or np.isfinite(image.array).all():
+    if image.array.dtype.kind not in "fc" or (finite := np.isfinite(image.array)).all():
         return image
-    return image.with_array(np.nan_to_num(image.array, nan=0.0, posinf=0.0, neginf=0.0))
+    zero = image.array.dtype.type(0)
+    return replace(image, array=np.where(finite, image.array, zero), missing=~finite)

@@ -67,7 +67,7 @@ def decode_itk(path: Path, kind: str = "") -> Decoded:
     reader = _opened(path, kind or _READERS.get(path.suffix.lower(), ""))
     check_size(path, reader.GetSize())
     image = reader.Execute()
-    array, affine = _from_itk(image)
+    array, affine = from_itk(image)
     if path.suffix.lower() in PICTURE_SUFFIXES:
         if image.GetNumberOfComponentsPerPixel() > 1:
             array = as_gray(array).reshape(image.GetSize())
@@ -115,7 +115,7 @@ def decode_itk_series(folder: Path) -> Decoded:
     first = itk.ReadImage(files[0])
     # ITK would give all slices the first one's type, which need not hold their values.
     kind = itk.sitkFloat32 if first.GetNumberOfComponentsPerPixel() == 1 else first.GetPixelID()
-    array, affine = _from_itk(itk.ReadImage(files, kind))
+    array, affine = from_itk(itk.ReadImage(files, kind))
     if len(files) == 1:
         return Decoded(array, affine)
     origins = [_RAS_TO_LPS[:3, :3] @ _opened(file).GetOrigin() for file in files]
@@ -130,7 +130,7 @@ def decode_itk_series(folder: Path) -> Decoded:
     return Decoded(array, affine)
 
 
-def _from_itk(image: Any) -> tuple[Array, Array]:
+def from_itk(image: Any) -> tuple[Array, Array]:
     import SimpleITK as itk
 
     dim = image.GetDimension()

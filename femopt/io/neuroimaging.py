@@ -33,7 +33,11 @@ def _opened(path: Path) -> Any:
 
 
 def intent_of(path: Path) -> str | None:
-    header = _opened(path).header
+    return intent_in(_opened(path))
+
+
+def intent_in(stored: Any) -> str | None:
+    header = stored.header
     if header.get_data_dtype().names:
         return "color"
     return header.get_intent()[0] if "intent_code" in header else None
@@ -60,8 +64,12 @@ def may_differ_for_itk(path: Path) -> bool:
 
 
 def decode_nibabel(path: Path, trust: str | None) -> Decoded:
-    stored = _opened(path)
-    header, affine = stored.header, np.array(stored.affine, dtype=float)
+    return decode_opened(_opened(path), path, trust)
+
+
+def decode_opened(stored: Any, path: Path, trust: str | None) -> Decoded:
+    header = stored.header
+    affine = np.array(header.get_best_affine() if stored.affine is None else stored.affine, float)
     if "sform_code" in header:
         if not trust:
             _compare_affines(path, header)

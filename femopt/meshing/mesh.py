@@ -11,10 +11,11 @@ import numpy as np
 from femopt.meshing.facets import area_vectors, cells_at
 from femopt.meshing.quality import angle_range, determinants
 from femopt.runtime.arrays import Array
+from femopt.runtime.display import Displayed, shortened
 
 
-@dataclass(frozen=True, eq=False)
-class Mesh:
+@dataclass(frozen=True, eq=False, repr=False)
+class Mesh(Displayed):
     """A mesh of triangles or tetrahedra, with tags on its cells and on some of its facets.
 
     Parameters
@@ -49,6 +50,11 @@ class Mesh:
     regions: dict[str, int] = field(default_factory=dict)
     boundaries: dict[str, int] = field(default_factory=dict)
     interfaces: dict[str, int] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        groups = {"regions": self.regions, "boundaries": self.boundaries}
+        names = "".join(f", {kind} {shortened(tags)}" for kind, tags in groups.items() if tags)
+        return f"<Mesh in {self.dim}D: {len(self.points)} vertices, {len(self.cells)} cells{names}>"
 
     @property
     def dim(self) -> int:

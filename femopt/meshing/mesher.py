@@ -14,6 +14,7 @@ from femopt.imaging.image import Image
 from femopt.imaging.interpolation.resampling import sample
 from femopt.imaging.labels import read_labels
 from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
+from femopt.io.arguments import checked
 from femopt.io.images import FilePath, ImageSource, read_scalar
 from femopt.meshing.cache import cached
 from femopt.meshing.domains.anatomy import Anatomy, from_labels, from_tissue
@@ -35,6 +36,7 @@ from femopt.runtime.wording import marked
 GRAY_TAG, WHITE_TAG = 1, 2
 
 
+@checked
 def make_mesh(
     *,
     wm: ImageSource | None = None,

@@ -18,13 +18,16 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.files import heavy_data_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Series:
     """Each field has one row of vertex values for each time. A `displacement` moves the mesh."""
 
     mesh: Mesh
     times: Array
     fields: dict[str, Array]
+
+    def __repr__(self) -> str:
+        return f"<Series of {', '.join(self.fields)} at {len(self.times)} times on {self.mesh}>"
 
     def write(self, path: Path) -> None:
         import h5py

@@ -23,11 +23,14 @@ class DerivativeCheck:
     hessian_rate: float
     hessian_asymmetry: float
     gauss_newton_asymmetry: float
+    fresh_run_error: float = 0.0
+    """How far the tape's change along the direction is from that of a new run of the model."""
 
     @property
     def passed(self) -> bool:
         symmetric = max(self.hessian_asymmetry, self.gauss_newton_asymmetry) < 1e-6
-        return self.gradient_rate > 1.8 and self.hessian_rate > 2.7 and symmetric
+        rates_hold = self.gradient_rate > 1.8 and self.hessian_rate > 2.7
+        return rates_hold and symmetric and self.fresh_run_error < 1e-3
 
 
 def check_derivatives(

@@ -21,6 +21,8 @@ from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.progress import log, warn
 
 _solver_numbers = itertools.count()
+# The barrier's parabola has its minimum at a quarter of the step.
+_STEEPNESS = 1.0
 
 
 def minimize(
@@ -61,6 +63,7 @@ class _Driver:
         self.value = math.nan
         self.gradient: Array | None = None
         self.pairs: list[tuple[Array, Array]] = []
+        self.accepted: tuple[Array, float, Array] | None = None
         self.damping: Array | float = 0.0
         self.tao = PETSc.TAO().create(self.comm)
         self.tao.setOptionsPrefix(f"femopt{next(_solver_numbers)}_")
@@ -130,7 +133,7 @@ class _Driver:
     def configure(self, database: PETSc.Options) -> None:
         tao, options, bounded = self.tao, self.options, self.space.bounds is not None
         trust = options.globalization == "trust-region"
-        tao.setObjective(lambda _, x: self.evaluate(x))
+        tao.setObjective(self.value_for_tao)
         tao.setObjectiveGradient(self.evaluate_with_gradient, self.x.duplicate())
         tao.setGradient(self.evaluate_with_gradient)
         tao.setMonitor(self.record)
@@ -228,8 +231,27 @@ class _Driver:
         return self.gradient
 
     def evaluate_with_gradient(self, _: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        gradient.array[:] = self.differentiate(x) if math.isfinite(self.evaluate(x)) else 0.0
-        return self.value
+        if math.isfinite(self.evaluate(x)):
+            gradient.array[:] = self.differentiate(x)
+            return self.value
+        value, gradient.array[:] = self.barrier(x.array_r)
+        return value
+
+    def value_for_tao(self, _: PETSc.TAO, x: PETSc.Vec) -> float:
+        return self.value if math.isfinite(self.evaluate(x)) else self.barrier(x.array_r)[0]
+
+    def barrier(self, point: Array) -> tuple[float, Array | float]:
+        """A value and a gradient for a trial point at which the equation cannot be solved.
+
+        Most of TAO's methods stop at an infinite value. This parabola makes them shorten the step.
+        """
+        if self.accepted is None:
+            return math.inf, 0.0
+        start, value, gradient = self.accepted
+        step = point - start
+        fall = abs(self.objective.dot(gradient, step))
+        curvature = (_STEEPNESS + 1) * fall / (self.objective.dot(step, step) or 1.0)
+        return value + _STEEPNESS * fall, gradient + 2 * curvature * step
 
     def apply_hessian(self, direction: Array) -> Array:
         self.solution.hessian_actions += 1
@@ -301,6 +323,8 @@ class _Driver:
         _, value, gradient, *_ = tao.getSolutionStatus()
         if self.space.bounds is not None and self.space.has_metric:
             gradient = self.free_gradient_norm(self.space.bounds)
+        if value == self.value and self.gradient is not None and self.point is not None:
+            self.accepted = self.point, value, self.gradient
         history = self.solution.history
         repeated, self.resumed = self.resumed, False
         # TAO also reports a search that failed, and a step that a trust region rejected.

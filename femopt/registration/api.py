@@ -13,6 +13,7 @@ from femopt.imaging.image import Grid
 from femopt.imaging.large import coarse_level_grid
 from femopt.imaging.slabs import Slab, whole_grid
 from femopt.imaging.transforms.warps import at_rest
+from femopt.io.arguments import checked
 from femopt.io.images import ImageSource
 from femopt.migration import version1
 from femopt.optimize.objective import Penalty
@@ -41,6 +42,7 @@ from femopt.stack.probe import require_backend
 _WHOLE_BYTES, _SLAB_BYTES = 24, 36
 
 
+@checked
 def register(
     fixed: ImageSource,
     moving: ImageSource,

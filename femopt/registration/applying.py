@@ -17,6 +17,7 @@ from femopt.imaging.labels import looks_like_labels, read_labels
 from femopt.imaging.tensors import Storage, as_components, as_matrices
 from femopt.imaging.transforms.reorientation import reoriented
 from femopt.imaging.transforms.warps import determinant, lands_in, pull_back
+from femopt.io.arguments import checked
 from femopt.io.coordinates import announce, vector_signs
 from femopt.io.images import (
     FilePath,
@@ -24,7 +25,7 @@ from femopt.io.images import (
     as_stored,
     image_format,
     nifti,
-    read_image,
+    read_real,
     stated_intent,
     store_image,
 )
@@ -50,6 +51,7 @@ from femopt.runtime.wording import marked
 REORIENTATIONS = ("vectors", "tensors")
 
 
+@checked
 def warp_image(
     registration: Registrations,
     image: ImageSource,
@@ -116,7 +118,7 @@ def warp_image(
         raise InputError("`--space` is for points, meshes and `--reorient vectors`")
     # Images are pulled from where they go, against the way that points travel.
     chain, source = Chain.of(registration, inverse, frame), image
-    image = read_labels(image, frames=True) if labels else read_image(image)
+    image = read_labels(image, frames=True) if labels else read_real(image)
     chain.require_space(image)
     grid = _destination(chain, image, reference, lambda: Chain.of(registration, not inverse, frame))
     values = math.prod(grid.shape + image.array.shape[image.grid.dim :])
@@ -149,6 +151,7 @@ def warp_image(
     return replace(image, array=array, grid=warp.grid)
 
 
+@checked
 def warp_points(
     registration: Registrations, points: Array, *, inverse: bool = False, frame: int | None = None
 ) -> Array:
@@ -178,6 +181,7 @@ def warp_points(
     return Chain.of(registration, not inverse, frame).move(np.asarray(points, float))
 
 
+@checked
 def warp_mesh(
     registration: Registrations,
     mesh: MeshSource,
@@ -275,7 +279,7 @@ def _destination(
     opposite: Callable[[], Chain],
 ) -> Grid:
     if reference is not None:
-        reference = read_image(reference)
+        reference = read_real(reference)
         require_one_space(image, reference)
         return reference.grid
     if grid := chain.links[0].grid:

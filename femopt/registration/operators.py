@@ -9,7 +9,8 @@ import pyadjoint
 from femopt.core.tape import record_functional, record_linear
 from femopt.fem.values import Function, values_of
 from femopt.imaging.image import Image
-from femopt.io.images import ImageSource, read_image
+from femopt.io.arguments import checked
+from femopt.io.images import ImageSource, read_real
 from femopt.optimize.objective import Preconditioner
 from femopt.optimize.options import SolverOptions
 from femopt.registration.model.flow import velocity_on_grid
@@ -60,6 +61,7 @@ class RegistrationOperators:
     >>> warp = operators.warp(*problem.solve().controls)
     """
 
+    @checked
     def __init__(
         self,
         fixed: ImageSource,
@@ -68,7 +70,7 @@ class RegistrationOperators:
         *,
         derivatives: str = "exact",
     ) -> None:
-        options, fixed = options or RegistrationOptions(), read_image(fixed)
+        options, fixed = options or RegistrationOptions(), read_real(fixed)
         if options.backend != "fem" or options.intervals > 1 or options.affine_only:
             raise InputError("these operators need finite elements and a flow of one interval")
         is_traced = (

@@ -17,6 +17,12 @@ from femopt.results.result import Result
 from femopt.runtime import parallel
 from femopt.runtime.wording import flag
 
+_TABLES = {
+    "estimates": "Given the noise, each number has a standard deviation and a 90% interval.",
+    "correlations": "Near 1 or -1, the data can hardly tell two numbers apart.",
+    "weights": "The weights of the regularization that were tried.",
+}
+
 
 def render(result: Result) -> str:
     """All ranks call this, and they divide the figures among them."""
@@ -25,17 +31,23 @@ def render(result: Result) -> str:
         # Each command draws in the module that bears its first word.
         parts = import_module(f"femopt.report.{summary['command'].split()[0]}").sections(result)
     elif result.controls:
-        parts = [convergence(summary)]
+        parts = [
+            (name.capitalize(), _TABLES.get(name, ""), rows) for name, rows in result.tables.items()
+        ]
+        parts.append(convergence(summary))
     affine = _affine_rows(summary.get("parameters", {}).get("affine") or [])
     flags = {flag(name): value for name, value in summary["options"].items()}
     return filled("page.html", parts, summary=summary, affine=affine, flags=flags)
 
 
-def filled(template: str, parts: list[Section], **values: Any) -> str:
-    section = _templates().get_template("section.html").render
+def template(name: str) -> jinja2.Template:
+    return _templates().get_template(name)
+
+
+def filled(name: str, /, parts: list[Section], **values: Any) -> str:
+    section = template("section.html").render
     jobs = [partial(section, heading=a, caption=b, content=c) for a, b, c in parts]
-    page = _templates().get_template(template)
-    return page.render(sections=parallel.map_over_ranks(jobs), **values)
+    return template(name).render(sections=parallel.map_over_ranks(jobs), **values)
 
 
 @cache

@@ -10,7 +10,7 @@ from femopt.runtime import parallel
 from femopt.stack.probe import require_backend
 
 
-def describe_controls(controls: Sequence[Any]) -> list[dict[str, Any]]:
+def describe_controls(controls: Sequence[Any], names: Sequence[str] = ()) -> list[dict[str, Any]]:
     """For a summary: each number's value, and each function's file and name."""
     entries, meshes = list[dict[str, Any]](), dict[Any, int]()
     for index, control in enumerate(controls):
@@ -19,6 +19,8 @@ def describe_controls(controls: Sequence[Any]) -> list[dict[str, Any]]:
         else:
             number = meshes.setdefault(control.function_space().mesh().unique(), len(meshes))
             entries.append({"file": f"controls{number or ''}.h5", "name": f"control_{index}"})
+    for entry, name in zip(entries, names, strict=False):
+        entry["control"] = name
     return entries
 
 

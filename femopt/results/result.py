@@ -7,12 +7,13 @@ from typing import Any
 
 from femopt.imaging.image import Image
 from femopt.meshing.series import Series
+from femopt.runtime.display import Displayed, shortened
 
 FORMAT_VERSION = 1
 
 
-@dataclass(eq=False)
-class Result:
+@dataclass(eq=False, repr=False)
+class Result(Displayed):
     """What a solve returns, and the content of a result folder.
 
     Attributes
@@ -27,6 +28,8 @@ class Result:
         Each has a `mesh`, `times`, and `fields` on the mesh's vertices.
     controls : list
         For an `InverseProblem`, a function or a number for each control.
+    estimates : dict
+        The same by name, if the controls have names.
 
     Examples
     --------
@@ -42,3 +45,15 @@ class Result:
     controls: list[Any] = field(default_factory=list)
     # Private: the communicator of the controls' mesh.
     comm: Any = field(default=None, repr=False)
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        pairs = zip(self.summary.get("controls", ()), self.controls, strict=False)
+        return {entry["control"]: control for entry, control in pairs if "control" in entry}
+
+    def __repr__(self) -> str:
+        numbers = (f"{k} = {v:.4g}" for k, v in self.estimates.items() if isinstance(v, float))
+        groups: dict[str, Any] = {"images": self.images, "tables": self.tables, "series": self.series}
+        parts = [self.summary.get("verdict"), shortened(numbers)]
+        parts += [f"{kind} {shortened(names)}" for kind, names in groups.items() if names]
+        return f"<Result of {self.summary.get('command')}: {'; '.join(filter(None, parts))}>"

@@ -18,6 +18,10 @@ class SolverFailure(FemoptError):
     """A PDE solve did not converge. In a line search this only means that the step is too long."""
 
 
+class OutOfMemory(SolverFailure):
+    """A solver could not have the memory that it needs."""
+
+
 def reason(error: BaseException) -> str:
     """A library's message as one line."""
     lines = str(error).strip().splitlines() or [type(error).__name__]

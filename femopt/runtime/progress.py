@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
 
+from femopt.runtime.display import show_progress_in_notebook
 from femopt.runtime.wording import worded
 
 T = TypeVar("T")
 
 log = logging.getLogger("femopt")
+show_progress_in_notebook(log)
 _warnings: list[str] = []
 _unheard = ContextVar("unheard", default=False)
 _first_of_run = ContextVar("first_of_run", default=0)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from femopt.imaging.masks import union, widened
+from femopt.io.arguments import checked
 from femopt.io.images import ImageSource, read_scalar
 from femopt.meshing.files import MeshSource
 from femopt.migration import version1
@@ -47,6 +48,7 @@ _SLOWEST_GUESS = 0.02
 _MOST_SEARCH_CELLS = 100_000
 
 
+@checked
 def invert_tumor(
     inversion: Inversion | None = None,
     model: TumorModel | None = None,

@@ -13,6 +13,7 @@ from femopt.imaging.image import Image, bounding_box, require_one_space
 from femopt.imaging.interpolation.resampling import resample
 from femopt.imaging.labels import read_labels, require_any
 from femopt.imaging.masks import dice
+from femopt.io.arguments import checked
 from femopt.io.images import FilePath, ImageSource
 from femopt.meshing.mesh import volume_unit
 from femopt.results.result import Result
@@ -28,6 +29,7 @@ from femopt.tumor.preprocessing.observation import SegmentationScan, warn_of_unl
 _LEAST_FRACTION_IN_BRAIN = 0.5
 
 
+@checked
 def score_forecast(
     fit: Result | FilePath, later: ImageSource, options: Scoring | None = None
 ) -> Result:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from femopt.imaging.image import Image
+from femopt.io.arguments import checked
 from femopt.io.images import ImageSource
 from femopt.meshing.files import MeshSource
 from femopt.meshing.mesh import volume_unit
@@ -27,6 +28,7 @@ _VISIBLE_DENSITY = 0.2
 _NOTICEABLE = 0.02
 
 
+@checked
 def simulate_tumor(
     simulation: Simulation,
     model: TumorModel | None = None,

@@ -11,7 +11,7 @@ from femopt.cardiac.options import CardiacOptions
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.interpolation.resampling import resample
 from femopt.imaging.labels import read_labels, require_any
-from femopt.io.images import ImageSource, read_image
+from femopt.io.images import ImageSource, read_real
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -24,7 +24,7 @@ TOO_FEW_SLICES = "a 3D series needs two labeled slices or more; give one slice a
 
 def read_segmentation(source: ImageSource, series: Image, options: CardiacOptions) -> Image:
     """The labels of the segmented frame. They may be cropped, or stored for all frames."""
-    stored = read_image(source)
+    stored = read_real(source)
     if stored.array.ndim == stored.grid.dim:
         labels = read_labels(source)
     elif stored.array.shape[stored.grid.dim :] == series.array.shape[-1:]:

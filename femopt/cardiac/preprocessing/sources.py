@@ -9,7 +9,7 @@ import numpy as np
 
 from femopt.imaging.image import Grid, Image
 from femopt.io.dicom.stacks import LONGEST_BEAT, Stack, is_dicom, read_cines
-from femopt.io.images import ImageSource, read_image
+from femopt.io.images import ImageSource, read_real
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -25,7 +25,7 @@ class Source:
 
 def read_source(source: ImageSource) -> Source:
     if isinstance(source, Image) or not is_dicom(Path(source)):
-        series = read_image(source)
+        series = read_real(source)
         if series.array.ndim != series.grid.dim + 1:
             raise InputError(
                 f"{series.name}: a cine series needs its frames along the fourth axis; it "

@@ -27,7 +27,7 @@ from femopt.fem.values import Function, Space, Taped, filled, is_number, values_
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
-Control = Taped | Sequence[Taped] | None
+Control = Taped | Sequence[Taped] | Mapping[str, Taped] | None
 Conditions: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
 
 _NO_CONSTANT = (
@@ -45,6 +45,52 @@ class Posed:
     fixed: list[Undifferentiated]
 
 
+class Dependencies:
+    """The private copies for one operator. `inputs` are the originals of its `coefficients`.
+
+    Its `own` functions, such as the states, are not copied.
+    """
+
+    def __init__(self, space: Space, control: Control, own: Sequence[Function]) -> None:
+        if is_number(space):
+            raise InputError("the state must be a field, not a function of the real space")
+        self.space, self.own, self.control = space, list(own), _in_ufl(control, space)
+        self.copies: dict[Taped, Taped] = {}
+        self.coefficients: list[Coefficient] = []
+        self.inputs: list[Taped] = []
+        self.fixed = [fixed_mesh(space)]
+
+    def form(self, build: Callable[[], Form], states: Sequence[Function], source: object) -> Form:
+        """The equation that `build` makes for the first of the states."""
+        form = traced(build, states, "residual")
+        callers = [frame.f_locals for frame, _ in traceback.walk_stack(None)]
+        form = with_whole_functions(form, [source, *callers])
+        _require_equation(form, states[0])
+        return self.copied(form)[0]
+
+    def copied(self, expression: Any) -> tuple[Any, list[Coefficient]]:
+        """A form or an expression in terms of the copies, and the coefficients that it has."""
+        items = [item for item in terminals(expression) if not any(item is f for f in self.own)]
+        with pyadjoint.stop_annotating():
+            for item in items:
+                if item not in self.copies:
+                    self.copies[item] = self._copy(item)
+        used = [self.copies[item] for item in items]
+        present = [one for one in self.coefficients if any(one.function is f for f in used)]
+        return ufl.replace(expression, dict(zip(items, used, strict=True))), present
+
+    def boundary_value(self, condition: fd.DirichletBC) -> Taped:
+        return _value_of(condition, self.fixed)
+
+    def _copy(self, item: Taped) -> Taped:
+        if isinstance(item, fd.Constant) and item.ufl_shape:
+            self.fixed.append(Undifferentiated(item, _NO_CONSTANT))
+            return _copy(item)
+        self.coefficients.append(Coefficient(_space_for(item, self.space)))
+        self.inputs.append(item)
+        return self.coefficients[-1].function
+
+
 def pose(
     residual: Callable[..., Form],
     states: Sequence[Function],
@@ -54,41 +100,26 @@ def pose(
 ) -> Posed:
     """The equation `residual(*states, control)` = 0 for the first of the states."""
     space = states[0].function_space()
-    if is_number(space):
-        raise InputError("the state must be a field, not a function of the real space")
-    argument = _in_ufl(control, space)
-    form = traced(lambda: residual(*states, argument), states, "residual")
-    callers = [frame.f_locals for frame, _ in traceback.walk_stack(None)]
-    form = with_whole_functions(form, [residual, *callers])
-    _require_equation(form, states[0])
-    conditions = _listed(conditions)
-    fixed = [fixed_mesh(space)]
-    boundary_values = [_value_of(condition, fixed) for condition in conditions]
+    found = Dependencies(space, control, states)
+    form = found.form(lambda: residual(*states, found.control), states, residual)
+    conditions = listed(conditions)
+    values = list(map(found.boundary_value, conditions))
     with pyadjoint.stop_annotating():
-        copies, coefficients, inputs = {}, [], []
-        for item in terminals(form):
-            if any(item is state for state in states):
-                continue
-            if isinstance(item, fd.Constant) and item.ufl_shape:
-                copies[item] = _copy(item)
-                fixed.append(Undifferentiated(item, _NO_CONSTANT))
-                continue
-            coefficients.append(Coefficient(_space_for(item, space)))
-            copies[item] = coefficients[-1].function
-            inputs.append(item)
         equation = Equation(
-            ufl.replace(form, copies),
+            form,
             states[0],
-            coefficients,
+            found.coefficients,
             old=states[1] if len(states) > 1 else None,
-            dirichlet=DirichletRows(space, conditions, boundary_values) if conditions else None,
+            dirichlet=DirichletRows(space, conditions, values) if conditions else None,
             solver=solver,
         )
-    return Posed(equation, inputs + boundary_values, fixed)
+    return Posed(equation, found.inputs + values, found.fixed)
 
 
 def _in_ufl(control: Control, space: Space) -> Control:
     """UFL would take a taped number for a plain one, so a function stands in for it."""
+    if isinstance(control, Mapping):
+        return {name: _in_ufl(item, space) for name, item in control.items()}
     if isinstance(control, list | tuple):
         return [_in_ufl(item, space) for item in control]
     if not isinstance(control, pyadjoint.AdjFloat):
@@ -122,11 +153,11 @@ def _space_for(item: Taped, space: Space) -> Space:
     return own if own.index is None else own.collapse()
 
 
-def _listed(conditions: Conditions) -> list[fd.DirichletBC]:
-    listed = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
-    if not all(isinstance(one, fd.DirichletBC | None) for one in listed):
+def listed(conditions: Conditions) -> list[fd.DirichletBC]:
+    given = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
+    if not all(isinstance(one, fd.DirichletBC | None) for one in given):
         raise InputError("bcs must be DirichletBC objects; put other conditions in the residual")
-    return [one for one in listed if one is not None]
+    return [one for one in given if one is not None]
 
 
 def _value_of(condition: fd.DirichletBC, fixed: list[Undifferentiated]) -> Taped:

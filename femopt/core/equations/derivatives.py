@@ -19,24 +19,33 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
 T = TypeVar("T")
+_MOST_KEPT = 8
 
 
 class Cached(Generic[T]):
-    """What `make` gives, made again only when a parameter in `form` has changed."""
+    """What `make` gives, made again only when a parameter in `form` has changed.
+
+    It is kept for a few values of a parameter that `recurs`, as the length of a time step does.
+    """
 
     def __init__(self, make: Callable[[], T], form: Form, parameters: Sequence[Coefficient]):
         self.make, self.versions = make, [-1]
-        self.watched = [p for p in parameters if p.function in form.coefficients()]
+        watched = [p for p in parameters if p.function in form.coefficients()]
+        self.watched = [parameter for parameter in watched if not parameter.recurs]
+        self.recurring = [parameter for parameter in watched if parameter.recurs]
+        self.made: dict[tuple[float, ...], T] = {}
 
     def __call__(self) -> T:
         versions = [parameter.version for parameter in self.watched]
+        key = tuple(parameter.value[0] for parameter in self.recurring)
         if versions != self.versions:
             # The old one goes first, or both would have to fit in memory.
-            self.versions = [-1]
-            vars(self).pop("made", None)
-            self.made = self.make()
-            self.versions = versions
-        return self.made
+            self.made, self.versions = {}, versions
+        if key not in self.made:
+            if len(self.made) == _MOST_KEPT:
+                self.made.popitem()
+            self.made[key] = self.make()
+        return self.made[key]
 
 
 class PartialDerivative:

@@ -6,7 +6,6 @@ Time steps and equilibria both stand on it. Matrices and factors last until a θ
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -19,26 +18,16 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 
 from femopt.core.equations.derivatives import Cached, PartialDerivative
 from femopt.core.equations.dirichlet import DirichletRows
-from femopt.core.equations.jacobians import Jacobian, Strategy
+from femopt.core.equations.jacobians import Jacobian
+from femopt.core.equations.newton import Newton
 from femopt.core.equations.parameters import Coefficient
+from femopt.core.equations.strategy import Strategy
 from femopt.core.stepping.evolution import Parameter, StepRecord
-from femopt.core.stepping.midpoint import NOTHING, SecondOrder
-from femopt.fem.algebra import VectorForm, compressed, configure, multiply
+from femopt.core.stepping.midpoint import NOTHING, Point, SecondOrder
+from femopt.fem.algebra import VectorForm, compressed, multiply
 from femopt.fem.internals import get_assembler
-from femopt.fem.values import Function, filled
+from femopt.fem.values import Function, filled, values_of
 from femopt.runtime.arrays import Array
-from femopt.runtime.errors import SolverFailure
-
-_NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_max_it": 25, "snes_linesearch_type": "bt"}
-
-
-@dataclass
-class Point:
-    """A solution. The equation may keep its factors and derivatives there in `cache`."""
-
-    state: Array
-    old: Array = field(default_factory=NOTHING.copy)
-    cache: dict[Any, Any] = field(default_factory=dict)
 
 
 class Componentwise(NamedTuple):
@@ -94,12 +83,12 @@ class Equation:
         self._quick = quicker and cache(lambda n: quicker(self.matrix_forms[n]))
         self.matrix_forms = [expand_derivatives(fd.derivative(whole, v)) for v in variables]
         self.linear = _is_affine(whole, self.matrix_forms, variables)
-        self.strategy = Strategy(self.space, solver or {}, cached=self.linear)
+        self.options = solver or {}
+        self.strategy = Strategy(self.space, self.options, self.linear, is_step=old is not None)
         self.assembled: fd.Matrix | None = None
         self._assembler = cache(lambda n: get_assembler(self.matrix_forms[n], mat_type="aij"))
         self.keeps_factors, self.keeps_derivatives = True, False
         self.derivative = cache(self._make_derivative)
-        self._snes = cache(self._make_snes)
         self._curvatures = cache(self._make_curvatures)
 
     def solve(self, guess: Array, old: Array, on_boundary: Array) -> Array:
@@ -111,21 +100,21 @@ class Equation:
             return state
         if self.old is not None:
             filled(self.old, old)
-        return self._newton(
+        return self._newton.solve(
             np.where(self.dirichlet.fixed, on_boundary, guess) if self.dirichlet else guess
         )
 
     def respond(self, source: Array, old: Array, on_boundary: Array = NOTHING) -> Array:
         """The solution of a linear equation with another source."""
         if self.old is not None:
-            source = source + self._couple(old, None)
+            source = source + self.couple(old, None)
         return self.constant_jacobian().solve(self._right_side(source, on_boundary))
 
     def tangent(self, at: Point | StepRecord, old: Array, on_boundary: Array) -> Array:
         """The state's change along those of the old state, the boundary and the parameters."""
         jacobian, kept = self._linearize_at(at), at.cache if self.keeps_derivatives else None
-        source = np.zeros_like(at.state) if self.old is None else self._couple(old, kept)
-        for coefficient in self._active():
+        source = np.zeros_like(at.state) if self.old is None else self.couple(old, kept)
+        for coefficient in self.active():
             source += self.derivative(coefficient).tangent(coefficient.direction, kept)
         return jacobian.solve(self._right_side(source, on_boundary))
 
@@ -136,7 +125,7 @@ class Equation:
 
         It adds to the coefficients' sensitivities; with a `second_order`, second-order terms too.
         """
-        jacobian, active = self._linearize_at(at), self._active()
+        jacobian, active = self._linearize_at(at), self.active()
         kept = at.cache if self.keeps_derivatives else None
         second = self._second_order(second_order, active) if second_order else {}
         solution = jacobian.solve(weight - second.get(self.state, 0), transpose=True)
@@ -146,8 +135,11 @@ class Equation:
             coefficient.collect(-adjoint_form - second.get(coefficient.function, 0))
         on_old = NOTHING
         if self.old is not None:
-            on_old = -self._couple(multiplier, kept, transpose=True) - second.get(self.old, 0)
+            on_old = -self.couple(multiplier, kept, transpose=True) - second.get(self.old, 0)
         return on_old, solution - multiplier if self.dirichlet else NOTHING, multiplier
+
+    def flush(self) -> None:
+        """Called at the end of a backward sweep, for sensitivities that are added up late."""
 
     @cached_property
     def constant_jacobian(self) -> Cached[Jacobian]:
@@ -159,11 +151,13 @@ class Equation:
         return Cached(lambda: self._without_zeros(1), form, self.coefficients)
 
     @cached_property
+    def at_rest(self) -> Form:
+        """The form with the states at 0."""
+        return ufl.replace(self.form, dict.fromkeys(self.states, ufl.zero(*self.state.ufl_shape)))
+
+    @cached_property
     def _source(self) -> Cached[Array]:
-        at_rest = ufl.replace(
-            self.form, dict.fromkeys(self.states, ufl.zero(*self.state.ufl_shape))
-        )
-        return Cached(VectorForm(at_rest, self.space), at_rest, self.coefficients)
+        return Cached(VectorForm(self.at_rest, self.space), self.at_rest, self.coefficients)
 
     def _set_tolerance(self, which: str) -> None:
         if self.tolerances:
@@ -197,13 +191,13 @@ class Equation:
             at.cache["jacobian"] = self._jacobian()
         return at.cache["jacobian"]
 
-    def _active(self) -> tuple[Coefficient, ...]:
+    def active(self) -> tuple[Coefficient, ...]:
         return tuple(coefficient for coefficient in self.coefficients if coefficient.active)
 
     def _right_side(self, source: Array, on_boundary: Array) -> Array:
         return np.where(self.dirichlet.fixed, on_boundary, -source) if self.dirichlet else -source
 
-    def _couple(self, values: Array, kept: dict[Any, Any] | None, transpose: bool = False) -> Array:
+    def couple(self, values: Array, kept: dict[Any, Any] | None, transpose: bool = False) -> Array:
         """∂F/∂old, applied."""
         if not self.flat:
             return multiply(self._coupling(), values, transpose)
@@ -240,41 +234,19 @@ class Equation:
             if variable in along.coefficients()
         }
 
-    def _make_snes(self, direct: bool) -> tuple[PETSc.SNES, Any]:
-        residual, dirichlet = VectorForm(self.form, self.space), self.dirichlet
+    @cached_property
+    def _newton(self) -> Newton:
+        form, dirichlet = VectorForm(self.form, self.space), self.dirichlet
 
-        def evaluate(_: PETSc.SNES, state: PETSc.Vec, result: PETSc.Vec) -> None:
-            filled(self.state, state.array_r)
-            result.array[:] = (~dirichlet.fixed * residual() if dirichlet else residual()).ravel()
+        def residual(state: Array) -> Array:
+            filled(self.state, state)
+            return ~dirichlet.fixed * form() if dirichlet else form()
 
-        def linearize(_: PETSc.SNES, state: PETSc.Vec, *__: PETSc.Mat) -> None:
-            filled(self.state, state.array_r)
-            matrix = self._assemble()
-            if dirichlet:
-                dirichlet.decouple(matrix)
+        def linearize(state: Array) -> PETSc.Mat:
+            filled(self.state, state)
+            return dirichlet.decouple(self._assemble()) if dirichlet else self._assemble()
 
-        matrix = self._assemble()
-        snes = PETSc.SNES().create(matrix.comm)
-        snes.setFunction(evaluate, matrix.createVecLeft())
-        snes.setJacobian(linearize, matrix)
-        # The next step makes up for what this one leaves.
-        inexact = {"ksp_rtol": 1e-6} if self.strategy.may_change else {}
-        return snes, configure(snes, _NEWTON | self.strategy.options | inexact)
-
-    def _newton(self, guess: Array) -> Array:
-        snes, options = self._snes(self.strategy.direct)
-        state = PETSc.Vec().createWithArray(guess.flatten(), comm=snes.comm)
-        with options.inserted_options():
-            snes.solve(None, state)
-        if snes.reason == snes.ConvergedReason.DIVERGED_LINEAR_SOLVE and self.strategy.may_change:
-            self.strategy.go_direct()
-            return self._newton(guess)
-        if snes.reason < 0:
-            raise SolverFailure(
-                f"Newton's method did not converge (PETSc reason {snes.reason}); the time step or "
-                "the load may be too large"
-            )
-        return state.array_r.reshape(guess.shape).copy()
+        return Newton(residual, linearize, values_of(self.state), self.strategy, self.options)
 
 
 def _is_affine(form: Form, derivatives: Sequence[Form], variables: Sequence[Function]) -> bool:

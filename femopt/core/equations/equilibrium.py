@@ -6,11 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femopt.core.equations.equation import Equation, Point
-from femopt.core.stepping.midpoint import NOTHING, SecondOrder
+from femopt.core.equations.equation import Equation
+from femopt.core.stepping.midpoint import NOTHING, Point, SecondOrder
 from femopt.fem.values import values_of
 from femopt.optimize.operators import Operator, Values
 from femopt.runtime.arrays import Array
+from femopt.runtime.errors import SolverFailure
+
+_SHORTEST_STEP = 1 / 8
 
 
 class Equilibrium(Operator):
@@ -70,3 +73,40 @@ class Equilibrium(Operator):
     def _perturb(self, directions: Sequence[Array]) -> None:
         for parameter, direction in zip(self.parameters, directions, strict=True):
             parameter.perturb(direction)
+
+
+class RepeatableEquilibrium(Equilibrium):
+    """Its state depends on the inputs alone, also where the equation has several solutions.
+
+    Newton's method always starts from the guess. If that fails, the inputs go step by step from the
+    first ones that were solved for to the new ones.
+    """
+
+    def __init__(self, equation: Equation, guess: Array) -> None:
+        super().__init__(equation, guess)
+        self.guess = guess
+        self.first: tuple[Sequence[Array], Array] | None = None
+
+    def evaluate(self, inputs: Sequence[Array]) -> list[Array]:
+        self.point = Point(self.guess)
+        try:
+            found = super().evaluate(inputs)
+        except SolverFailure:
+            if self.first is None or self.equation.linear:
+                raise
+            found = self._continued(*self.first, inputs)
+        self.first = self.first or (inputs, self.state)
+        return found
+
+    def _continued(self, start: Sequence[Array], state: Array, end: Sequence[Array]) -> list[Array]:
+        self.point, done, step = Point(state), 0.0, 0.5
+        while done < 1:
+            fraction = min(done + step, 1.0)
+            between = [(1 - fraction) * a + fraction * b for a, b in zip(start, end, strict=True)]
+            try:
+                super().evaluate(between)
+                done = fraction
+            except SolverFailure:
+                if (step := step / 2) < _SHORTEST_STEP:
+                    raise
+        return [self.state]

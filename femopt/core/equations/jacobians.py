@@ -1,53 +1,18 @@
-"""Solving with an equation's Jacobian."""
+"""The linear systems of an equation, with its Dirichlet conditions."""
 
 from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from femopt.core.equations.dirichlet import DirichletRows
-from femopt.fem.algebra import DIRECT, LinearSolver, multiply
-from femopt.fem.values import Space
+from femopt.core.equations.strategy import Strategy
+from femopt.fem.algebra import LinearSolver, multiply
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.runtime.errors import SolverFailure
+from femopt.runtime.errors import OutOfMemory, SolverFailure
 
-_KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-12, "ksp_max_it": 90, "pc_type": "bjacobi"}
-_EXACT_BLOCKS = {"sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": "qmd"}
-
-
-class Strategy:
-    """GMRES, which suits time steps, until it fails once; from then on a direct solver.
-
-    Each rank factors its block: exactly where that is cheap and used often, and else incompletely.
-    Options that name a preconditioner are taken as they are.
-    """
-
-    def __init__(self, space: Space, given: Mapping[str, Any], cached: bool) -> None:
-        self.given, self.direct = dict(given), len(space) > 1
-        self.blocks: dict[str, Any] = {"sub_pc_type": "ilu"}
-        if space.mesh().unique().topological_dimension < 3:
-            self.blocks = _EXACT_BLOCKS if cached else {"sub_pc_factor_levels": 2}
-
-    @property
-    def options(self) -> dict[str, Any]:
-        if "pc_type" in self.given:
-            return self.given
-        return (DIRECT if self.direct else _KRYLOV | self.blocks) | self.given
-
-    @property
-    def linear_options(self) -> dict[str, Any]:
-        """PETSc would complain of Newton's, which a linear solver leaves unused."""
-        return {name: value for name, value in self.options.items() if not name.startswith("snes")}
-
-    @property
-    def may_change(self) -> bool:
-        return not self.direct and "pc_type" not in self.given
-
-    def go_direct(self) -> None:
-        self.direct = True
+_WORST_CANCELLATION = 1e12
 
 
 class Jacobian:
@@ -57,13 +22,16 @@ class Jacobian:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, strategy: Strategy, dirichlet: DirichletRows | None, flat: bool
+        self,
+        matrix: PETSc.Mat,
+        strategy: Strategy,
+        dirichlet: DirichletRows | None,
+        flat: bool,
+        tolerance: float | None = None,
     ) -> None:
         self.matrix, self.strategy, self.dirichlet, self.flat = matrix, strategy, dirichlet, flat
-        self.solver = LinearSolver(
-            dirichlet.decouple(matrix.copy()) if dirichlet else matrix, strategy.linear_options
-        )
-        self.may_change = strategy.may_change
+        self.tolerance, self.is_checked = tolerance, not flat
+        self._prepare(dirichlet.decouple(matrix.copy()) if dirichlet else matrix)
 
     def solve(self, right_side: Array, transpose: bool = False) -> Array:
         if not self.flat:
@@ -80,15 +48,46 @@ class Jacobian:
             solution = np.where(fixed, flat, free)
         return solution.reshape(right_side.shape)
 
+    def _prepare(self, matrix: PETSc.Mat) -> None:
+        self.solver = self.strategy.solver(matrix, self.tolerance)
+        self.method = self.strategy.method
+        self.transposed: LinearSolver | None = None
+
     def _solve(self, right_side: Array, transpose: bool) -> Array:
         try:
-            return self.solver.solve(right_side, transpose)
+            return self._attempt(right_side, transpose)
+        except OutOfMemory:
+            raise
         except SolverFailure as error:
-            if not self.may_change:
+            if not self.strategy.give_up_on(self.method):
                 raise SolverFailure(f"{error}; has the equation exactly one solution?") from error
-        self.strategy.go_direct()
-        self.solver, self.may_change = (
-            LinearSolver(self.solver.matrix, self.strategy.linear_options),
-            False,
-        )
+        self._prepare(self.solver.matrix)
         return self._solve(right_side, transpose)
+
+    def _attempt(self, right_side: Array, transpose: bool) -> Array:
+        solver = self.solver
+        if transpose and not solver.symmetric and self.method in ("indefinite", "fields"):
+            # These preconditioners are built for one direction.
+            if self.transposed is None:
+                self.transposed = self.strategy.solver(
+                    solver.matrix.copy().transpose(), self.tolerance
+                )
+            return self.transposed.solve(right_side)
+        solution = solver.solve(right_side, transpose)
+        if not (self.is_checked or transpose):
+            # A matrix that serves many steps is checked once.
+            self.is_checked = _require_solution(solver.matrix, solution, right_side)
+            self.is_checked &= self.strategy.is_step
+        return solution
+
+
+def _require_solution(matrix: PETSc.Mat, solution: Array, right_side: Array) -> bool:
+    """A solver that meets a singular matrix may divide by a rounding error, and report success.
+
+    Returns whether the right side could show that.
+    """
+    terms = matrix.getDiagonal().array_r * solution, right_side
+    size, given = np.sqrt(parallel.total(np.square(terms).sum(axis=1)))
+    if not size <= _WORST_CANCELLATION * given:
+        raise SolverFailure("the matrix is singular, as it is when a boundary condition is missing")
+    return bool(given)

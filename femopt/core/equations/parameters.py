@@ -13,7 +13,8 @@ from femopt.runtime.arrays import Array
 class Coefficient(Parameter):
     """A parameter whose value is also `function`. `variation` stands for a direction in forms."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, recurs: bool = False) -> None:
+        self.recurs = recurs
         self.space, self.function, self.variation = space, fd.Function(space), fd.Function(space)
         super().__init__(values_of(self.function), is_number(space))
 

@@ -27,6 +27,7 @@ class Parameter:
     def __init__(self, zeros: Array, replicated: bool) -> None:
         self.value, self.direction, self.sensitivity = zeros.copy(), zeros.copy(), zeros.copy()
         self.replicated, self.version, self.active = replicated, 0, True
+        self.perturbations = 0
 
     def assign(self, values: Array | float) -> None:
         if parallel.total(int(np.any(self.value != values))):
@@ -35,6 +36,7 @@ class Parameter:
 
     def perturb(self, direction: Array) -> None:
         self.direction[...] = direction
+        self.perturbations += 1
 
     def take_sensitivity(self) -> Array:
         """What a backward sweep has collected. Each rank has only its part of a shared one."""
@@ -99,9 +101,13 @@ class Evolution(Operator):
     """The operator from an initial state and parameters to the state after each time interval."""
 
     def __init__(
-        self, intervals: Sequence[Sequence[Step]], parameters: Sequence[Parameter]
+        self,
+        intervals: Sequence[Sequence[Step]],
+        parameters: Sequence[Parameter],
+        flush: Callable[[], None] = lambda: None,
     ) -> None:
-        self.intervals, self.parameters = intervals, parameters
+        """`flush` is called at the end of each backward sweep."""
+        self.intervals, self.parameters, self.flush = intervals, parameters, flush
         self.history: list[list[tuple[Step, StepRecord]]] = []
 
     def evaluate(self, inputs: Sequence[Array], remember: bool = True) -> list[Array]:
@@ -148,4 +154,5 @@ class Evolution(Operator):
                 weight, multiplier = step.backward(step_record, weight, full_newton)
                 if remember:
                     step_record.multiplier = multiplier
+        self.flush()
         return [weight, *(parameter.take_sensitivity() for parameter in self.parameters)]

@@ -1,7 +1,8 @@
-"""The implicit midpoint rule, which for a linear equation is the Crank-Nicolson method."""
+"""The implicit midpoint rule and backward Euler, as steps of an `Evolution`."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,15 @@ if TYPE_CHECKING:
 
 NOTHING = np.zeros(0)
 """Stands for the old state or the boundary values of an equation that has none."""
+
+
+@dataclass
+class Point:
+    """A solution. The equation may keep its factors and derivatives there in `cache`."""
+
+    state: Array
+    old: Array = field(default_factory=NOTHING.copy)
+    cache: dict[Any, Any] = field(default_factory=dict)
 
 
 class SecondOrder(NamedTuple):
@@ -56,6 +66,28 @@ class MidpointStep:
             self.dirichlet.collect(reaction / 2)
             on_old += reaction / 2
         return on_old - weight, multiplier
+
+
+class EulerStep:
+    """Solves an equation for the new state: the backward Euler method."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.dirichlet = equation, equation.dirichlet
+
+    def forward(self, old: Array) -> Array:
+        return self.equation.solve(old, old, self.dirichlet.values() if self.dirichlet else NOTHING)
+
+    def tangent(self, at: StepRecord) -> Array:
+        on_boundary = self.dirichlet.directions() if self.dirichlet else NOTHING
+        return self.equation.tangent(Point(at.new, at.old, at.cache), at.old_tangent, on_boundary)
+
+    def backward(self, at: StepRecord, weight: Array, full_newton: bool) -> tuple[Array, Array]:
+        second = SecondOrder(at.multiplier, at.new_tangent, at.old_tangent) if full_newton else None
+        point = Point(at.new, at.old, at.cache)
+        on_old, reaction, multiplier = self.equation.backward(point, weight, second)
+        if self.dirichlet:
+            self.dirichlet.collect(reaction)
+        return on_old, multiplier
 
 
 class AffineEquation:

@@ -9,7 +9,7 @@ from femopt.imaging.image import Grid, Image, transform
 from femopt.imaging.interpolation.resampling import sample
 from femopt.imaging.interpolation.splines import Spline
 from femopt.io.coordinates import signs
-from femopt.io.images import FilePath, read_image
+from femopt.io.images import FilePath, read_real
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -18,7 +18,7 @@ SPLINE_REACH = 12
 
 
 def read_vectors(path: FilePath) -> Image:
-    field = read_image(path)
+    field = read_real(path)
     count = field.array.shape[-1]
     if field.array.ndim == field.grid.dim or count not in (field.grid.dim, 3):
         raise InputError(f"{path}: shape {field.array.shape} is not that of a displacement field")

@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from femopt.imaging.image import Grid, Image
 from femopt.imaging.interpolation.resampling import sample
 from femopt.meshing.domains.anatomy import Anatomy
 from femopt.meshing.facets import Adjacency, area_vectors
@@ -38,25 +39,18 @@ _VIEWS = {"from above": ((1, 0, 0), (0, 1, 0)), "from the left": ((0, -1, 0), (0
 def mesh_page(
     mesh: Mesh, anatomy: Anatomy, name: str, settings: dict[str, Any], warnings: list[str]
 ) -> str:
-    grid = anatomy.voxels.grid
-    # A plane off the middle misses the gap between the hemispheres, and the lattice's vertices.
-    center = (
-        mesh.points.mean(axis=0)
-        + np.ptp(mesh.points, axis=0) * (-0.1013, 0.0107, 0.1003)[: mesh.dim]
-    )
-    planes = planes_through(grid, [slice(0, n) for n in grid.shape], center)
     sections: list[Section] = [
         (
             "Regions",
             "The cells in the color of their regions. Black lines are the input's borders, which "
             "the colors should follow.",
-            partial(_regions, mesh, anatomy, planes),
+            partial(draw_regions, mesh, anatomy.voxels),
         ),
         ("Volumes", "A region's tag selects its cells, as in dx(1).", region_rows(mesh, anatomy)),
     ]
     if len(mesh.facets):
         caption = "Each tag of the facets has a color. Any untagged part of the boundary has none."
-        sections.append(("Boundaries and interfaces", caption, partial(_facets, mesh, planes)))
+        sections.append(("Boundaries and interfaces", caption, partial(_facets, mesh)))
         caption = "A boundary's tag serves in ds and DirichletBC, and an interface's in dS."
         sections.append(("Areas", caption, facet_rows(mesh)))
     if mesh.dim == 3:
@@ -70,23 +64,34 @@ def mesh_page(
     return filled("mesh.html", sections, name=name, facts=facts, warnings=warnings, flags=flags)
 
 
-def _regions(mesh: Mesh, anatomy: Anatomy, planes: list[Plane]) -> Figure:
+def draw_regions(mesh: Mesh, voxels: Image | None) -> Figure:
+    """With the borders of the `voxels`' regions, if there are any."""
+    planes, present = _planes(mesh), np.unique(mesh.tags)
     figure, grid = _frames(planes)
     for panel, plane in zip(grid, planes, strict=True):
         polygons, tags = cut(mesh, plane)
-        colors = _colors(_REGION_COLORS, np.searchsorted(anatomy.tags[1:], tags))
-        panel.add_collection(
-            PolyCollection(polygons, facecolors=colors, edgecolors="#24466b80", linewidths=0.15)
-        )
-        voxels = sample(anatomy.voxels, plane.points, order=0)
-        for region in np.unique(voxels[voxels > 0]):
-            plane.outline(panel, 1.0 * (voxels == region), 0.5, "black", linewidths=0.4)
-    _legend(figure, [row["region"] for row in region_rows(mesh, anatomy)], _REGION_COLORS)
+        colors = _colors(_REGION_COLORS, np.searchsorted(present, tags))
+        cells = PolyCollection(polygons, facecolors=colors, edgecolors="#24466b80", linewidths=0.15)
+        panel.add_collection(cells)
+        regions = np.zeros(0) if voxels is None else sample(voxels, plane.points, order=0)
+        for region in np.unique(regions[regions > 0]):
+            plane.outline(panel, 1.0 * (regions == region), 0.5, "black", linewidths=0.4)
+    names = {tag: name for name, tag in mesh.regions.items()}
+    _legend(figure, [names.get(tag, f"tag {tag}") for tag in present.tolist()], _REGION_COLORS)
     return figure
 
 
-def _facets(mesh: Mesh, planes: list[Plane]) -> Figure:
-    figure, grid = _frames(planes)
+def _planes(mesh: Mesh) -> list[Plane]:
+    extent = np.ptp(mesh.points, axis=0)
+    affine = np.diag([*1.06 * extent, 1.0])
+    affine[:-1, -1] = mesh.points.min(axis=0) + extent / 2
+    # A plane off the middle misses the gap between the hemispheres, and the lattice's vertices.
+    center = mesh.points.mean(axis=0) + extent * (-0.1013, 0.0107, 0.1003)[: mesh.dim]
+    return planes_through(Grid((1,) * mesh.dim, affine), [slice(0, 1)] * mesh.dim, center)
+
+
+def _facets(mesh: Mesh) -> Figure:
+    figure, grid = _frames(planes := _planes(mesh))
     for panel, plane in zip(grid, planes, strict=True):
         panel.add_collection(PolyCollection(cut(mesh, plane)[0], color="#ececec", linewidths=0.3))
         segments, tags = cut_facets(mesh, plane)

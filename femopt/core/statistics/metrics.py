@@ -15,7 +15,14 @@ from ufl import Form
 from ufl.algorithms import expand_derivatives
 
 from femopt.core.tape import dual, space_of
-from femopt.fem.algebra import DIRECT, LinearSolver, assemble_matrix, local_rows, multiply
+from femopt.fem.algebra import (
+    LinearSolver,
+    assemble_matrix,
+    factoring,
+    is_symmetric,
+    local_rows,
+    multiply,
+)
 from femopt.fem.values import is_field, values_of
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
@@ -25,7 +32,7 @@ Inverse = Callable[[Array], Array]
 
 _FOR_MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
 _WORST_CONDITION = 1e11
-_COLUMNS_AT_ONCE = 128
+_COLUMNS_AT_ONCE, _LARGE = 64, 10_000
 
 
 def riesz_map(control: pyadjoint.Control) -> Inverse:
@@ -93,7 +100,13 @@ def metric_of(
         return NumberMetric(fd.assemble(fd.replace(form, dict.fromkeys(form.arguments(), unit))))
     if [argument.function_space() for argument in form.arguments()] != [space, space]:
         raise InputError(f"{name} must be a penalty on its control, or bilinear on its space")
-    return FieldMetric(assemble_matrix(form), solver or DIRECT, name)
+    matrix = assemble_matrix(form)
+    return FieldMetric(matrix, solver or direct_solver(matrix), name)
+
+
+def direct_solver(matrix: PETSc.Mat) -> dict[str, object]:
+    """A metric is solved with very often, so its factors pay."""
+    return factoring(matrix.size[0] > _LARGE and is_symmetric(matrix))
 
 
 class NumberMetric:
@@ -106,8 +119,8 @@ class NumberMetric:
     def solve(self, values: Array) -> Array:
         return values / self.weight
 
-    def inverse_diagonal(self) -> Array:
-        return np.array([1 / self.weight])
+    def variance_beyond(self, modes: Array, probes: int | None) -> Array:
+        return 1 / self.weight - np.square(modes).sum(axis=0)
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
         return random.standard_normal((count, 1)) / np.sqrt(self.weight)
@@ -125,17 +138,12 @@ class FieldMetric:
     def solve(self, values: Array) -> Array:
         return self.solver.solve(values.ravel()).reshape(values.shape)
 
-    def inverse_diagonal(self) -> Array:
-        """Exactly, by one solve for each unknown."""
-        first, last = self.matrix.owner_range
-        diagonal = np.zeros(last - first)
-        for start in range(0, self.matrix.size[0], _COLUMNS_AT_ONCE):
-            rows = np.arange(max(start, first), min(start + _COLUMNS_AT_ONCE, last))
-            units = np.zeros((last - first, _COLUMNS_AT_ONCE))
-            units[rows - first, rows - start] = 1
-            solved = self._on_columns(self.solver.ksp.matSolve, units)
-            diagonal[rows - first] = solved[rows - first, rows - start]
-        return diagonal
+    def variance_beyond(self, modes: Array, probes: int | None) -> Array:
+        return probed_diagonal(self.solve_columns, self.matrix.owner_range, modes, probes)
+
+    def solve_columns(self, columns: Array) -> Array:
+        with self.solver.options.inserted_options():
+            return self._on_columns(self.solver.ksp.matSolve, columns)
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
         """Rows with the covariance R⁻¹: D^(-1/2) S^(-1/2) times white noise.
@@ -202,3 +210,22 @@ class FieldMetric:
         given.destroy()
         result.destroy()
         return values
+
+
+def probed_diagonal(
+    apply: Callable[[Array], Array], rows: tuple[int, int], modes: Array, probes: int | None
+) -> Array:
+    """The diagonal of C - VᵀV, where `apply` gives C times some columns, and V has the `modes`.
+
+    Each probe has random signs on every k-th unknown (Bekas et al., 2007). With as many probes as
+    unknowns, or None, the result is exact.
+    """
+    count = parallel.total(rows[1] - rows[0])
+    count = min(probes or count, count)
+    colors, diagonal = np.arange(*rows) % count, np.zeros(rows[1] - rows[0])
+    signs = np.random.default_rng(parallel.rank()).choice([-1.0, 1.0], len(colors))
+    for first in range(0, count, _COLUMNS_AT_ONCE):
+        columns = signs[:, None] * (colors[:, None] == first + np.arange(_COLUMNS_AT_ONCE))
+        products = apply(columns) - modes.T @ parallel.total(modes @ columns)
+        diagonal += np.einsum("ij,ij->i", columns, products)
+    return diagonal

@@ -1,0 +1,1 @@
+"""Blocks that stand in for Firedrake's own where those would be slow or wrong."""
