@@ -95,7 +95,10 @@ def measure(arguments: argparse.Namespace) -> None:
     pause_annotation()
     # The first round compiles. Each has a new point, so that nothing is left from the one before.
     rounds = [
-        [seconds(job) for job in (lambda: cost(point), cost.derivative, lambda: cost.hessian(along))]  # noqa: B023
+        [
+            seconds(job)
+            for job in (lambda: cost(point), cost.derivative, lambda: cost.hessian(along))
+        ]  # noqa: B023
         for point, along in list(zip(waves, waves[::-1], strict=True))[: 1 + arguments.repeats]
     ]
     value, gradient, hessian = np.median(rounds[1:] or rounds, axis=0)

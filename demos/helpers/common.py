@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from mpi4py import MPI
 from nilearn import datasets
+from scipy import ndimage
 
 import femopt
 
@@ -44,6 +45,18 @@ def atlas(kind: str, z: float | None = None) -> femopt.Image:
     layer = round((z - affine[2, 3]) / affine[2, 2])
     affine[:, 3] += layer * affine[:, 2]
     return femopt.Image.from_array(array[:, :, layer, None], affine)
+
+
+def tissue_labels() -> femopt.Image:
+    """The atlas at 2 mm: 1 is gray matter, 2 white matter, and 4 the lateral ventricles."""
+    gray, white = (atlas(kind).array[::2, ::2, ::2] for kind in ("gm", "wm"))
+    labels = np.where(gray + white > 0.5, 1 + (white > gray), 0)
+    spaces = ndimage.label(ndimage.binary_erosion(labels == 0, border_value=1))[0]
+    closed = (
+        (spaces > 0) & (spaces != spaces[0, 0, 0]) & (np.bincount(spaces.ravel())[spaces] > 100)
+    )
+    labels[ndimage.binary_dilation(closed, iterations=3, mask=labels == 0)] = 4
+    return femopt.Image.from_array(labels, atlas("gm").affine * (2, 2, 2, 1))
 
 
 def slice_mesh(size: float) -> femopt.Mesh:

@@ -187,7 +187,9 @@ class Fit:
     def _require_weight(self, weight: Any) -> None:
         if weight is None:
             return
-        if not (weight in weights.METHODS or (isinstance(weight, Real) and 0 < float(weight) < math.inf)):
+        if not (
+            weight in weights.METHODS or (isinstance(weight, Real) and 0 < float(weight) < math.inf)
+        ):
             methods = " or ".join(map(repr, weights.METHODS))
             raise InputError(f"weight must be a number above 0, {methods}, not {weight!r}")
         if not self.recording or self.recording.regularization is None:

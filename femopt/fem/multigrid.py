@@ -16,6 +16,8 @@ from femopt.runtime.arrays import Array
 MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_aggressive_coarsening": 2,
+    "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
 # A stiffness matrix keeps less than this fraction of a constant, compared with its diagonal.

@@ -46,7 +46,9 @@ def total_variation(
     form = size * dx if _varies_in_cells(field) else Form([])
     if (facets := _facets_of(field, dx, dS)) is None:
         return form
-    least = (avg(rounding) if extract_coefficients(ufl.as_ufl(rounding)) else rounding) * _distance(field)
+    least = (avg(rounding) if extract_coefficients(ufl.as_ufl(rounding)) else rounding) * _distance(
+        field
+    )
     return form + (sqrt(inner(jump(field), jump(field)) + least**2) - least) * facets
 
 

@@ -32,7 +32,7 @@ def plot(item: Any) -> Figure:
         return stream.getvalue()
 
     # Without pyplot, a notebook would show only the figure's name.
-    figure._repr_png_ = png  
+    figure._repr_png_ = png
     return figure
 
 

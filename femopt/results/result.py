@@ -53,7 +53,11 @@ class Result(Displayed):
 
     def __repr__(self) -> str:
         numbers = (f"{k} = {v:.4g}" for k, v in self.estimates.items() if isinstance(v, float))
-        groups: dict[str, Any] = {"images": self.images, "tables": self.tables, "series": self.series}
+        groups: dict[str, Any] = {
+            "images": self.images,
+            "tables": self.tables,
+            "series": self.series,
+        }
         parts = [self.summary.get("verdict"), shortened(numbers)]
         parts += [f"{kind} {shortened(names)}" for kind, names in groups.items() if names]
         return f"<Result of {self.summary.get('command')}: {'; '.join(filter(None, parts))}>"

@@ -15,6 +15,7 @@ import firedrake as fd
 import numba
 import numpy as np
 import ufl
+from scipy import sparse
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
@@ -29,7 +30,6 @@ from femopt.runtime.arrays import Array
 
 # With less work than this, the further kernels would take longer to compile than they save.
 FEWEST_STEPS, FEWEST_UNKNOWNS = 4, 3000
-_AT_ONCE = 16
 
 Active = tuple[Coefficient, ...]
 
@@ -168,27 +168,18 @@ class _OuterSum:
     def __init__(self, form: Form, active: Active, cells: Callable[[], _CellBasis]) -> None:
         self.form, self.cells = form, cells
         self.active = [one for one in active if one.function in form.coefficients()]
-        self.pairs: list[tuple[Array, Array]] = []
         self.sums: Array | None = None
 
     def add(self, left: Array, right: Array) -> None:
         if self.active:
-            self.pairs.append((left, right))
-        if len(self.pairs) == _AT_ONCE:
-            self._add_up()
+            self.sums = self.cells().added(self.sums, left, right)
 
     def flush(self) -> None:
-        self._add_up()
         if self.sums is not None:
             self.cells().load(self.sums)
             for one, form in zip(self.active, self._derivatives, strict=True):
                 one.collect(-form())
         self.sums = None
-
-    def _add_up(self) -> None:
-        if self.pairs:
-            self.sums = self.cells().added(self.sums, self.pairs)
-        self.pairs = []
 
     @cached_property
     def _derivatives(self) -> list[VectorForm]:
@@ -203,39 +194,59 @@ class _CellBasis:
     """
 
     def __init__(self, space: Space) -> None:
-        self.nodes = space.cell_node_map().values
-        corners, domain = self.nodes.shape[1], space.mesh()
-        broken = fd.VectorFunctionSpace(domain, "DG", 1, dim=corners, variant="equispaced")
-        self.places, self.left, self.right = (
-            broken.cell_node_map().values,
-            *map(fd.Function, [broken] * 2),
+        nodes, count = space.cell_node_map().values, space.node_set.total_size
+        self.corners, self.pair = nodes.shape[1], (fd.Function(space), fd.Function(space))
+        broken = fd.VectorFunctionSpace(
+            space.mesh(), "DG", 1, dim=self.corners, variant="equispaced"
         )
-        self.right.dat.data[self.places] = np.eye(corners)
-        self.batch = fd.Function(fd.VectorFunctionSpace(domain, "CG", 1, dim=2 * _AT_ONCE))
+        self.left, self.right = fd.Function(broken), fd.Function(broken)
+        places = broken.cell_node_map().values
+        self.right.dat.data[places] = np.eye(self.corners)
+        # The sums are kept once for each pair of nodes that share a cell.
+        starts = np.arange(0, nodes.size + 1, self.corners)
+        incidence = sparse.csr_array(
+            (np.ones(nodes.size, bool), nodes.ravel(), starts), (len(nodes), count)
+        )
+        pattern = (incidence.T @ incidence).tocsr()
+        self.starts, self.columns = pattern.indptr, pattern.indices
+        self.entries = np.zeros(self.left.dat.data_ro.shape, np.int32)
+        _find_entries(self.entries, places, nodes, self.starts, self.columns)
 
-    def added(self, sums: Array | None, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        sums = np.zeros((*self.nodes.shape, self.nodes.shape[1])) if sums is None else sums
-        columns = np.zeros((2, _AT_ONCE, len(pairs[0][0])))
-        columns[:, : len(pairs)] = np.swapaxes(pairs, 0, 1)
-        self.batch.dat.data_wo[:] = columns.reshape(2 * _AT_ONCE, -1).T
-        _add_outer_products(sums, self.nodes, self.batch.dat.data_ro_with_halos)
+    def added(self, sums: Array | None, left: Array, right: Array) -> Array:
+        sums = np.zeros(len(self.columns)) if sums is None else sums
+        factors = (
+            filled(f, x).dat.data_ro_with_halos
+            for f, x in zip(self.pair, (left, right), strict=True)
+        )
+        _add_outer_product(sums, self.starts, self.columns, next(factors), next(factors))
         return sums
 
     def load(self, sums: Array) -> None:
-        self.left.dat.data[self.places] = sums
+        np.take(sums, self.entries, out=self.left.dat.data_wo, mode="clip")
 
     def summed(self, form: Form) -> Form:
         test, trial = form.arguments()
-        terms = ({test: self.left[j], trial: self.right[j]} for j in range(self.nodes.shape[1]))
+        terms = ({test: self.left[j], trial: self.right[j]} for j in range(self.corners))
         return sum((ufl.replace(form, term) for term in terms), Form([]))
 
 
-@numba.njit(cache=True, fastmath=True)
-def _add_outer_products(sums: Array, nodes: Array, columns: Array) -> None:
+@numba.njit(cache=True)
+def _find_entries(
+    entries: Array, places: Array, nodes: Array, starts: Array, columns: Array
+) -> None:
     for cell in range(len(nodes)):
         for i in range(nodes.shape[1]):
             for j in range(nodes.shape[1]):
-                left, right, total = nodes[cell, i], nodes[cell, j], 0.0
-                for n in range(_AT_ONCE):
-                    total += columns[left, n] * columns[right, _AT_ONCE + n]
-                sums[cell, i, j] += total
+                entry = starts[nodes[cell, i]]
+                while columns[entry] != nodes[cell, j]:
+                    entry += 1
+                entries[places[cell, i], j] = entry
+
+
+@numba.njit(cache=True, fastmath=True)
+def _add_outer_product(
+    sums: Array, starts: Array, columns: Array, left: Array, right: Array
+) -> None:
+    for row in range(len(left)):
+        for entry in range(starts[row], starts[row + 1]):
+            sums[entry] += left[row] * right[columns[entry]]

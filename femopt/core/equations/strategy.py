@@ -11,11 +11,11 @@ from firedrake.petsc import PETSc
 
 from femopt.fem.algebra import DIRECT, LinearSolver, factoring, is_symmetric
 from femopt.fem.multigrid import MULTIGRID, FieldSplit, attach_rigid_motions
-from femopt.fem.values import Space
+from femopt.fem.values import Space, degree_of
 from femopt.runtime.errors import OutOfMemory
 from femopt.runtime.memory import memory_limit
 
-_BLOCKS = {"ksp_rtol": 1e-12, "ksp_max_it": 90, "pc_type": "bjacobi"}
+_BLOCKS = {"ksp_max_it": 90, "pc_type": "bjacobi"}
 _EXACT_BLOCKS = {"sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": "qmd"}
 _SCALABLE = {"ksp_rtol": 1e-10, "ksp_max_it": 500}
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -67,7 +67,9 @@ class Strategy:
             options = factoring(symmetric) if matrix.size[0] > _LARGE[self.dim] else DIRECT
             return LinearSolver(matrix, options | self.given, symmetric)
         options = {
-            "blocks": _BLOCKS | self._blocks(is_definite),
+            "blocks": (_SCALABLE if self.is_large else {"ksp_rtol": 1e-12})
+            | _BLOCKS
+            | self._blocks(is_definite),
             "multigrid": _SCALABLE | _CG | MULTIGRID,
             "indefinite": _SCALABLE | _GMRES | {"ksp_gmres_restart": 100} | MULTIGRID,
             "fields": _SCALABLE | _GMRES | {"ksp_gmres_restart": 100, "pc_type": "fieldsplit"},
@@ -94,7 +96,9 @@ class Strategy:
             return _GMRES | (_EXACT_BLOCKS if self.cached else {"sub_pc_factor_levels": 2})
         if not is_definite:
             return _GMRES | {"sub_pc_type": "ilu"}
-        return _CG | {"sub_pc_type": "icc"}
+        # One level of fill keeps the iterations of a time step from growing with the mesh.
+        is_sparse = not self.space.shape and degree_of(self.space) == 1
+        return _CG | {"sub_pc_type": "icc", "sub_pc_factor_levels": int(is_sparse)}
 
     def _require_room_for_factors(self, matrix: PETSc.Mat, symmetric: bool) -> None:
         """With nested dissection, the fill grows as n^(1/3) in 3D and as log n in 2D."""

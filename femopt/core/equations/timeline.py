@@ -154,7 +154,11 @@ def in_time(
         )
         boundaries = [
             BoundaryData(
-                expression, conditions[n].function_space(), used, rows.parameters[n], rows.places[n][1]
+                expression,
+                conditions[n].function_space(),
+                used,
+                rows.parameters[n],
+                rows.places[n][1],
             )
             for n, (expression, used) in formulas.items()
             if rows

@@ -54,9 +54,10 @@ def _assigned(blocks: Sequence[pyadjoint.Block]) -> list[Values]:
         values.append(
             [(c, known[id(c)]) for c in constants_in(block) if id(c) in known] if known else []
         )
-        for variable in block.get_outputs():
-            if isinstance(variable.output, fd.Constant):
-                known[id(variable.output)] = np.ravel(values_of(variable.saved_output))
+        for target, source in zip(block.get_outputs(), block.get_dependencies(), strict=False):
+            if isinstance(target.output, fd.Constant):
+                given = source.saved_output
+                known[id(target.output)] = np.ravel(given if isinstance(given, np.ndarray) else values_of(given))
     return values
 
 

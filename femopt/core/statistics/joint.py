@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from femopt.core.controls import Controls
 from femopt.core.statistics.metrics import FieldMetric, NumberMetric, metric_of
 from femopt.core.statistics.priors import MaternMetric
 from femopt.optimize.laplace import generator
-from femopt.optimize.objective import Objective
+from femopt.optimize.operators import dot
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
@@ -28,9 +29,10 @@ class JointPrior:
         controls: Controls,
         given: list[Any],
         known: Mapping[int, tuple[MaternMetric, float]],
-        objective: Objective,
+        hessian: Callable[[Array], Array],
     ) -> None:
-        self.controls, self.distributed, self.dot = controls, controls.distributed, objective.dot
+        self.controls, self.distributed = controls, controls.distributed
+        self.dot = partial(dot, distributed=self.distributed)
         self.metrics: list[Any] = []
         self.flat: dict[int, float] = {}
         self.weights = [
@@ -41,7 +43,7 @@ class JointPrior:
                 self.metrics.append(known[n][0])
             elif prior is None and controls.replicated[n]:
                 unit = controls.unit(n)
-                curvature = self.dot(unit, objective.hessian(unit, full_newton=False))
+                curvature = self.dot(unit, hessian(unit))
                 self.flat[n] = max(curvature / _FLAT, 1e-30)
                 self.metrics.append(NumberMetric(self.flat[n]))
             else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -164,10 +165,13 @@ def laplace_posterior(
     mean = controls.current()
     objective.value(mean)
     gradient = objective.gradient()
-    gaussian = JointPrior(controls, priors, known(), objective)
+    hessian: Callable[[Array], Array] = partial(objective.hessian, full_newton=False)
+    if not controls.distributed and len(mean) <= rank:
+        hessian = np.array([*map(hessian, np.eye(len(mean)))]).dot
+    gaussian = JointPrior(controls, priors, known(), hessian)
 
     def of_the_data(direction: Array) -> Array:
-        return objective.hessian(direction, full_newton=False) - gaussian.stated(direction)
+        return hessian(direction) - gaussian.stated(direction)
 
     laplace = Laplace.at(mean, of_the_data, gaussian, rank)
     if laplace.eigenvalues[-1] < -0.5:
