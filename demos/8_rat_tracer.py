@@ -75,7 +75,7 @@ def solve(domain, first, second, iterations):
     rho = 1 + femopt.to_function(first.with_array(mean), scalars)
     top = 5 + femopt.to_function(first.with_array(ndimage.maximum_filter(mean, 3)), scalars)
     near = [
-        forms.l2_penalty(top * v, NODAL) * 10 + forms.l2_penalty(top * fd.grad(v), NODAL) * 100
+        10 * forms.l2_penalty(top * v, NODAL) + 100 * forms.l2_penalty(top * fd.grad(v), NODAL)
         for v in flows
     ]
     near += [(ALPHA * T / 3 * rho + 300 * rho**2) * r**2 * NODAL for r in sources]

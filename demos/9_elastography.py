@@ -18,6 +18,7 @@ WIDTH, RADIUS = 40.0, 10.0  # mm
 SOFT, STIFF, LAME, DAMPING = 2.5, 5.0, 2e6, 0.2  # kPa, but for the last
 INERTIA = 1e-6 * (2 * np.pi * 50) ** 2  # ϱω² at 50 Hz, in kPa/mm²
 NOISE = 0.01  # of the shaker's amplitude
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
 def wave(modulus, domain):
@@ -41,7 +42,7 @@ def wave(modulus, domain):
         fd.DirichletBC(space.sub(n), fd.as_vector([f(y / 6), f(z / 6), f(x / 6)]), "on_boundary")
         for n, f in enumerate((fd.cos, fd.sin))
     ]
-    state = femopt.equilibrium(residual, fd.Function(space), None, bcs=bcs)
+    state = femopt.equilibrium(residual, fd.Function(space), None, bcs=bcs, solver_parameters=DIRECT)
     both = fd.TensorFunctionSpace(domain, "CG", 2, shape=(2, 3))
     return fd.Function(both).interpolate(fd.as_tensor(fd.split(state)[:2]))
 
@@ -61,13 +62,13 @@ def make_image(cells):
 
 if __name__ == "__main__":
     given = parser(__doc__).parse_args()
-    image = make_image(5 if given.quick else 11)
+    image = make_image(5 if given.quick else 12)
     domain = fd.BoxMesh(*[4 if given.quick else 9] * 3, *[WIDTH] * 3)
     log_modulus = fd.Function(fd.FunctionSpace(domain, "CG", 1)).assign(np.log(3.0))
     problem = femopt.InverseProblem(
         forward=lambda m: wave(fd.exp(m), domain),
         misfit=lambda u: femopt.image_misfit(u, image, noise=NOISE),
-        regularization=lambda m: 3 * forms.total_variation(m, 0.01),
+        regularization=lambda m: 20 * forms.total_variation(m, 0.01),
         controls=log_modulus,
         preconditioner=300 * forms.h1_penalty(log_modulus) + 30 * forms.l2_penalty(log_modulus),
     )

@@ -2,7 +2,7 @@
 
 Their `py` blocks run too. A `text` block right after a `console` block is that block's last output.
 A picture named FOLDER.SECTION.jpg is the one in that section of FOLDER/report.html, or
-of FOLDER.html.
+of FOLDER.html. A PNG is the picture that a demo draws, and is not remade here.
 """
 
 import base64
@@ -52,7 +52,7 @@ def remake(output: Path) -> None:
             (output / page.name).write_text(text, encoding="utf-8")
             for script in re.findall(r"```py\n(.*?)```", text, re.DOTALL):
                 subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
-            for name in re.findall(r"\]\((pictures/.*?)\)", text):
+            for name in re.findall(r"\]\((pictures/.*?(?:jpg|gif))\)", text):
                 take_picture(output / name, folder)
 
 

@@ -226,7 +226,7 @@ class Fit:
         return weight, sorted(rows, key=lambda row: -row["weight"]), doubts, solutions[chosen]
 
     def _largest_weight(self) -> float:
-        """With it, the regularization curves as much as the misfit along the first step."""
+        """With it, the regularization curves far more than the misfit along the gradient."""
         assert self.recording
         objective, point, curvatures = self.objective, self.controls.current(), []
         for weight in (0.0, 1.0):
@@ -234,10 +234,10 @@ class Fit:
             objective.value(point)
             gradient = objective.gradient()
             if not weight:
-                step = objective.precondition(gradient)
+                step = objective.space.riesz(gradient)
             curvatures.append(objective.dot(step, objective.hessian(step, full_newton=False)))
         of_misfit, of_penalty = curvatures[0], curvatures[1] - curvatures[0]
-        return of_misfit / of_penalty if of_misfit > 0 and of_penalty > 1e-12 * of_misfit else 1e12
+        return 100 * of_misfit / of_penalty if min(of_misfit, of_penalty) > 0 else 1.0
 
     def _checksum(self, bounds: tuple[Array, Array] | None) -> Array | None:
         """Of the bounds, for a checkpoint. It is alike on any number of ranks."""

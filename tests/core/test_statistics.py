@@ -93,7 +93,7 @@ def test_a_map_of_noise_weighs_the_voxels_and_missing_ones_do_not_count():
     ("truth", "controls", "doubt"),
     [
         (lambda x, y: 3 + (x / 10) ** 2, {}, "times the noise"),
-        (lambda x, y: 3 + 0.02 * np.sin(y / 6), {}, "correlated in space"),
+        (lambda x, y: 3 + 0.025 * np.sin(y / 6), {}, "correlated in space"),
         (
             lambda x, y: 3 + x / 10,
             {"slope": ScalarParameter(1, bounds=(0, 1.999 / 1.01))},

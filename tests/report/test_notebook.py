@@ -50,8 +50,8 @@ def test_other_libraries_images_give_the_result_of_their_files(tmp_path, load):
     options = femopt.RegistrationOptions(affine_only=True)
     direct, loaded = (femopt.register(*given, options) for given in (paths, map(load, paths)))
     assert loaded.images["warp"].array == pytest.approx(direct.images["warp"].array, abs=1e-3)
-    write_vectors(direct.images["warp"], tmp_path / "warp.nii")
-    moved = femopt.warp_points(load(str(tmp_path / "warp.nii")), [[1.0, 2, 3]], inverse=True)
+    write_vectors(direct.images["warp"], tmp_path / "warp.nii.gz")
+    moved = femopt.warp_points(load(str(tmp_path / "warp.nii.gz")), [[1.0, 2, 3]], inverse=True)
     assert moved == pytest.approx(femopt.warp_points(direct, [[1.0, 2, 3]], inverse=True), abs=1e-3)
     assert len(femopt.make_mesh(mask=load(paths[0])).cells) == len(
         femopt.make_mesh(mask=paths[0]).cells
@@ -60,7 +60,7 @@ def test_other_libraries_images_give_the_result_of_their_files(tmp_path, load):
 
 def test_the_vectors_of_itk_become_ras(tmp_path):
     write_vectors(
-        RAMP.with_array(np.broadcast_to([1.0, 2.0], (20, 20, 2))), path := tmp_path / "v.nii"
+        RAMP.with_array(np.broadcast_to([1.0, 2.0], (20, 20, 2))), path := tmp_path / "v.nii.gz"
     )
     space = fd.VectorFunctionSpace(DOMAIN, "CG", 1)
     for source in (path, femopt.read_image(path), nibabel.load(path)):

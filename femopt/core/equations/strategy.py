@@ -21,7 +21,9 @@ _SCALABLE = {"ksp_rtol": 1e-10, "ksp_max_it": 500}
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 _GMRES = {"ksp_type": "fgmres"}
 # In 2D and in 3D: beyond so many unknowns multigrid beats a factorization.
-_LARGE, _LARGE_IF_MIXED = {2: 300_000, 3: 10_000}, {2: 500_000, 3: 40_000}
+_LARGE, _LARGE_IF_MIXED = {2: 300_000, 3: 10_000}, {2: 500_000, 3: 60_000}
+# Up to so many unknowns, a factorization is quicker than many iterations.
+_FACTORABLE, _MANY = 200_000, 150
 
 
 class Strategy:
@@ -76,6 +78,7 @@ class Strategy:
         }[self.method] | ({"ksp_rtol": tolerance} if tolerance else {})
         if self.method != "blocks":
             self.with_near_null_space(matrix)
+            options |= {"ksp_max_it": _MANY} if matrix.size[0] <= _FACTORABLE else {}
         solver = LinearSolver(matrix, options | self.given, symmetric)
         if self.method == "fields":
             self._fields.set_up(solver)

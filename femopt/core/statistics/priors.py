@@ -19,8 +19,8 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
-# With this Robin coefficient, the variance is about the same at the boundary (Daon and Stadler).
-_ROBIN = 1 / 1.42
+# In each dimension, the Robin coefficient over κ that keeps the variance on a flat boundary.
+_ROBIN = {1: 0.414, 2: 0.55, 3: 1.0}
 
 
 class MaternPrior:
@@ -97,7 +97,7 @@ class MaternMetric:
         scale, decay = fd.Constant(math.sqrt(gamma / variance)), fd.Constant(kappa)
         u, v = fd.TrialFunction(scalars), fd.TestFunction(scalars)
         form = (fd.dot(fd.grad(u), fd.grad(v)) + decay**2 * u * v) * fd.dx
-        matrix = assemble_matrix(scale * (form + _ROBIN * decay * u * v * fd.ds))
+        matrix = assemble_matrix(scale * (form + _ROBIN[dim] * decay * u * v * fd.ds))
         self.root = FieldMetric(matrix, direct_solver(matrix), "the prior")
         self.masses, self.components = values_of(fd.assemble(v * fd.dx))[:, None], space.block_size
 

@@ -17,24 +17,29 @@ Solve = Callable[[float], Row]
 """Minimizes with a weight. Gives `misfit`, `penalty`, and perhaps `residual_over_noise`."""
 
 
-def by_discrepancy(solve: Solve, largest: float, count: int) -> float:
+def by_discrepancy(solve: Solve, first: float, count: int) -> float:
     """The largest weight with which `count` residuals are as small as the noise (Morozov).
 
     Noise alone scatters their mean square by √(2/count), so that much is allowed.
     """
-    target, earlier = math.sqrt(1 + math.sqrt(2 / count)), math.inf
-    for step in range(_MOST_WEIGHTS):
-        weight = largest / _FACTOR**step
-        if (ratio := solve(weight)["residual_over_noise"]) <= target:
-            break
-        # The residuals have leveled off above the noise, which the verdict will say.
-        if step > 6 and earlier - ratio < 0.05 * (ratio - target):
-            return weight
-        earlier = ratio
-    factor = _FACTOR
-    for _ in range(_REFINEMENTS if step and ratio <= target else 0):
+    target = math.sqrt(1 + math.sqrt(2 / count))
+
+    def excess(weight: float) -> float:
+        return solve(weight)["residual_over_noise"] - target
+
+    weights, excesses = [first], [excess(first)]
+    factor = _FACTOR if excesses[0] <= 0 else 1 / _FACTOR
+    while (excesses[-1] <= 0) == (excesses[0] <= 0):
+        # The residuals have leveled off. If that is above the noise, the verdict will say so.
+        is_level = len(weights) > 6 and abs(excesses[-2] - excesses[-1]) < 0.05 * abs(excesses[-1])
+        if is_level or len(weights) == _MOST_WEIGHTS:
+            return weights[-1]
+        weights.append(weights[-1] * factor)
+        excesses.append(excess(weights[-1]))
+    weight, factor = min(weights[-2:]), _FACTOR
+    for _ in range(_REFINEMENTS):
         factor = math.sqrt(factor)
-        if solve(weight * factor)["residual_over_noise"] <= target:
+        if excess(weight * factor) <= 0:
             weight *= factor
     return weight
 
