@@ -72,9 +72,9 @@ def elasticity(domain: Any, control: Any, tool: str, *_: Any) -> Any:
     return state
 
 
-def seconds(job: Callable[[], object]) -> float:
+def seconds(job: Callable[..., object], *arguments: Any) -> float:
     started = time.perf_counter()
-    job()
+    job(*arguments)
     return time.perf_counter() - started
 
 
@@ -95,11 +95,8 @@ def measure(arguments: argparse.Namespace) -> None:
     pause_annotation()
     # The first round compiles. Each has a new point, so that nothing is left from the one before.
     rounds = [
-        [
-            seconds(job)
-            for job in (lambda: cost(point), cost.derivative, lambda: cost.hessian(along))
-        ]  # noqa: B023
-        for point, along in list(zip(waves, waves[::-1], strict=True))[: 1 + arguments.repeats]
+        [seconds(cost, point), seconds(cost.derivative), seconds(cost.hessian, waves[-1 - n])]
+        for n, point in enumerate(waves[: 1 + arguments.repeats])
     ]
     value, gradient, hessian = np.median(rounds[1:] or rounds, axis=0)
     if domain.comm.rank == 0:
@@ -107,7 +104,7 @@ def measure(arguments: argparse.Namespace) -> None:
             f"{f'{model} {tool} {size:g} mm, {steps} steps':34} nodes {space.dim()} "
             f"value {value:.3g} gradient {gradient:.3g} hessian {hessian:.3g} "
             f"GB {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} "
-            f"objective {float(cost(waves[0])):.8g}"
+            f"objective {float(cost.functional):.8g}"
         )
 
 

@@ -37,7 +37,7 @@ def voxel_mesh(change):
     return femopt.to_firedrake(mesh), outside
 
 
-def evolve(first, second, steps, v0, v1, r0, r1):
+def evolve(first, second, steps, rounding, v0, v1, r0, r1):
     """The objective within the mesh, and the density after each step."""
     space, times = r0.function_space(), np.linspace(0, T, steps + 1)
     v, r = femopt.time_series([0, T], [v0, v1]), femopt.time_series([0, T], [r0, r1])
@@ -48,9 +48,9 @@ def evolve(first, second, steps, v0, v1, r0, r1):
 
     states = femopt.integrate(residual, initial, None, 1, times=times, lumped=True)
     simpson = T / steps / 3 * np.array([1, *np.tile([4, 2], steps // 2)[:-1], 1])
-    # With |ρ|, an undershoot cannot lower the cost.
+    # With |ρ|, rounded for the optimizer, an undershoot cannot lower the cost.
     cost = sum(
-        weight * fd.sqrt(rho**2 + 1e-4) * (fd.dot(v(t), v(t)) + ALPHA * r(t) ** 2)
+        weight * fd.sqrt(rho**2 + rounding**2) * (fd.dot(v(t), v(t)) + ALPHA * r(t) ** 2)
         for weight, t, rho in zip(simpson, times, states, strict=True)
     )
     return fd.assemble(cost * NODAL) + 2 * BETA * femopt.image_misfit(states[-1], second), states
@@ -67,7 +67,7 @@ def solve(domain, first, second, iterations):
     sources[0].dat.data[:] = sources[1].dat.data[:] = rates[best, 0]
 
     def objective(*controls):
-        value, states = evolve(first, second, 4, *controls)
+        value, states = evolve(first, second, 4, 5.0, *controls)
         return value + fd.assemble(sum(4 * BETA * fd.min_value(s, 0) ** 2 for s in states) * NODAL)
 
     # Forms that curve about as the objective does: most where there is much tracer.
@@ -80,7 +80,7 @@ def solve(domain, first, second, iterations):
     ]
     near += [(ALPHA * T / 3 * rho + 300 * rho**2) * r**2 * NODAL for r in sources]
     problem = femopt.InverseProblem(None, objective, None, flows + sources, preconditioner=near)
-    options = femopt.SolverOptions(max_iterations=iterations, max_krylov=10, stall=1e-3)
+    options = femopt.SolverOptions(max_iterations=iterations, max_krylov=10)
     return problem.solve(options).controls
 
 
@@ -99,7 +99,7 @@ if __name__ == "__main__":
     controls = solve(domain, first, second, iterations=3 if given.quick else 30)
 
     # Four times the steps show that the result does not rest on their error.
-    value, states = evolve(first, second, 16, *controls)
+    value, states = evolve(first, second, 16, 0.0, *controls)
     value += BETA * np.square(change[outside]).sum()
     last = np.where(outside, first.array, femopt.to_image(states[-1], first.grid).array)
     say(f"Objective {value:.4g}; without flow or sources it is {BETA * (change**2).sum():.4g}")

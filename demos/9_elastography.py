@@ -1,10 +1,10 @@
 """How stiff is a lump that a shear wave passes through?
 
-MR elastography shakes a tissue at one frequency ω, and images the complex amplitude u of its motion:
+MR elastography shakes a tissue at a frequency ω, and images the complex amplitude u of its motion:
 
     -∇·(2 G ε(u)) + ∇p - ϱ ω² u = 0,   ∇·u + p/λ = 0,   G = μ (1 + iη).
 
-The tissue is nearly incompressible. We estimate log μ at every node of a block, from one wave image.
+The tissue is nearly incompressible. We estimate log μ at every node of a block, from one image.
 """
 
 import firedrake as fd
@@ -42,7 +42,9 @@ def wave(modulus, domain):
         fd.DirichletBC(space.sub(n), fd.as_vector([f(y / 6), f(z / 6), f(x / 6)]), "on_boundary")
         for n, f in enumerate((fd.cos, fd.sin))
     ]
-    state = femopt.equilibrium(residual, fd.Function(space), None, bcs=bcs, solver_parameters=DIRECT)
+    state = femopt.equilibrium(
+        residual, fd.Function(space), None, bcs=bcs, solver_parameters=DIRECT
+    )
     both = fd.TensorFunctionSpace(domain, "CG", 2, shape=(2, 3))
     return fd.Function(both).interpolate(fd.as_tensor(fd.split(state)[:2]))
 

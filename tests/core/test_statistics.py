@@ -64,7 +64,9 @@ def test_intervals_and_correlations_are_those_of_linear_regression(positive, ran
     assert [row["upper_90"] - row["value"] for row in rows] == pytest.approx(
         1.645 * deviations, 2e-3
     )
-    assert np.array(correlations) == pytest.approx(covariance / np.outer(deviations, deviations), abs=1e-4)
+    assert np.array(correlations) == pytest.approx(
+        covariance / np.outer(deviations, deviations), abs=1e-4
+    )
     assert deviation == pytest.approx(np.sqrt([1, 3] @ covariance @ [1, 3]), rel=1e-3)
 
 

@@ -182,7 +182,10 @@ def test_the_limiter_and_a_porosity_have_right_derivatives():
         end = integrate(
             lambda u, *_: forms.diffusion(u, w, 0.001),
             initial,
-            None, 1, times=1, mass=porosity,
+            None,
+            1,
+            times=1,
+            mass=porosity,
             nonnegative=True,
         )
         assert end.dat.data_ro.min() == 0

@@ -1,4 +1,4 @@
-"""Short reprs, pictures, other libraries' images, and clear words for the wrong kind of argument."""
+"""Short reprs, pictures, other libraries' images, and clear words for a wrong argument."""
 
 import firedrake as fd
 import nibabel

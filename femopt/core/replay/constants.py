@@ -57,7 +57,9 @@ def _assigned(blocks: Sequence[pyadjoint.Block]) -> list[Values]:
         for target, source in zip(block.get_outputs(), block.get_dependencies(), strict=False):
             if isinstance(target.output, fd.Constant):
                 given = source.saved_output
-                known[id(target.output)] = np.ravel(given if isinstance(given, np.ndarray) else values_of(given))
+                known[id(target.output)] = np.ravel(
+                    given if isinstance(given, np.ndarray) else values_of(given)
+                )
     return values
 
 

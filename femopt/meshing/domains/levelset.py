@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numba
 import numpy as np
 from scipy import ndimage
@@ -53,10 +51,10 @@ class LevelSet:
         return LevelSet(mask.with_array(field), 0.5)
 
     def fractions(self, centers: Array) -> Array:
-        """How much of the voxel around each point is inside."""
-        offsets = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=self.grid.dim)))
-        offsets = np.pad(offsets, ((0, 0), (0, 3 - self.grid.dim)))
-        return _fractions(self.values, self._indices(centers), offsets)
+        """How much of each voxel is inside, given their centers."""
+        return _fractions(
+            self.values, np.rint(self._indices(centers)).astype(np.int64), self.grid.dim
+        )
 
     def contains(self, points: Array) -> Array:
         return _values(self.values, self._indices(points)) >= 0
@@ -66,9 +64,24 @@ class LevelSet:
         return _crossings(self.values, self._indices(starts), self._indices(ends))
 
     def _indices(self, points: Array) -> Array:
-        indices = np.zeros((len(points), 3))
-        indices[:, : self.grid.dim] = self.grid.to_index(points)
-        return indices
+        return voxel_indices(self.grid, points)
+
+
+def voxel_indices(grid: Grid, points: Array) -> Array:
+    """Three for each point, as the kernels want them; in 2D the last is 0."""
+    return _transformed(np.linalg.inv(grid.affine), np.require(points, float, ["C", "W"]))
+
+
+@numba.njit(cache=True)
+def _transformed(affine: Array, points: Array) -> Array:
+    indices, dim = np.zeros((len(points), 3)), points.shape[1]
+    for n in range(len(points)):
+        for row in range(dim):
+            total = affine[row, dim]
+            for column in range(dim):
+                total += affine[row, column] * points[n, column]
+            indices[n, row] = total
+    return indices
 
 
 def _widen_slits(values: Array) -> None:
@@ -105,19 +118,33 @@ def _values(values: Array, indices: Array) -> Array:
     return found
 
 
-@numba.njit(cache=True)
-def _fractions(values: Array, indices: Array, offsets: Array) -> Array:
-    fractions, found = np.zeros(len(indices)), np.empty(len(offsets))
-    for n in range(len(indices)):
-        x, y, z = indices[n, 0], indices[n, 1], indices[n, 2]
-        low, high = np.inf, -np.inf
-        for k in range(len(offsets)):
-            found[k] = _value(values, x + offsets[k, 0], y + offsets[k, 1], z + offsets[k, 2])
-            low, high = min(low, found[k]), max(high, found[k])
+@numba.njit(cache=True, error_model="numpy")
+def _fractions(values: Array, voxels: Array, dim: int) -> Array:
+    """From the values at the centers of a voxel's thirds, interpolated one axis after another."""
+    nx, ny, nz = values.shape
+    fractions, near = np.zeros(len(voxels)), np.empty(27)
+    for n in range(len(voxels)):
+        # A voxel on the padded faces, or beyond them, is outside.
+        x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        if min(x, y, z + 3 - dim, nx - 1 - x, ny - 1 - y, nz - 1 - z) < 1:
+            continue
+        for i in range(3):
+            for j in range(3):
+                for k in range(3):
+                    near[9 * i + 3 * j + k] = values[x + i - 1, y + j - 1, z + (k - 1) * (dim - 2)]
+        for stride in (1, 3, 9):
+            for block in range(stride, 27, 3 * stride):
+                for middle in range(block, block + stride):
+                    near[middle - stride] = (near[middle - stride] + 2 * near[middle]) * (1 / 3)
+                    near[middle + stride] = (near[middle + stride] + 2 * near[middle]) * (1 / 3)
+        low = high = near[0]
+        for k in range(27):
+            low, high = min(low, near[k]), max(high, near[k])
         # Each point stands for a third of the width, of which a boundary may cut off any part.
-        for value in found:
-            fractions[n] += min(max(0.5 + 2 * value / max(high - low, 1e-9), 0.0), 1.0)
-    return fractions / len(offsets)
+        scale = 2 / max(high - low, 1e-9)
+        for k in range(27):
+            fractions[n] += min(max(0.5 + scale * near[k], 0.0), 1.0)
+    return fractions / 27
 
 
 @numba.njit(cache=True)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from femopt.imaging.image import Grid, Image
+from femopt.meshing.domains.levelset import voxel_indices
 from femopt.runtime.arrays import Array
 
 _SAMPLES_PER_VOXEL = 2
@@ -67,7 +68,7 @@ class Partition:
         return _to_interface(self.regions, self.weights, self._indices(places), ends, pairs)
 
     def _indices(self, points: Array) -> Array:
-        return np.pad(self.grid.to_index(points), ((0, 0), (0, 3 - self.grid.dim)))
+        return voxel_indices(self.grid, points)
 
 
 def _as_volume(array: Array, kind: type) -> Array:

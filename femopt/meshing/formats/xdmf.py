@@ -86,7 +86,7 @@ def write_xdmf(mesh: Any, path: Path, facets: tuple[Any, Any] | None = None) -> 
     import h5py
 
     heavy = heavy_data_of(path)
-    mesh.write(written := heavy.with_suffix(".xdmf"), "xdmf")
+    mesh.write(written := heavy.with_suffix(".xdmf"), "xdmf", compression_opts=1)
     written.replace(path)
     if facets is None:
         return

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from femopt.imaging.image import Image
+from femopt.imaging.interpolation.resampling import sample
 from femopt.meshing.domains.geometry import Geometry
 from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.facets import Adjacency
@@ -46,6 +48,7 @@ def cut_regions(geometry: Geometry, voxels: Image, grading: Grading) -> Mesh:
     is_active[cells[is_near[cells].any(axis=1)]] = True
     # A vertex that may move needs all its cells, or it could turn an unseen one over.
     cells = cells[is_active[cells].any(axis=1)]
+    is_active &= _near_surfaces(points, voxels, grading.size)
     is_active = is_active[np.bincount(cells.ravel(), minlength=len(points)) > 0]
     mesh = Mesh(points, cells, cells[:, 0]).tidied()
     points, cells = cut_along(mesh.points, mesh.cells, geometry, is_active)
@@ -84,6 +87,14 @@ def _in_occupied_cubes(points: Array, voxels: Image, size: float) -> Array:
     occupied[tuple((centers / size - origin).astype(int).T)] = True
     is_center = (np.abs(cubes % 1 - 0.5) < 0.4).all(axis=1)
     return is_center & occupied[tuple((cubes - origin).astype(int).T)]
+
+
+def _near_surfaces(points: Array, voxels: Image, size: float) -> Array:
+    """Which points may be the nearer end of an edge that crosses a surface."""
+    reach = np.ceil(0.5 * size / voxels.grid.spacing).astype(int) + 1
+    filters = ndimage.minimum_filter, ndimage.maximum_filter
+    lowest, highest = (apply(voxels.array, 2 * reach + 1, mode="constant") for apply in filters)
+    return sample(voxels.with_array(lowest != highest), points, order=0, outside="nearest")
 
 
 def _majority(points: Array, cells: Array, at: Callable[[Array], Array]) -> tuple[Array, ...]:

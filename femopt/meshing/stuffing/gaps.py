@@ -76,8 +76,10 @@ def opened(mesh: Mesh, inner: Array, is_partial: Array, domain: LevelSet) -> Mes
     first, second = (
         corners * side + (mesh.cells[side] == vertex).argmax(axis=1) for side in pairs[facet].T
     )
-    groups = _components(first, second, mesh.cells.size).reshape(-1, corners)
-    cells = np.where(is_outer[mesh.cells], len(mesh.points) + groups, mesh.cells)
+    is_copied, cells = is_outer[mesh.cells], mesh.cells.copy()
+    numbers = np.cumsum(is_copied, dtype=np.int32) - 1
+    groups = _components(numbers[first], numbers[second], numbers[-1] + 1)
+    cells[is_copied] = len(mesh.points) + groups
     points = np.zeros((cells.max() + 1, mesh.dim))
     points[cells] = mesh.points[mesh.cells]
     return compacted(Mesh(points, cells[~hangs], mesh.tags[~hangs]))
