@@ -19,12 +19,20 @@ import numpy as np
 
 import femopt
 from femopt import forms
+from femopt.imaging.tissue import atlas_file
 
 DAYS, DIFFUSIVITY = 2.0, 10.0
 CG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 2000}
 
 
-def diffusion(domain: Any, control: Any, tool: str, steps: int, checkpoints: int | None) -> Any:
+def diffusion(
+    domain: Any,
+    control: Any,
+    tool: str,
+    steps: int,
+    checkpoints: int | None,
+    law: Any = lambda k: k,
+) -> Any:
     import firedrake as fd
 
     space, x = control.function_space(), fd.SpatialCoordinate(domain)
@@ -32,7 +40,7 @@ def diffusion(domain: Any, control: Any, tool: str, steps: int, checkpoints: int
     state.interpolate(fd.exp(-((x[0] + 28) ** 2 + (x[1] + 14) ** 2 + (x[2] - 30) ** 2) / 400))
     if tool == "femopt":
         return femopt.integrate(
-            lambda c, t, k: forms.diffusion(c, w, DIFFUSIVITY * k),
+            lambda c, t, k: forms.diffusion(c, w, DIFFUSIVITY * law(k), fd.dx(degree=1)),
             *(state, control, steps),
             times=DAYS,
             checkpoints=checkpoints,
@@ -108,6 +116,32 @@ def measure(arguments: argparse.Namespace) -> None:
         )
 
 
+def variances(size: float) -> None:
+    """The time of a fit of the log-diffusivity under a Matérn prior, and of its variances."""
+    import firedrake as fd
+
+    domain = femopt.to_firedrake(femopt.make_mesh(options=femopt.MeshOptions(size=size)))
+    space, x = fd.FunctionSpace(domain, "CG", 1), fd.SpatialCoordinate(domain)
+
+    def forward(logarithm: Any, steps: int = 5) -> Any:
+        return diffusion(domain, logarithm, "femopt", steps, None, fd.exp)
+
+    truth = fd.Function(space).interpolate(0.5 * fd.sin(x[0] / 15) * fd.cos(x[2] / 20))
+    scan = femopt.to_image(forward(truth, steps=15), femopt.read_image(atlas_file("t1")).grid)
+    noisy = scan.array + np.random.default_rng(0).normal(0, 0.02, scan.array.shape)
+    scan, prior = scan.with_array(noisy), femopt.MaternPrior(space, 0.5**2, 40)
+    problem = femopt.InverseProblem(
+        forward, lambda c: femopt.image_misfit(c, scan, noise=0.02), prior, fd.Function(space)
+    )
+    found: list[Any] = []
+    fit = seconds(problem.solve)
+    modes = seconds(lambda: found.append(problem.posterior()))
+    print(
+        f"{f'variances {size:g} mm':34} nodes {space.dim()} fit {fit:.3g} modes {modes:.3g} "
+        f"variance {seconds(found[0].variance):.3g} rank {len(found[0].eigenvalues)}"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=["diffusion", "elasticity"])
@@ -116,7 +150,12 @@ def main() -> None:
     parser.add_argument("--steps", nargs="+", type=int, default=[20])
     parser.add_argument("--checkpoints", type=int)
     parser.add_argument("--repeats", type=int, default=3, choices=range(4))
+    parser.add_argument("--variances", action="store_true", help="time a posterior instead")
     arguments = parser.parse_args()
+    if arguments.variances:
+        sys.argv[1:] = []
+        variances(arguments.sizes[-1])
+        return
     names = "models", "tools", "sizes", "steps"
     cases = list(itertools.product(*(getattr(arguments, name) for name in names)))
     if len(cases) == 1:

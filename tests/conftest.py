@@ -74,3 +74,12 @@ def in_own_folder(tmp_path, monkeypatch):
             logging.getLogger("femopt"), name, getattr(logging.getLogger("femopt"), name)
         )
     return tmp_path
+
+
+@pytest.fixture(autouse=True)
+def steady_log_level():
+    """A demo raises it, and later tests would then hear more than warnings."""
+    log = logging.getLogger("femopt")
+    earlier = log.level
+    yield
+    log.setLevel(earlier)

@@ -122,3 +122,10 @@ def test_meshes_of_a_label_map(tmp_path):
     found = figures(output("meshes.py", tmp_path, "--sizes", 3, "--subjects"), "wmparc.mgz")
     assert 0.2 < found["interfaces"] < 0.6
     assert found["overlaps"] == 0
+
+
+@pytest.mark.parametrize("model", ["diffusion", "elasticity"])
+def test_own_models_agree_with_plain_firedrake(model):
+    text = output("own_models.py", "--models", model, "--sizes", 20, "--steps", 4, "--repeats", 0)
+    ours, plain = (figures(text, f"{model} {tool}")["objective"] for tool in ("femopt", "plain"))
+    assert ours == pytest.approx(plain, rel=1e-6)

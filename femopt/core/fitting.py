@@ -18,10 +18,12 @@ from femopt.core import verdict
 from femopt.core.controls import Controls
 from femopt.core.functionals import TapedFunctional
 from femopt.core.recording import Recording
+from femopt.core.replay.constants import may_have_changed
 from femopt.core.statistics import weights
 from femopt.core.statistics.least_squares import LeastSquares, Residuals
 from femopt.core.statistics.posterior import Posterior, laplace_posterior
 from femopt.core.statistics.priors import Density, MaternMetric, MaternPrior
+from femopt.fem.values import values_of
 from femopt.optimize import checks
 from femopt.optimize.checks import DerivativeCheck
 from femopt.optimize.objective import Objective
@@ -33,13 +35,14 @@ from femopt.results.run import Run
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import begin, without_warnings
+from femopt.runtime.progress import begin, warn, without_warnings
 
 _LIMITS = Limits(1e-6, max_iterations=100, max_krylov=200, forcing=0.1, reproducibility=1e-8)
 # A step that is solved for too well lands far beyond the bounds.
 _LIMITS_IF_BOUNDED = replace(_LIMITS, max_krylov=20)
 
-_REFUSED: WeakSet[Any] = WeakSet()
+# The results of tapes that have failed the check, which has overwritten their recorded values.
+_SUSPECTS: WeakSet[Any] = WeakSet()
 
 Rows = list[dict[str, Any]]
 Minimize = Callable[[Array, SolverOptions, Limits], Solution]
@@ -59,11 +62,7 @@ class Fit:
             inverse = controls.preconditioner(preconditioner, self._form(), covariances)
             self.objective = Objective(tape, controls.space(bounds), inverse)
             self.objective.has_value = True
-            if recording or _is_as_recorded(tape):
-                variable = tape.reduced.functional.block_variable
-                _REFUSED.add(variable)
-                verdict.require_replay(tape, self.objective, controls)
-                _REFUSED.discard(variable)
+            self.of_replay = self._check_replay() if recording or _is_as_recorded(tape) else []
             self.fresh = recording and verdict.FreshRuns(recording.fresh, self.objective, controls)
         self.noisy = [misfit for misfit, _ in tape.operators(LeastSquares) if misfit.has_noise]
 
@@ -102,7 +101,7 @@ class Fit:
             )
             with run.clock.stage("checks"):
                 doubts += self._judge(solution, quality, tables)
-            run.judge(doubts)
+            run.judge(self.of_replay + doubts)
             found = self.controls.functions(solution.controls)
             summary = run.summary(
                 quality,
@@ -122,7 +121,10 @@ class Fit:
                 "the functional was recorded from them after continue_annotation()"
             )
         check = checks.check_derivatives(objective, point, *directions, step, halvings=6)
-        if self.fresh:
+        if self.of_replay:
+            warn(self.of_replay[0])
+            check = replace(check, fresh_run_error=math.inf)
+        elif self.fresh:
             check = replace(check, fresh_run_error=self.fresh.error(point, step * directions[0]))
         objective.value(point)
         objective.gradient()
@@ -143,6 +145,14 @@ class Fit:
 
         entries = [None if isinstance(entry, MaternPrior) else entry for entry in entries]
         return laplace_posterior(self.objective, controls, entries, known, rank)
+
+    def _check_replay(self) -> list[str]:
+        variable = self.tape.reduced.functional.block_variable
+        _SUSPECTS.add(variable)
+        is_open = not self.recording and may_have_changed(self.tape.blocks)
+        if not (doubts := verdict.of_replay(self.tape, self.objective, self.controls, is_open)):
+            _SUSPECTS.discard(variable)
+        return doubts
 
     def _form(self) -> Form | None:
         return self.recording.prior if self.recording else None
@@ -247,14 +257,14 @@ class Fit:
 
 
 def _is_as_recorded(tape: TapedFunctional) -> bool:
-    """Whether a user's tape has not been replayed yet, or only by a check that it failed."""
-    functional = getattr(tape.reduced, "functional", None)
-    if functional is None or not tape.blocks:
+    """Whether a user's tape is at its recorded point, and only a failed check has replayed it."""
+    if (functional := getattr(tape.reduced, "functional", None)) is None or not tape.blocks:
         return False
-    return (
-        functional.block_variable in _REFUSED
-        or functional.block_variable.saved_output == functional
-    )
+    pairs = [(one.tape_value(), one.control) for one in tape.reduced.controls]
+    if parallel.total(sum(not np.array_equal(*map(values_of, pair)) for pair in pairs)):
+        return False
+    variable = functional.block_variable
+    return variable in _SUSPECTS or variable.saved_output == functional
 
 
 def _tables(posterior: Posterior) -> dict[str, Rows]:

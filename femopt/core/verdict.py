@@ -92,15 +92,23 @@ def agree(first: float, second: float, objective: Objective, controls: Controls)
     return math.isfinite(change) and abs(first - second) <= _SMALL_PART * change
 
 
-def require_replay(tape: TapedFunctional, objective: Objective, controls: Controls) -> None:
-    """At the recorded point, the tape must give the recorded value."""
+def of_replay(
+    tape: TapedFunctional, objective: Objective, controls: Controls, may_have_changed: bool
+) -> list[str]:
+    """At the recorded point the tape must give the recorded value, or it is refused.
+
+    If the user `may_have_changed` a Constant on purpose since then, that is only a doubt.
+    """
     recorded, tape.recorded = float(tape.reduced.functional), None
     replayed = objective.value(controls.current()) / getattr(tape.reduced, "scale", 1.0)
-    if math.isfinite(recorded) and not agree(recorded, replayed, objective, controls):
-        raise InputError(
-            f"the tape does not replay what was recorded: it gives {replayed:.6g} for "
-            f"{recorded:.6g}; {_ADVICE}"
-        )
+    if not math.isfinite(recorded) or agree(recorded, replayed, objective, controls):
+        return []
+    message = (
+        f"the tape does not replay what was recorded: it gives {replayed:.6g} for {recorded:.6g}"
+    )
+    if may_have_changed:
+        return [f"{message}, which is right only if you changed a Constant on purpose; {_ADVICE}"]
+    raise InputError(f"{message}; {_ADVICE}")
 
 
 class FreshRuns:

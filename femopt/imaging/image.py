@@ -230,8 +230,9 @@ class Image(Displayed):
         """Other values at the same place. Only this keeps where a slice lies in space."""
         missing = self.missing
         # Values that were only scaled are still not measured where they were not.
-        if missing is not None and (np.shape(array) != missing.shape or np.any(array[missing])):
-            missing = None
+        if missing is not None:
+            is_alike = array.shape == missing.shape and array.dtype.kind in "fc"
+            missing = missing if is_alike and not array[missing].any() else None
         return Image(array, self.grid, self.name, interval=self.interval, missing=missing)
 
     def frame(self, number: int) -> Image:

@@ -212,7 +212,9 @@ def write_image(image: Image, path: FilePath) -> None:
     >>> femopt.write_image(result.images["warped"], "warped.nii.gz")
     """
     image_format(path)
-    write_whole(Path(path), partial(store_image, image))
+    write_whole(
+        Path(path), partial(store_image, from_foreign(image) if is_foreign(image) else image)
+    )
 
 
 def store_image(image: Image, path: FilePath) -> None:

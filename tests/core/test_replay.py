@@ -103,3 +103,20 @@ def test_doses_written_with_interpolate_have_a_hessian():
 
     cost = reduced(model, field(SPACE, 1 + X), number(DOMAIN, 0.3), field(SPACE, 1 + Y))
     assert_right_derivatives(check_derivatives(cost))
+
+
+def test_a_new_start_and_a_new_weight_are_not_refused():
+    weight = fd.Constant(1.0)
+
+    def cost():
+        return reduced(
+            lambda k: fd.assemble(((k - 2) ** 2 + weight * k**2) * dx), field(SPACE, 3.0)
+        )
+
+    moved, reweighted = cost(), cost()
+    moved.controls[0].update(field(SPACE, 5.0))
+    assert minimize(moved).summary["verdict"] == "good"
+    weight.assign(3.0)
+    result = minimize(reweighted)
+    assert result.controls[0].dat.data_ro == pytest.approx(0.5)
+    assert "on purpose" in result.summary["doubts"][0]

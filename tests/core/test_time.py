@@ -95,7 +95,7 @@ def test_a_series_of_images_drives_the_boundary_and_skips_missing_voxels():
         times=[0.5, 2, 5],
         bcs=lambda t: fd.DirichletBC(space, series(t), 1),
     )
-    assert [state.at(0, 0.5) for state in states] == pytest.approx([1, 4, 6])
+    assert [fd.assemble(state * fd.ds(1)) for state in states] == pytest.approx([1, 4, 6])
 
 
 def test_concentrations_stay_nonnegative_and_keep_their_integral():
@@ -213,7 +213,7 @@ def test_checkpoints_bound_the_memory():
         tracemalloc.stop()
         return found
 
-    peak(2)
+    peak(2, checkpoints=1)
     assert peak(200, checkpoints=20) < peak(200) / 3
 
 

@@ -240,7 +240,7 @@ class Equation:
 
         def residual(state: Array) -> Array:
             filled(self.state, state)
-            return ~dirichlet.fixed * form() if dirichlet else form()
+            return np.where(dirichlet.fixed, 0, form()) if dirichlet else form()
 
         def linearize(state: Array) -> PETSc.Mat:
             filled(self.state, state)

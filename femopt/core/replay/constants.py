@@ -47,6 +47,13 @@ def with_recorded_constants(tape: pyadjoint.Tape) -> list[pyadjoint.Block]:
     return [Rewound(b, own) if own else b for b, own in zip(blocks, changed, strict=True)]
 
 
+def may_have_changed(blocks: Sequence[pyadjoint.Block]) -> bool:
+    """Whether they have Constants, of which none is assigned to on the tape."""
+    assigned = {id(variable.output) for block in blocks for variable in block.get_outputs()}
+    used = {id(constant) for block in blocks for constant in constants_in(block)}
+    return bool(used) and used.isdisjoint(assigned)
+
+
 def _assigned(blocks: Sequence[pyadjoint.Block]) -> list[Values]:
     known: dict[int, Array] = {}
     values = []

@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femopt.optimize.lcurve import corner
-
 METHODS = ("discrepancy", "l-curve")
 _FACTOR, _MOST_WEIGHTS, _REFINEMENTS = 10**0.5, 24, 3
+
+# A turn in radians that is no corner yet, and a length below which steps are only rounding.
+_SLIGHT, _SHORT = 0.02, 0.1
 
 Row = dict[str, float]
 Solve = Callable[[float], Row]
@@ -45,16 +46,19 @@ def by_discrepancy(solve: Solve, first: float, count: int) -> float:
 
 
 def by_l_curve(solve: Solve, largest: float) -> tuple[float, list[str]]:
-    """The weight below which the penalty grows much faster than the misfit falls."""
-    weights, rows = largest / _FACTOR ** np.arange(_MOST_WEIGHTS), []
+    """The weight at which the curve of the penalty over the misfit turns upward most sharply.
+
+    Both are on logarithmic scales (Hansen). Also returns any doubt.
+    """
+    weights, points = largest / _FACTOR ** np.arange(_MOST_WEIGHTS), []
     for weight in weights:
-        rows.append(solve(float(weight)))
-        misfits, penalties = np.array([(row["misfit"], row["penalty"]) for row in rows]).T
-        # With the largest weights the curve is steep too, because the penalty starts from 0.
-        falls, rises = np.diff(np.log(np.maximum([misfits, penalties], 1e-300)))
-        flat = np.flatnonzero(rises < -5 * falls)
-        if len(flat) and (
-            found := flat[0] + corner(misfits[flat[0] :], penalties[flat[0] :])
-        ) < len(falls):
-            return float(weights[found]), []
-    return float(weights[-1]), ["the L-curve has no corner, as when the data have no noise"]
+        row = solve(float(weight))
+        points.append(np.log(np.maximum([row["misfit"], row["penalty"]], 1e-300)))
+        steps = np.diff(points, axis=0)
+        lengths, turns = np.hypot(*steps.T), np.diff(np.arctan2(steps[:, 1], -steps[:, 0]))
+        curvatures = turns / (lengths[1:] + lengths[:-1]).clip(_SHORT)
+        if len(turns) and turns.max() > _SLIGHT and curvatures[-1] < curvatures.max() / 2:
+            return float(weights[curvatures.argmax() + 1]), []
+        if len(steps) > 2 and lengths[-2:].sum() < _SHORT / 10 < lengths.sum():
+            break
+    return float(weight), ["the L-curve has no corner; give the noise, and use the discrepancy"]
