@@ -96,9 +96,8 @@ class Fit:
             first, last = solution.history[0], solution.history[-1]
             fall = last["gradient"] / (first["gradient"] or 1.0)
             quality = {"objective": last["objective"], **self.terms(), "relative_gradient": fall}
-            doubts += verdict.of_convergence(solution, fall) or verdict.of_unused(
-                self.tape, self.controls
-            )
+            unused = verdict.of_unused(self.tape, self.controls) if self.recording else []
+            doubts += unused or verdict.of_convergence(solution, fall)
             with run.clock.stage("checks"):
                 doubts += self._judge(solution, quality, tables)
             run.judge(self.of_replay + doubts)

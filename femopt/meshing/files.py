@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -199,6 +200,8 @@ def read_mesh(source: MeshSource, *, facets: FilePath | None = None) -> Mesh:
         if facets is not None:
             raise InputError("facets can be read only together with a file's cells")
         return source.tidied()
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"expected a femopt Mesh or its path, not {type(source).__name__}")
     stored = _read_stored(source, facets)
     dim = max((block.dim for block in stored.mesh.cells), default=0)
     if dim < 2:

@@ -202,15 +202,7 @@ def _lumped_measure(space: Space) -> ufl.Measure:
     )
     if not (is_linear and space.mesh().unique().ufl_cell().is_simplex):
         raise InputError("a lumped mass needs Lagrange elements of degree 0 or 1 on simplices")
-    dim = space.mesh().unique().topological_dimension
-    return fd.dx(scheme="KMV", degree=1) if dim > 1 else fd.dx(scheme=_trapezoid())
-
-
-def _trapezoid() -> Any:
-    from finat.point_set import PointSet
-    from finat.quadrature import QuadratureRule
-
-    return QuadratureRule(PointSet(np.array([[0.0], [1.0]])), np.array([0.5, 0.5]))
+    return fd.dx(scheme="KMV", degree=1)
 
 
 def _limiter(space: Space, rows: DirichletRows | None) -> Limiter:
