@@ -260,7 +260,7 @@ def _is_as_recorded(tape: TapedFunctional) -> bool:
     if (functional := getattr(tape.reduced, "functional", None)) is None or not tape.blocks:
         return False
     pairs = [(one.tape_value(), one.control) for one in tape.reduced.controls]
-    if parallel.total(sum(not np.array_equal(*map(values_of, pair)) for pair in pairs)):
+    if parallel.total(sum(not np.array_equal(values_of(a), values_of(b)) for a, b in pairs)):
         return False
     variable = functional.block_variable
     return variable in _SUSPECTS or variable.saved_output == functional

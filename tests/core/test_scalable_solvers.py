@@ -80,9 +80,9 @@ def solved(model, cells, large=True):
     ("model", "cells", "kind"),
     [
         ("elasticity", 8, "gamg"),
-        ("advection", 9, "gamg"),
-        ("stokes", 3, "fieldsplit"),
-        ("darcy", 4, "fieldsplit"),
+        pytest.param("advection", 9, "gamg", marks=pytest.mark.slow),
+        pytest.param("stokes", 3, "fieldsplit", marks=pytest.mark.slow),
+        pytest.param("darcy", 4, "fieldsplit", marks=pytest.mark.slow),
     ],
 )
 def test_iterations_stay_level_and_the_result_is_the_direct_one(model, cells, kind):
