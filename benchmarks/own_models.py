@@ -101,9 +101,12 @@ def measure(arguments: argparse.Namespace) -> None:
     state = globals()[model](domain, control, tool, steps, arguments.checkpoints)
     cost = ReducedFunctional(fd.assemble(fd.inner(state, state) * fd.dx), Control(control))
     pause_annotation()
+    def hessian_seconds(direction: Any) -> float:
+        return np.nan if arguments.no_hessian else seconds(cost.hessian, direction)
+
     # The first round compiles. Each has a new point, so that nothing is left from the one before.
     rounds = [
-        [seconds(cost, point), seconds(cost.derivative), seconds(cost.hessian, waves[-1 - n])]
+        [seconds(cost, point), seconds(cost.derivative), hessian_seconds(waves[-1 - n])]
         for n, point in enumerate(waves[: 1 + arguments.repeats])
     ]
     value, gradient, hessian = np.median(rounds[1:] or rounds, axis=0)
@@ -150,6 +153,7 @@ def main() -> None:
     parser.add_argument("--steps", nargs="+", type=int, default=[20])
     parser.add_argument("--checkpoints", type=int)
     parser.add_argument("--repeats", type=int, default=3, choices=range(4))
+    parser.add_argument("--no-hessian", action="store_true")
     parser.add_argument("--variances", action="store_true", help="time a posterior instead")
     arguments = parser.parse_args()
     if arguments.variances:
