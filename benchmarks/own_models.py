@@ -101,6 +101,7 @@ def measure(arguments: argparse.Namespace) -> None:
     state = globals()[model](domain, control, tool, steps, arguments.checkpoints)
     cost = ReducedFunctional(fd.assemble(fd.inner(state, state) * fd.dx), Control(control))
     pause_annotation()
+
     def hessian_seconds(direction: Any) -> float:
         return np.nan if arguments.no_hessian else seconds(cost.hessian, direction)
 
