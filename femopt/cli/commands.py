@@ -23,7 +23,7 @@ from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, SUMMARY, check_output, write_whole
 from femopt.runtime.progress import show, warnings_from_now
 from femopt.studies.options import StudyOptions
-from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
+from femopt.tumor.options import Forecasting, Inversion, Scoring, Simulation, TumorModel
 
 
 def setup(_: Namespace) -> None:
@@ -102,7 +102,7 @@ def simulate(arguments: Namespace) -> None:
     _solve_and_save(
         arguments,
         lambda: femopt.simulate_tumor(
-            *options, **_pick(arguments, "wm", "gm", "mesh", "dti", "atlas_t1")
+            *options, **_pick(arguments, "wm", "gm", "mesh", "dti", "atlas_t1", "treatment")
         ),
     )
 
@@ -110,10 +110,15 @@ def simulate(arguments: Namespace) -> None:
 def invert(arguments: Namespace) -> None:
     """Recover a tumor's initial density and rates from scans."""
     options = [read_options(arguments, kind) for kind in (Inversion, TumorModel, SolverOptions)]
-    inputs = _pick(
-        arguments, "density", "segmentation", "wm", "gm", "mesh", "dti", "t1", "atlas_t1"
-    )
+    inputs = _pick(arguments, "density", "segmentation", "adc", "treatment", "t1")
+    inputs |= _pick(arguments, "wm", "gm", "mesh", "dti", "atlas_t1")
     _solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
+
+
+def forecast(arguments: Namespace) -> None:
+    """Forecast a fitted tumor under each of several treatment plans."""
+    options, given = read_options(arguments, Forecasting), _pick(arguments, "fit", "treatment")
+    _solve_and_save(arguments, lambda: femopt.forecast_tumor(options=options, **given))
 
 
 def score(arguments: Namespace) -> None:

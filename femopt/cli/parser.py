@@ -13,14 +13,15 @@ from femopt.meshing.options import MeshOptions
 from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.studies.options import STUDIES, StudyOptions
-from femopt.tumor.options import Inversion, Scoring, Simulation, TumorModel
+from femopt.tumor.options import Forecasting, Inversion, Scoring, Simulation, TumorModel
 
 # Beside the flags that are required.
 _MOST_NEEDED = {
     "demo": "--quick -o --ranks",
     "mesh": "--mask --labels --preset --region --boundary --size --max-cells --report",
-    "tumor simulate": "--days --diffusion --growth --wm --gm",
-    "tumor invert": "--segmentation --core --edema --t1 --density --days --forecast --ranks",
+    "tumor simulate": "--days --diffusion --growth --treatment --wm --gm",
+    "tumor invert": "--segmentation --core --edema --t1 --density --days --treatment --forecast --ranks",
+    "tumor forecast": "--treatment --days",
     "tumor score": "--day -o",
     "register": "--quality --affine-only --fixed-mask --moving-mask --beta --ranks",
     "apply": "--labels --inverse --reference",
@@ -87,7 +88,7 @@ def build_parser() -> Parser:
     add_output(command, "MESH.{xdmf,vtu,msh}")
 
     tumor = commands.add_parser(
-        "tumor", help="Simulate tumor growth, fit it to scans, or score a forecast."
+        "tumor", help="Simulate tumor growth, fit it to scans, forecast it, or score a forecast."
     )
     tumor_commands = tumor.add_subparsers(metavar="COMMAND", required=True)
     for name, run, options in (
@@ -99,6 +100,9 @@ def build_parser() -> Parser:
         command.add_argument("--mesh", help="a mesh to use instead of making one")
         command.add_argument("--dti", help="diffusion tensors, for faster spread along fibers")
         command.add_argument("--atlas-t1", help="the T1 image that goes with --wm and --gm")
+        command.add_argument(
+            "--treatment", metavar="FILE", help="a table with the columns day, kind, dose and map"
+        )
         add_options(command, name, options)
         add_options(command, "model", TumorModel)
         add_output(command)
@@ -109,9 +113,27 @@ def build_parser() -> Parser:
         "--segmentation", nargs="+", metavar="SEG", help="a label map for each of --days"
     )
     command.add_argument(
-        "--t1", help="the patient's T1 image without skull, to carry the tissue maps to"
+        "--adc", nargs="+", metavar="IMAGE", help="or an ADC map for each, with its --segmentation"
+    )
+    command.add_argument(
+        "--t1",
+        nargs="+",
+        help="the patient's T1 image without skull, to carry the tissue maps to; or one for each "
+        "of --days, to align the visits too",
     )
     _add_optimizer(command)
+
+    command = add_command(tumor_commands, "forecast", jobs.forecast)
+    command.add_argument("fit", metavar="DIR", help="the result of femopt tumor invert")
+    command.add_argument(
+        "--treatment",
+        nargs="+",
+        action="extend",
+        metavar="PLAN",
+        help="tables of doses to compare with each other, and with no further treatment",
+    )
+    add_options(command, "forecast", Forecasting)
+    add_output(command)
 
     command = add_command(tumor_commands, "score", jobs.score)
     command.add_argument("fit", metavar="DIR", help="the result of a fit to a segmentation")

@@ -6,17 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Set
 from dataclasses import dataclass, field
-from itertools import dropwhile, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 
 from femopt.io.images import FilePath, existing_file
-from femopt.io.tables import Line, decoded, split_lines
+from femopt.io.tables import decoded, from_header
 from femopt.runtime.errors import InputError
 
-_STATED_DELIMITER = re.compile(r'\A"?sep=(.)"?\s*\n', re.IGNORECASE)
 _LONGEST_NAME = 60
-# A line of its own, unless an open quote swallows it.
-_END = "\x04"
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,9 @@ class Row:
 def read_rows(source: FilePath, wanted: Set[str] = frozenset()) -> list[Row]:
     """The header is the first line with the `wanted` columns; a title may stand above it."""
     path = existing_file(source)
-    delimiter, lines = _lines(path, wanted)
+    delimiter, lines = from_header(
+        path, decoded(path), lambda cells: wanted <= {*map(str.casefold, cells)}
+    )
     if len(lines) < 2:
         raise InputError(f"{path}: needs a line of column names, and then a line for each case")
     header, table = lines[0][1], []
@@ -50,27 +49,6 @@ def read_rows(source: FilePath, wanted: Set[str] = frozenset()) -> list[Row]:
             table.append({k: text for k, text in zip_longest(header, cells, fillvalue="") if k})
     named = zip(_names(path, table), table, strict=True)
     return [Row(name, cells, delimiter == ";") for name, cells in named]
-
-
-def _lines(path: Path, wanted: Set[str]) -> tuple[str, list[Line]]:
-    """The delimiter that gives the header the most columns, and the numbered lines."""
-    text, delimiters = decoded(path), "\t,;"
-    if stated := _STATED_DELIMITER.match(text):
-        text, delimiters = "\n" + text[stated.end() :], stated[1]
-
-    def split(delimiter: str) -> list[Line]:
-        filled = split_lines(path, f"{text}\n{_END}", delimiter)
-        lines = [*dropwhile(lambda line: line[1][0].startswith("# "), filled)]
-        headers = (n for n, (_, cells) in enumerate(lines) if wanted <= {*map(str.casefold, cells)})
-        return lines[next(headers, 0) :]
-
-    tables = {delimiter: split(delimiter) for delimiter in delimiters}
-    delimiter = max(tables, key=lambda key: len(tables[key][0][1]) if tables[key] else 0)
-    *lines, (_, last) = tables[delimiter] or [(0, [])]
-    if last != [_END]:
-        after = lines[-1][0] if lines else 0
-        raise InputError(f"{path}: a quotation mark after line {after} is never closed")
-    return delimiter, lines
 
 
 def _names(path: Path, table: list[dict[str, str]]) -> list[str]:

@@ -195,8 +195,8 @@ class Controls:
         """A number for each unknown, by which a checkpoint finds it on any number of ranks."""
         labels = []
         for index, (space, replicated) in enumerate(zip(self.spaces, self.replicated, strict=True)):
-            parts = [np.zeros((1, 1))] if replicated else [_places(part) for part in space]  # type: ignore[union-attr]
-            labels.append(np.concatenate([_hashed(p, index, n) for n, p in enumerate(parts)]))
+            one = _hashed(np.zeros((1, 1)), index, 0) if replicated else node_labels(space, index)
+            labels.append(one)
         return self.join(labels)
 
 
@@ -222,6 +222,11 @@ class _Embedding(Operator):
 
     def second_order(self, weights: list[Array], direction: Array) -> Array:
         return self.is_logarithm * direction * self.adjoint(weights)
+
+
+def node_labels(space: Space, index: int) -> Array:
+    """A number for each unknown of the control with this index, alike on any number of ranks."""
+    return np.concatenate([_hashed(_places(part), index, n) for n, part in enumerate(space)])
 
 
 def _places(space: Space) -> Array:

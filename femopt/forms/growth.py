@@ -29,3 +29,19 @@ def logistic_step(density: Field, growth: Value, duration: Value) -> Field:
     gain = exp(growth * duration)
     brake = (max_value(-density, 0) / _UNDERSHOOT_SCALE) ** 3
     return gain * density / (1 + (gain - 1) * (density + brake))
+
+
+def treated_step(
+    density: Field, growth: Value, capacity: Value, duration: Value, kills: tuple[Value, Value]
+) -> Field:
+    """A step of ∂m/∂t = ρ m (1 - m/θ) - κ(t) m, by Strang splitting.
+
+    `kills` has the integral of the death rate κ over each half of the step.
+    """
+    grown = logistic_step(exp(-kills[0]) * density / capacity, growth, duration)
+    return exp(-kills[1]) * capacity * grown
+
+
+def survival(dose: Value, alpha: Value, alpha_over_beta: Value) -> Field:
+    """The fraction exp(-α d - β d²) of cells that survive a dose: the linear-quadratic model."""
+    return exp(-alpha * dose * (1 + dose / alpha_over_beta))

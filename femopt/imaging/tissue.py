@@ -85,6 +85,15 @@ def read_tissue(wm: ImageSource | None = None, gm: ImageSource | None = None) ->
     return tissue
 
 
+def read_brain(source: ImageSource) -> Tissue:
+    """A mask as a brain of one tissue, which counts as white matter."""
+    mask = read_scalar(source)
+    inside = mask.array > 0
+    if not inside.any() or np.ptp(mask.array[inside]):
+        raise InputError("`--wm` and `--gm` go together, unless `--wm` is a mask of the whole brain")
+    return Tissue(*(mask.with_array(np.float32(part * inside)) for part in (1, 0)))
+
+
 def _read_probability(source: ImageSource) -> Image:
     """Probabilities stored as 0 to 1, 0 to 100 or 0 to 255. A few stray voxels set no scale."""
     image = read_scalar(source)

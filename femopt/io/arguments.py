@@ -15,7 +15,7 @@ from femopt.runtime.errors import InputError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OPTIONS = re.compile(r"\w+Options|Simulation|Inversion|TumorModel|Scoring")
+_OPTIONS = re.compile(r"\w+Options|Simulation|Inversion|TumorModel|Scoring|Forecasting")
 
 
 def checked(function: Callable[P, T]) -> Callable[P, T]:

@@ -25,7 +25,14 @@ _PACKAGES = ("firedrake", "petsc4py", "pyadjoint-ad", "mpi4py-fft", "numpy")
 class Run:
     """A context that ties an active checkpoint to the inputs, and collects the summary."""
 
-    def __init__(self, command: str, inputs: dict[str, Any], *options: Options) -> None:
+    def __init__(
+        self,
+        command: str,
+        inputs: dict[str, Any],
+        *options: Options,
+        contents: dict[str, Any] | None = None,
+    ) -> None:
+        """`contents` has what an input only refers to, which a checkpoint must find unchanged."""
         self.command = command
         self.inputs = {
             name: _describe(given) for name, given in inputs.items() if given is not None
@@ -33,7 +40,7 @@ class Run:
         self.options = {name: value for group in options for name, value in asdict(group).items()}
         trusted = (path for path in flattened([*inputs.values()]) if isinstance(path, TrustedPath))
         self.options["trust"] = next((path.trust for path in trusted), None)
-        self.given = {name: inputs[name] for name in self.inputs}
+        self.given = {name: inputs[name] for name in self.inputs} | (contents or {})
         self.journal = active_journal()
         self.clock = Stopwatch()
         self.verdict: dict[str, Any] = {}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -14,6 +16,10 @@ USUAL_FOCI, USUAL_SEED_WIDTH = 4, 4.0
 _MOST_DAYS = 36_500
 LABEL_OPTIONS = ("core", "edema", "necrosis", "cavity")
 _NECROSIS_RATES = ("consumption", "death", "nutrient_diffusion")
+SENSITIVITIES = {"radiation": "radiosensitivity", "drug": "drug_sensitivity"}
+USUAL_RADIOSENSITIVITY, USUAL_HORIZON = 0.03, 90.0
+_ALPHA_HELP = "α of the linear-quadratic model, 1/Gy"
+_DRUG_HELP = "death rate just after a unit dose of the drug, 1/day"
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,33 @@ class TumorModel(Options):
         help="growth rate, 1/day; a fit may scale the default likewise",
         metavar="RHO",
         least=0,
+    )
+    capacity: float | None = option(
+        None,
+        help="carrying capacity: the density at which growth stops (default: 1, or estimated from "
+        "a series of densities)",
+        metavar="THETA",
+        above=0,
+        most=2,
+    )
+    radiosensitivity: float | None = option(
+        None,
+        help=f"{_ALPHA_HELP} (default: estimated if the scans span a fraction, or else 0.03)",
+        metavar="ALPHA",
+        least=0,
+    )
+    alpha_beta: float = option(10.0, help="the ratio α/β of that model", metavar="GY", above=0)
+    drug_sensitivity: float | None = option(
+        None,
+        help=f"{_DRUG_HELP} (default: estimated if the scans span a dose)",
+        metavar="S",
+        least=0,
+    )
+    drug_decay: float = option(
+        9.24,
+        help="the drug's decay rate, 1/day; the default is a half-life of 1.8 hours",
+        metavar="RATE",
+        above=0,
     )
     anisotropy: float = option(
         1.0, help="with --dti, diffusion along fibers over white matter's", metavar="A", least=0
@@ -97,11 +130,20 @@ class TumorModel(Options):
         if self.backend == "spectral":
             asked = {"`--mass-effect`": self.has_mass_effect, "`--model necrosis`": necrosis}
             refuse_lacking(self.backend, {"`--degree`": self.degree != 1} | asked)
+        if self.capacity is not None:
+            self.require_plain("`--capacity`")
         if necrosis and self.has_mass_effect:
             raise InputError("`--mass-effect` is not offered with `--model necrosis`")
         for name in () if necrosis else (*_NECROSIS_RATES, "starvation"):
             if getattr(self, name) != getattr(TumorModel, name):
                 raise InputError(f"{marked(name)} needs `--model necrosis`")
+
+    def require_plain(self, wanted: str) -> None:
+        """Refuse what only the finite-element model of one density in a fixed brain offers."""
+        refuse_lacking(self.backend, {wanted: self.backend != "fem"})
+        if self.has_mass_effect or self.model == "necrosis":
+            other = "`--mass-effect`" if self.has_mass_effect else "`--model necrosis`"
+            raise InputError(f"{wanted} is not offered with {other}")
 
     @property
     def has_mass_effect(self) -> bool:
@@ -178,17 +220,43 @@ class Inversion(Options):
     )
     initial: str | None = option(
         None,
-        help="form of the initial density (default: basis; for segmentations foci, or the first "
-        "scan itself if that is on day 0)",
+        help="form of the initial density (default: basis; for segmentations foci; the first "
+        "scan itself if that is on day 0 and is a segmentation, or with ADC maps, a treatment or "
+        "rates that vary)",
         choices=("basis", "foci", "scan"),
     )
     estimate: tuple[str, ...] | None = option(
         None,
         help=(
-            "rates to estimate (default: none; with foci or scan, diffusion and growth, and "
-            "consumption for necrosis); diffusion scales all tissues"
+            "rates to estimate (default: with foci or scan, diffusion and growth; consumption for "
+            "necrosis; a capacity or a sensitivity as its flag says); diffusion scales all tissues"
         ),
-        choices=("none", "diffusion", "white", "gray", "fiber", "growth", *_NECROSIS_RATES),
+        choices=(
+            *("none", "diffusion", "white", "gray", "fiber", "growth", "capacity"),
+            *SENSITIVITIES.values(),
+            *_NECROSIS_RATES,
+        ),
+    )
+    vary: tuple[str, ...] = option(
+        (),
+        help="rates that may vary in space, if the scans support that",
+        choices=("growth", "diffusion"),
+    )
+    rate_variance: float = option(
+        0.1, help="prior variance of such a rate's logarithm", metavar="V", above=0, most=9
+    )
+    correlation_length: float | None = option(
+        None, help="of that prior (default: the tumor's diameter)", metavar="MM", above=0
+    )
+    validate: bool = option(
+        True, help="keep varying rates only if they predict the last scan better than constant ones"
+    )
+    adc_min: float | None = option(
+        None,
+        help="the ADC of the densest tumor, mm²/s (default: the lowest in the scans)",
+        metavar="ADC",
+        above=0,
+        below=3e-3,
     )
     foci: int | None = option(
         None,
@@ -218,7 +286,8 @@ class Inversion(Options):
     )
     forecast_from: str | None = option(
         None,
-        help="where forecasts and the treatment outline start (default: scan for a segmentation)",
+        help="where forecasts and the treatment outline start (default: scan for a segmentation "
+        "and with --initial scan)",
         choices=("scan", "fit"),
     )
     samples: int | None = option(
@@ -255,22 +324,40 @@ class Inversion(Options):
         if self.edema_threshold >= self.core_threshold:
             raise InputError("`--edema-threshold` must be below `--core-threshold`")
 
-    def completed(self, for_segmentation: bool, model: TumorModel) -> Inversion:
-        """With the defaults that depend on the kind of scan and on the model."""
-        self._check_scans(for_segmentation)
+    def completed(
+        self, scans: str, model: TumorModel, treated: Mapping[str, float] | None = None
+    ) -> Inversion:
+        """With the defaults that depend on the model, and on the flag that gives the `scans`.
+
+        With a treatment, `treated` has the day on which each of its kinds begins.
+        """
+        for_segmentation = scans == "segmentation"
+        self._check_scans(scans)
         from_first = self.days[0] == 0 and len(self.days) > 1
+        is_series = for_segmentation or scans == "adc" or treated is not None
         initial = self.initial or (
-            ("scan" if from_first else "foci") if for_segmentation else "basis"
+            "scan"
+            if self.vary or (from_first and is_series)
+            else ("foci" if for_segmentation else "basis")
         )
         self._check_initial(initial, for_segmentation)
-        self._check_model(initial, model)
+        self._check_model(initial, for_segmentation, model)
         necrosis = model.model == "necrosis"
+        unknown = ["capacity"] * (initial == "scan" and not for_segmentation)
+        for kind, name in SENSITIVITIES.items():
+            if (treated or {}).get(kind, math.inf) < self.days[-1]:
+                unknown.append(name)
+            elif name in (self.estimate or ()):
+                raise InputError(
+                    f"`--estimate {name}` needs a `--treatment` with {kind} before the last scan"
+                )
         defaults: dict[str, Any] = {
             "initial": initial,
             "estimate": ("diffusion", "growth") * (initial != "basis")
-            + ("consumption",) * (necrosis and model.consumption != 0),
-            "forecast": (self.days[-1] + 90,) if for_segmentation else (),
-            "forecast_from": "scan" if for_segmentation else "fit",
+            + ("consumption",) * (necrosis and model.consumption != 0)
+            + tuple(name for name in unknown if getattr(model, name) is None),
+            "forecast": (self.days[-1] + USUAL_HORIZON,) if for_segmentation else (),
+            "forecast_from": "scan" if for_segmentation or initial == "scan" else "fit",
             "samples": 0 if initial == "basis" or necrosis or model.has_mass_effect else 20,
         }
         if initial != "foci" or not for_segmentation:
@@ -280,17 +367,22 @@ class Inversion(Options):
             chosen["estimate"] = tuple(name for name in self.estimate if name != "none")
         return replace(self, **chosen)
 
-    def _check_scans(self, for_segmentation: bool) -> None:
-        if for_segmentation and (self.threshold or self.noise):
+    def warn_of_all_unused(self) -> None:
+        if not self.necrosis:
+            self.warn_of_unused("necrosis_threshold", "without `--necrosis`")
+        if not self.vary:
+            self.warn_of_unused("rate_variance correlation_length validate", "without `--vary`")
+
+    def _check_scans(self, scans: str) -> None:
+        if scans == "segmentation" and (self.threshold or self.noise):
             raise InputError(
                 "`--threshold` and `--noise` go with `--density`; see `--edema-threshold`"
             )
-        asked = {marked(name): getattr(self, name) for name in LABEL_OPTIONS} | {
-            "`--initial scan`": self.initial == "scan",
-            "`--forecast-from scan`": self.forecast_from == "scan",
-        }
-        for name in () if for_segmentation else filter(asked.get, asked):
-            raise InputError(f"{name} goes with `--segmentation`")
+        unfit = {"density": LABEL_OPTIONS, "adc": ("necrosis",)}.get(scans, ())
+        for name in filter(self.given().__contains__, unfit):
+            raise InputError(f"{marked(name)} goes with `--segmentation`")
+        if self.adc_min and scans != "adc":
+            raise InputError("`--adc-min` goes with `--adc`")
 
     def _check_initial(self, initial: str, for_segmentation: bool) -> None:
         if for_segmentation and initial == "foci" and self.days[0] == 0:
@@ -302,6 +394,10 @@ class Inversion(Options):
             raise InputError("`--initial scan` with `--estimate none` leaves nothing to fit")
         if initial == "scan" and len(self.days) < 2:
             raise InputError("`--initial scan` needs two or more scans, with their `--days`")
+        if initial != "scan" and self.vary:
+            raise InputError("`--vary` needs a series with `--initial scan`")
+        if initial != "scan" and self.forecast_from == "scan" and not for_segmentation:
+            raise InputError("`--forecast-from scan` goes with `--segmentation` or `--initial scan`")
         unused: dict[str, tuple[Any, ...]] = {}
         if initial != "basis":
             unused |= {"beta": (Inversion.beta,), "basis_size": (Inversion.basis_size,)}
@@ -311,7 +407,7 @@ class Inversion(Options):
             if getattr(self, name) not in defaults:
                 raise InputError(f"{marked(name)} has no effect with `--initial {initial}`")
 
-    def _check_model(self, initial: str, model: TumorModel) -> None:
+    def _check_model(self, initial: str, for_segmentation: bool, model: TumorModel) -> None:
         necrosis = model.model == "necrosis"
         if necrosis and not self.necrosis:
             raise InputError("`--model necrosis` needs a `--segmentation` and its `--necrosis`")
@@ -324,6 +420,18 @@ class Inversion(Options):
                 "`--mass-effect` and `--model necrosis` grow the tumor from its origin, so give "
                 "`--days` since then, without `--initial scan`"
             )
+        asked = {
+            "`--vary`": bool(self.vary),
+            "`--estimate capacity`": "capacity" in (self.estimate or ()),
+            "`--initial scan` for densities": initial == "scan" and not for_segmentation,
+        }
+        for wanted in filter(asked.get, asked):
+            model.require_plain(wanted)
+        if self.vary and model.degree != 1:
+            raise InputError("`--vary` needs `--degree 1`")
+        highest = self.core_threshold if self.core else self.edema_threshold
+        if for_segmentation and (model.capacity or 1) <= highest:
+            raise InputError(f"`--capacity` must be above the outlines' threshold, {highest:g}")
 
 
 @dataclass(frozen=True)
@@ -342,3 +450,29 @@ class Scoring(Options):
     )
     core: tuple[int, ...] = option((), help="labels of the recurrence's core", metavar="LABEL")
     edema: tuple[int, ...] = option((), help="labels of its edema", metavar="LABEL")
+
+
+@dataclass(frozen=True)
+class Forecasting(Options):
+    """How far to forecast, and any sensitivities to use in place of the fit's.
+
+    Examples
+    --------
+    >>> femopt.Forecasting(days=(240, 300), drug_sensitivity=0.002)
+    """
+
+    days: tuple[float, ...] = option(
+        (),
+        help="days for the maps, counted as the fit's are (default: 90 days after the last scan, "
+        "or 30 after the last dose if that is later)",
+        metavar="T",
+        least=0,
+        most=2 * _MOST_DAYS,
+    )
+    frames: int = option(30, help="time intervals in the curves", metavar="N", least=1, most=10_000)
+    radiosensitivity: float | None = option(
+        None, help=f"{_ALPHA_HELP} (default: the fit's, or else 0.03)", metavar="ALPHA", least=0
+    )
+    drug_sensitivity: float | None = option(
+        None, help=f"{_DRUG_HELP} (default: the fit's)", metavar="S", least=0
+    )

@@ -23,7 +23,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 from femopt.tumor.options import Inversion, Scoring
-from femopt.tumor.postprocessing.outlines import BRAIN, CAVITY, EDEMA, STANDARD_MARGIN, as_labels
+from femopt.tumor.postprocessing.outlines import BRAIN, CAVITY, STANDARD_MARGIN, as_labels, tumor_in
 from femopt.tumor.preprocessing.observation import SegmentationScan, warn_of_unlisted
 
 _LEAST_FRACTION_IN_BRAIN = 0.5
@@ -68,10 +68,10 @@ def score_forecast(
             volume = int(region.sum()) * scan.grid.voxel_volume * scale
             rows.append({"region": name, "volume": volume, **scores})
             figures |= {f"{kind}_{key}": value for kind, value in scores.items()}
-        if whole.sum() <= _tumor(scan).sum():
+        if whole.sum() <= tumor_in(scan).sum():
             warn("the later tumor is no larger, as after treatment, so only coverage means much")
         run.judge([*_doubts(scan, whole)])
-        shown = {"brain": scan.array > 0, "earlier": _tumor(scan), "later": whole}
+        shown = {"brain": scan.array > 0, "earlier": tumor_in(scan), "later": whole}
         context = {name: scan.with_array(mask) for name, mask in shown.items()}
         context["forecast"] = fit.images[f"forecast_day{day:g}"]
         return Result(run.summary(figures), tables={"scores": rows}, context=context)
@@ -79,7 +79,7 @@ def score_forecast(
 
 def _regions(fit: Result, scan: Image, day: float, count: int) -> Iterator[tuple[str, str, Array]]:
     """Each with its key in the summary and its name."""
-    box, first = bounding_box(scan.array > 0), _tumor(scan)
+    box, first = bounding_box(scan.array > 0), tumor_in(scan)
     voxels = np.flatnonzero(first | (scan.array == BRAIN))
     spacing, distances = scan.grid.spacing, np.zeros(scan.grid.shape, np.float32)
     distances[box] = ndimage.distance_transform_edt(~first[box], spacing)
@@ -111,13 +111,9 @@ def _regions(fit: Result, scan: Image, day: float, count: int) -> Iterator[tuple
     yield "standard_margin", f"{STANDARD_MARGIN:g} mm margin", margin
 
 
-def _tumor(scan: Image) -> Array:
-    return (scan.array >= EDEMA) & (scan.array != CAVITY)
-
-
 def _last_scan(fit: Result) -> Image:
     summary = fit.summary
-    if summary["command"] != "tumor invert" or "segmentation" not in summary["inputs"]:
+    if summary["command"] != "tumor invert" or {"segmentation", "adc"} & {*summary["inputs"]} != {"segmentation"}:
         raise InputError(
             "only the result of femopt tumor invert with a `--segmentation` has a score"
         )

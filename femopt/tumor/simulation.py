@@ -19,10 +19,13 @@ from femopt.runtime.progress import begin, show
 from femopt.tumor.initialization.mass_effect import MassEffect
 from femopt.tumor.initialization.necrosis import species_images, with_necrosis
 from femopt.tumor.options import Simulation, TumorModel
+from femopt.tumor.postprocessing.stored import keep_treatment
 from femopt.tumor.preprocessing.anatomy import read_atlas
 from femopt.tumor.preprocessing.brain import Brain
 from femopt.tumor.preprocessing.head import Head
 from femopt.tumor.preprocessing.resolution import Demand, narrow_front, reach_of_seed
+from femopt.tumor.treatment.schedule import Treatment, treated
+from femopt.tumor.treatment.table import TreatmentSource, described, read_treatment
 
 _VISIBLE_DENSITY = 0.2
 _NOTICEABLE = 0.02
@@ -38,6 +41,7 @@ def simulate_tumor(
     mesh: MeshSource | None = None,
     dti: ImageSource | None = None,
     atlas_t1: ImageSource | None = None,
+    treatment: TreatmentSource | None = None,
 ) -> Result:
     """Grow a tumor from a Gaussian seed.
 
@@ -56,6 +60,8 @@ def simulate_tumor(
         Diffusion tensors, for faster spread along fibers.
     atlas_t1 : Image or path, optional
         The T1 image that goes with `wm` and `gm`.
+    treatment : path or list of dict, optional
+        A table with the columns "day", "kind", "dose" and, if needed, "map"; or its rows.
 
     Returns
     -------
@@ -68,18 +74,25 @@ def simulate_tumor(
     """
     model = model or TumorModel()
     inputs = {"wm": wm, "gm": gm, "mesh": mesh, "dti": dti, "atlas_t1": atlas_t1}
+    inputs["treatment"], doses = described(treatment), read_treatment(treatment).with_cavities()
+    if doses:
+        doses.require_offered(model)
+        doses.require_from(0, "the seed")
     if atlas_t1 is not None and not model.has_mass_effect:
         raise InputError("`--atlas-t1` needs `--mass-effect`")
     with Run("tumor simulate", inputs, simulation, model) as run:
         show("Reading the images")
         brain = Brain.read(wm, gm, mesh, dti, model)
         brain.check_mesh(run)
+        doses.require_in(brain.tissue)
         t1 = read_atlas(atlas_t1, wm, brain.tissue) if model.has_mass_effect else None
-        return _simulate(brain, t1, simulation, model, run)
+        result = _simulate(brain, t1, simulation, model, doses, run)
+        keep_treatment(result, doses)
+        return result
 
 
 def _simulate(
-    brain: Brain, t1: Image | None, simulation: Simulation, model: TumorModel, run: Run
+    brain: Brain, t1: Image | None, simulation: Simulation, model: TumorModel, treatment: Treatment, run: Run
 ) -> Result:
     grid, width = brain.tissue.grid, simulation.seed_width
     if brain.is_from_mesh and len(simulation.seed) > grid.dim:
@@ -90,6 +103,8 @@ def _simulate(
         raise InputError(
             f"`--seed {' '.join(f'{x:g}' for x in simulation.seed)}` is outside the {where}"
         )
+    sensitivities = treatment.sensitivities(model)
+    treatment.warn_of_late(simulation.days)
     along_fibers = replace(
         model, diffusion=model.diffusion * (1 + model.anisotropy * (brain.fibers is not None))
     )
@@ -97,6 +112,9 @@ def _simulate(
     growth, resolution = brain.discretize(model, Demand(region, width, simulation.days), run.clock)
 
     voxels, further, mass_effect = brain.voxels(grid), model.further_rates(), None
+    if treatment or model.capacity:
+        further = {"capacity": model.capacity or 1.0, **sensitivities}
+        growth = treated(growth, model, [*further], treatment)
     if model.model == "necrosis":
         growth = with_necrosis(growth, model)
     if model.has_mass_effect:
@@ -115,7 +133,8 @@ def _simulate(
     if not np.isfinite([lowest, highest]).all():
         raise FemoptError("the solve diverged: try a smaller `--time-step`")
     doubts = [*narrow_front(model.diffusion, model.growth, resolution["size"] / model.degree)]
-    if lowest < -_NOTICEABLE or highest > 1 + _NOTICEABLE:
+    ceiling = max(model.capacity or 1.0, 1.0)
+    if lowest < -_NOTICEABLE or highest > ceiling + _NOTICEABLE:
         doubts.append(
             f"the density ranged from {lowest:.3g} to {highest:.3g} and was clipped; "
             "lower `--time-step` or `--size`"
@@ -124,7 +143,9 @@ def _simulate(
     with run.clock.stage("sampling"):
         begin("Sampling the density at the voxels")
         sampler = growth.sampler(voxels)
-        density, series = as_density(sampler.image(states[-1])), growth.series(days, states)
+        # Without the solver's rounding or P2's overshoot; the summary keeps the raw range.
+        density, series = sampler.image(states[-1]), growth.series(days, states)
+        density = treatment.emptied(density.with_array(density.array.clip(0, ceiling)), days[-1])
         more = Result({}, species_images(sampler, states[-1]) if model.model == "necrosis" else {})
         if mass_effect:
             by_day = dict(zip(days, states, strict=True))
@@ -149,8 +170,3 @@ def _simulate(
         series=({"series": series} if series else {}) | more.series,
         context={"tissue": brain.tissue},
     )
-
-
-def as_density(image: Image) -> Image:
-    """Without the solver's rounding or P2's overshoot; the summary keeps the raw range."""
-    return image.with_array(np.clip(image.array, 0, 1))

@@ -1,8 +1,9 @@
-"""The matrices of a residual that is linear in the states and affine in a few numbers."""
+"""The matrices of a residual that is linear in the states and affine in its parameters."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +14,8 @@ from ufl import Form
 from ufl.algorithms import expand_derivatives
 
 from femopt.core.equations.parameters import Coefficient
-from femopt.core.stepping.evolution import Parameter
+from femopt.core.stepping.evolution import Parameter, StepRecord
+from femopt.core.stepping.midpoint import NOTHING, AffineEquation, SecondOrder
 from femopt.fem.algebra import (
     LinearSolver,
     assemble_matrix,
@@ -53,6 +55,18 @@ class AffineMatrices:
             for part, mend in zip(parts, mended, strict=True)
         ]
 
+    def with_parameters(self, parameters: Sequence[Parameter]) -> AffineMatrices:
+        """Each may also be a P1 field, for a `FieldEquation`."""
+        other = copy(self)
+        other.parameters = parameters
+        return other
+
+    def restricted(self, kept: Array) -> AffineMatrices:
+        """Without the couplings to the nodes where `kept` is 0, so that nothing flows there."""
+        other = copy(self)
+        other.parts = [_balanced(_scaled(part, kept, kept)) for part in self.parts]
+        return other
+
     def apply_mass(self, state: Array) -> Array:
         return multiply(self.mass, state)
 
@@ -63,7 +77,10 @@ class AffineMatrices:
         matrix = self.mass.copy()
         matrix.scale(1 / duration)
         for parameter, part in zip(self.parameters, self.parts, strict=True):
-            matrix.axpy(parameter.value[0], part)
+            if parameter.replicated:
+                matrix.axpy(parameter.value[0], part)
+            else:
+                matrix.axpy(1.0, _edge_averaged(part, parameter.value))
         solver = LinearSolver(matrix, self.solver_parameters, symmetric=True)
         usual, mass = solver.ksp.rtol, self.mass.getDiagonal().array_r / duration
 
@@ -73,6 +90,64 @@ class AffineMatrices:
             return solver.solve_from(right_side / mass * self.is_lumped, right_side)
 
         return solve
+
+
+class FieldEquation(AffineEquation):
+    """An `AffineEquation` for diffusion whose parameters θᵢ are P1 fields.
+
+    Each edge of a stiffness matrix K is scaled by the mean of θ at its ends. That keeps an
+    M-matrix one, and the product is ½ (θ K m + K (θ m) - m K θ), which needs no assembly.
+    """
+
+    def tangent(self, at: StepRecord, old: Array, on_boundary: Array) -> Array:
+        right_side = self._mass_over_step(old)
+        for index, column in enumerate(self._columns(at)):
+            right_side -= self._change(index, at.state, column)
+        return self.solver(right_side, self.derivative_tolerance)
+
+    def backward(
+        self, at: StepRecord, weight: Array, second_order: SecondOrder | None
+    ) -> tuple[Array, Array, Array]:
+        part = self.matrices.part
+        for index in range(len(self.parameters)) if second_order else ():
+            earlier, tangent, _ = second_order  # type: ignore[misc]
+            weight = weight - self._change(index, earlier, part(index, earlier))
+            self._collect(index, earlier, tangent, part(index, tangent))
+        multiplier = self.solver(weight, self.derivative_tolerance)
+        for index, column in enumerate(self._columns(at)):
+            self._collect(index, multiplier, at.state, column)
+        return self._mass_over_step(multiplier), NOTHING, multiplier
+
+    def _change(self, index: int, state: Array, column: Array) -> Array:
+        """The product for the parameter's direction. The `column` is K times the state."""
+        part, change = self.matrices.part, self.parameters[index].direction
+        return (change * column + part(index, change * state) - state * part(index, change)) / 2
+
+    def _collect(self, index: int, left: Array, state: Array, column: Array) -> None:
+        part = self.matrices.part
+        twice = left * column + state * part(index, left) - part(index, left * state)
+        self.parameters[index].sensitivity -= twice / 2
+
+
+def _scaled(matrix: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:
+    scaled, (right, left) = matrix.copy(), matrix.createVecs()
+    left.array[:], right.array[:] = rows, columns
+    scaled.diagonalScale(left, right)
+    return scaled
+
+
+def _balanced(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The same matrix, with the diagonal that makes its rows sum to zero."""
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setDiagonal(matrix.getDiagonal() - matrix.getRowSum())
+    return matrix
+
+
+def _edge_averaged(stiffness: PETSc.Mat, field: Array) -> PETSc.Mat:
+    half = np.full(len(field), 0.5)
+    matrix = _scaled(stiffness, field, half)
+    matrix.axpy(1.0, _scaled(stiffness, half, field), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return _balanced(matrix)
 
 
 def without_positive_couplings(stiffness: PETSc.Mat) -> PETSc.Mat:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from numbers import Real
 
 import firedrake as fd
@@ -11,7 +12,7 @@ import pyadjoint
 
 from femopt.core.statistics.metrics import FieldMetric, direct_solver, probed_diagonal
 from femopt.core.tape import fixed_mesh, record_functional
-from femopt.fem.algebra import assemble_matrix, multiply
+from femopt.fem.algebra import LinearSolver, assemble_matrix, multiply
 from femopt.fem.values import Function, Space, degree_of, is_nodal, scalars_of, values_of
 from femopt.io.arguments import checked
 from femopt.optimize.operators import Functional
@@ -111,6 +112,18 @@ class MaternMetric:
         return self.root.solver.solve(self.masses * self.root.solver.solve(columns)).reshape(
             values.shape
         )
+
+    def inverse_with(self, diagonal: Array) -> Callable[[Array], Array]:
+        """An approximate inverse of R + D for a scalar field, as (A + √(MD)) M⁻¹ (A + √(MD)).
+
+        This is the matching strategy of Pearson and Wathen (2012).
+        """
+        matrix, masses = self.root.matrix.copy(), self.masses[:, 0]
+        shifted = matrix.getDiagonal()
+        shifted.array[:] += np.sqrt(masses * diagonal)
+        matrix.setDiagonal(shifted)
+        solver = LinearSolver(matrix, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8})
+        return lambda values: solver.solve(masses * solver.solve(values))
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
         noise = random.standard_normal((len(self.masses), self.components * count))

@@ -76,6 +76,23 @@ class Step(Protocol):
         """
 
 
+class Restart:
+    """A step that takes no time, and replaces the state by a parameter."""
+
+    def __init__(self, parameter: Parameter) -> None:
+        self.parameter = parameter
+
+    def forward(self, old: Array) -> Array:
+        return self.parameter.value.copy()
+
+    def tangent(self, at: StepRecord) -> Array:
+        return self.parameter.direction.copy()
+
+    def backward(self, at: StepRecord, weight: Array, full_newton: bool) -> tuple[Array, Array]:
+        self.parameter.sensitivity += weight
+        return np.zeros_like(weight), weight
+
+
 def require_few_steps(days: float, step: float) -> None:
     if days > _MOST_STEPS * step:
         raise InputError(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from functools import cache, reduce
 from typing import Any
 
@@ -76,7 +77,7 @@ class NodalStep:
     """new = `update`(*states, *parameters, *fields) at each node.
 
     `update` gives a UFL expression for each of the `count` states, which are the columns of an
-    array. The parameters are numbers, and the `fields` are fixed arrays.
+    array. A parameter is a number or has a value at each node, and the `fields` are fixed.
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class NodalStep:
         update: Callable[..., Sequence[Field]],
         count: int,
         parameters: Sequence[Parameter],
-        fields: Sequence[Array] = (),
+        fields: Sequence[Nodal] = (),
     ) -> None:
         self.variables = [ufl.variable(1.0) for _ in range(count + len(parameters) + len(fields))]
         self.states, self.parameters, self.fields = self.variables[:count], parameters, fields
@@ -94,6 +95,12 @@ class NodalStep:
         self._all_derivatives = cache(
             lambda indices: _Expressions([s for index in indices for s in self._derive(index)])
         )
+
+    def with_fields(self, *fields: Nodal) -> NodalStep:
+        """The same step with other fields. The two share their symbolic derivatives."""
+        step = copy(self)
+        step.fields = fields
+        return step
 
     def forward(self, old: Array) -> Array:
         return _joined(self.value(self._known(old)))
@@ -112,7 +119,8 @@ class NodalStep:
                 curvatures = self._curvatures(*sorted((index, other)))(self._known(at.old))
                 totals[index] += change * _dot(curvatures, _columns(at.multiplier))
         for index, parameter in enumerate(self.parameters, len(self.states)):
-            parameter.sensitivity += np.sum(totals.get(index, 0.0))
+            total = totals.get(index, 0.0)
+            parameter.sensitivity += np.sum(total) if parameter.replicated else total
         return _joined([totals[index] for index in range(len(self.states))]), weight
 
     def _active(self) -> list[int]:
@@ -126,7 +134,7 @@ class NodalStep:
     def _known(self, old: Array) -> dict[Field, Nodal]:
         values = [
             *_columns(old),
-            *(parameter.value[0] for parameter in self.parameters),
+            *(p.value[0] if p.replicated else p.value for p in self.parameters),
             *self.fields,
         ]
         return dict(zip(self.variables, values, strict=True))

@@ -1,4 +1,4 @@
-"""The searches for the initial density: over β, over the number of foci, or from a scan."""
+"""The searches for the initial density: over β, or over the number of foci."""
 
 from __future__ import annotations
 
@@ -8,17 +8,15 @@ import numpy as np
 from scipy import ndimage
 
 from femopt.imaging.image import Image, bounding_box
-from femopt.imaging.tissue import Tissue
 from femopt.optimize.lcurve import corner
 from femopt.runtime.arrays import Array
 from femopt.runtime.progress import begin, log
 from femopt.tumor.model.basis import GaussianBasis
 from femopt.tumor.model.fitting import Fit, Visit
 from femopt.tumor.model.foci import Foci
-from femopt.tumor.model.fronts import FOR_FITS, Fronts, ScanStart, front_width
 from femopt.tumor.model.problem import TumorProblem
 from femopt.tumor.options import USUAL_FOCI, USUAL_SEED_WIDTH
-from femopt.tumor.preprocessing.observation import ScanMisfit, SegmentationScan
+from femopt.tumor.preprocessing.observation import ScanMisfit
 
 _NARROWEST_GAUSSIAN = 2.0
 _LCURVE_BETAS = (10.0 ** np.arange(-1, -8, -1)).tolist()
@@ -106,21 +104,3 @@ def _most_missed(misfit: ScanMisfit, tumor: Image, width: float) -> Array:
     sums = misfit.block_sums(missed.astype(float), max(width, tumor.grid.spacing.min()))
     amounts = ndimage.gaussian_filter(sums.array.astype(float), 1.0) * (sums.array > 0)
     return sums.grid.centers(amounts.argmax())
-
-
-def front_speed(first: Visit, last: Visit) -> float:
-    """The width of the even margin that has the volume gained, over the days between."""
-    if last.volume <= first.volume:
-        return 0.0
-    distances = ndimage.distance_transform_edt(~first.tumor.array, first.tumor.grid.spacing)
-    distances = np.sort(distances[first.brain.array])
-    count = min(round(last.volume / first.tumor.grid.voxel_volume), len(distances))
-    return 2 * float(distances[first.tumor.array.sum() : count + 1].mean()) / (last.day - first.day)
-
-
-def search_from_scan(fit: Fit, first: Visit, tissue: Tissue) -> None:
-    assert isinstance(first.scan, SegmentationScan)
-    begin("Fitting the rates from the first scan on")
-    rates = fit.rates.named(fit.rates.guess)
-    fronts = Fronts.of(first.scan, first.brain.array, tissue, rates, FOR_FITS)
-    fit.solve(fit.posed(ScanStart(fronts, front_width(rates))))

@@ -134,5 +134,6 @@ class Surrogate:
     def _odds(self, sample: Sample, coefficients: Array, rates: Array) -> tuple[Array, Array]:
         spread = 2 * sample.day * float(self.fractions @ rates[: len(self.fractions)])
         gain = np.exp(min(rates[len(self.fractions)] * sample.day, 100))
+        assert not isinstance(self.basis, ScanStart)
         odds, columns = self.basis.linearize(coefficients, sample.points, spread)
         return gain * odds, gain * columns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from femopt.runtime.progress import begin
 from femopt.tumor.initialization.surrogate import InitialDensity, Sample, Surrogate
 from femopt.tumor.model.problem import TumorProblem
 from femopt.tumor.model.unknowns import RateUnknowns
-from femopt.tumor.preprocessing.brain import Discretization
+from femopt.tumor.preprocessing.brain import Discretization, State
 from femopt.tumor.preprocessing.observation import Scan, ScanMisfit, SegmentationScan
 
 _OBSERVED_MARGIN, _SURROGATE_MARGIN = 15.0, 4.0
@@ -34,17 +35,21 @@ _DERIVATIVE_TOLERANCES = {"approximate": 1e-3, "exact": 0.0}
 
 
 class Visit(NamedTuple):
-    """A scan, `day` days after the model's start, with masks on its grid of tumor and brain."""
+    """A scan, `day` days after the model's start, with masks on its grid of tumor and brain.
+
+    In a series, the model is compared with it near the `lesions` of all the visits.
+    """
 
     day: float
     scan: Scan
     tumor: Image
     brain: Image
+    lesions: Image | None = None
 
     @staticmethod
     def of(day: float, scan: Scan, brain: Image) -> Visit:
         tumor = scan.tumor.with_array(scan.tumor.array & brain.array)
-        if not tumor.array.any():
+        if scan.tumor.array.any() and not tumor.array.any():
             raise InputError(
                 f"{scan.density.name}: all its tumor lies outside the brain, or in the last scan's "
                 "cavity; give only the scans after surgery"
@@ -52,15 +57,26 @@ class Visit(NamedTuple):
         return Visit(day, scan, tumor, brain)
 
     def near(self, margin: float = _OBSERVED_MARGIN) -> Image:
-        return self.brain.with_array(widened(self.tumor, margin).array & self.brain.array)
+        wide = widened(self.lesions or self.tumor, margin)
+        return self.brain.with_array(wide.array & self.brain.array)
 
     @property
     def volume(self) -> float:
         return float(self.tumor.array.sum() * self.tumor.grid.voxel_volume)
 
+    @property
+    def diameter(self) -> float:
+        """Of a ball as large as the tumor."""
+        dim = self.tumor.grid.dim
+        return 2 * (self.volume / (np.pi if dim == 2 else 4 * np.pi / 3)) ** (1 / dim)
+
 
 class Fit:
-    """After a search, `problem` is at the chosen optimum and `solutions` ends with it."""
+    """After a search, `problem` is at the chosen optimum and `solutions` ends with it.
+
+    `errors` has estimates of errors in its numbers that no residual shows. Where the start is a
+    field, `reduced_hessian` is the numbers' Hessian with that field eliminated.
+    """
 
     problem: TumorProblem
 
@@ -76,6 +92,8 @@ class Fit:
     ) -> None:
         self.penalty, self.tumor = penalty, visits[0].tumor
         self.solutions: list[Solution] = []
+        self.errors: list[Array] = []
+        self.reduced_hessian: Array | None = None
         self.tables: dict[str, list[dict[str, Any]]] = {}
         self.outlines = isinstance(visits[0].scan, SegmentationScan)
         # Outlines are fitted no better than the model can follow them, so precision is wasted.
@@ -84,6 +102,10 @@ class Fit:
         obstacle = "with `--backend spectral`" * (backend == "spectral")
         self.solver, self.derivatives = solver, solver.choose_derivatives(obstacle, self.outlines)
         self.observe(growth, rates, visits)
+        self.block, self.samples, self.fractions = _CORRELATED_BLOCK, [], np.ones(len(diffusers))
+        if lesions := visits[0].lesions:
+            self.block = min(self.block, visits[0]._replace(tumor=lesions).diameter / 4)
+            return
         self.samples = [_thinned(visit, visits[-1].volume) for visit in visits]
         means = (sample(tissue, self.samples[-1].points).mean(axis=0) for tissue in diffusers)
         self.fractions = np.array(
@@ -99,18 +121,28 @@ class Fit:
     ) -> None:
         """Pose later solves with this model, and one misfit for each visit."""
         self.growth, self.rates, self.visits = growth, rates, visits
-        samplers = samplers or [growth.sampler(visit.near()) for visit in visits]
+        shared: dict[Image, Any] = {}
+        for visit in () if samplers else visits:
+            if (key := visit.lesions or visit.tumor) not in shared:
+                shared[key] = growth.sampler(visit.near())
+        self.samplers = samplers or [shared[visit.lesions or visit.tumor] for visit in visits]
         # A mean over the tumor's volume, so that β does not depend on its size.
-        self.misfits = [
-            ScanMisfit(
-                visit.scan, sampler.voxels, visit.tumor.grid.voxel_volume / visits[-1].volume
-            )
-            for visit, sampler in zip(visits, samplers, strict=True)
-        ]
-        self.observed: list[Functional] = [*map(Composed, self.misfits, samplers)]
+        last = visits[-1]
+        self.volume = last._replace(tumor=last.lesions or last.tumor).volume
+        self.misfits = [*map(self.misfit_of, visits, self.samplers)]
+        self.observed: list[Functional] = [*map(Composed, self.misfits, self.samplers)]
         if self.penalty:
             penalty = growth.penalty(self.penalty)  # type: ignore[attr-defined]
             self.observed[-1] = Sum([self.observed[-1], penalty])
+
+    def misfit_of(self, visit: Visit, sampler: Any) -> ScanMisfit:
+        return ScanMisfit(visit.scan, sampler.voxels, visit.tumor.grid.voxel_volume / self.volume)
+
+    def branch(self) -> Fit:
+        """A copy for a trial. It shares the misfits until it observes another model."""
+        other = copy(self)
+        other.solutions = []
+        return other
 
     def move_to(self, growth: Discretization) -> None:
         """Go on from the last solution with another discretization of the same model."""
@@ -121,10 +153,30 @@ class Fit:
     def posed(
         self, basis: InitialDensity, beta: float = 0.0, derivatives: str = ""
     ) -> TumorProblem:
-        tolerance = _DERIVATIVE_TOLERANCES[derivatives or self.derivatives]
-        forward = self.growth.forward([visit.day for visit in self.visits], tolerance)
-        surrogate = Surrogate(self.samples, self.fractions, basis, self.rates)
+        forward, surrogate = self.parts(basis, [visit.day for visit in self.visits], derivatives)
         return TumorProblem(forward, self.observed, self.growth.points, surrogate, beta)
+
+    def parts(
+        self,
+        basis: InitialDensity,
+        days: Sequence[float],
+        derivatives: str = "",
+        varied: Sequence[str] = (),
+    ) -> tuple[Any, Surrogate]:
+        """The forward model of a problem, and its surrogate."""
+        tolerance = _DERIVATIVE_TOLERANCES[derivatives or self.derivatives]
+        surrogate = Surrogate(self.samples, self.fractions, basis, self.rates)
+        return self._model(basis, varied).forward(days, tolerance), surrogate
+
+    def simulate(self, unknowns: Array, days: Sequence[float]) -> list[State]:
+        model = self._model(self.problem.basis, self.problem.varied)
+        return model.simulate(*self.problem.state(unknowns), days)
+
+    def _model(self, basis: InitialDensity, varied: Sequence[str]) -> Discretization:
+        restarts = [*getattr(basis, "later", ())]
+        if not (restarts or varied):
+            return self.growth
+        return self.growth.but(varied=varied, restarts=restarts)  # type: ignore[attr-defined]
 
     def exact_problem(self) -> TumorProblem:
         """The current one at its point, with exact derivatives."""
@@ -139,15 +191,26 @@ class Fit:
     def carried_over(self) -> tuple[TumorProblem, Array]:
         """The objective as it is now posed, and the last solution as its unknowns."""
         last = self.problem
-        coefficients, logarithms = np.split(last.unknowns, [last.basis.size])
+        coefficients, logarithms = np.split(last.numbers(), [last.basis.size])
         known = dict(zip(last.rates.names, logarithms, strict=True))
         start = np.append(coefficients, [known.get(name, 0.0) for name in self.rates.names])
         return self.posed(last.basis, last.regularization.weight), start
 
-    def solve(self, problem: TumorProblem, start: Array | None = None) -> None:
+    def solve(
+        self, problem: TumorProblem, start: Array | None = None, limits: Limits | None = None
+    ) -> None:
         start = problem.surrogate.first_guess() if start is None else start
-        self.problem = problem
-        self.solutions.append(problem.minimize(start, self.solver, self.limits))
+        self.problem, prior = problem, problem.regularization
+        has_prior = problem.penalized.any() and not problem.basis.penalized.any()
+        if has_prior and not problem.objective.space.distributed:
+            # The sensitivities' prior counts against the residual's variance, which a solve lowers.
+            problem.objective.value(start)
+            prior.weight = self.dispersion()[0]
+            self.solutions.append(problem.minimize(start, self.solver, self.limits))
+            if (scale := self.dispersion()[0]) > prior.weight / 4:
+                return
+            prior.weight, start = scale, problem.unknowns
+        self.solutions.append(problem.minimize(start, self.solver, limits or self.limits))
 
     def choose(self, problem: TumorProblem, solution: Solution) -> None:
         self.problem = problem
@@ -166,6 +229,13 @@ class Fit:
         self.samples = [replace(part, scan=_sharp(part.scan)) for part in self.samples]
         self.solve(*self.carried_over())
 
+    def dice(self) -> float:
+        """Of the outermost outlines of all scans together, or 1 if they have none."""
+        pairs = [pair for misfit in self.misfits for pair in misfit.outlines()[:1]]
+        counts = sum(np.array([(a & b).sum(), a.sum() + b.sum()]) for a, b in pairs)
+        shared, both = parallel.total(counts) if pairs else (0, 0)
+        return float(2 * shared / both) if both else 1.0
+
     def dispersion(self) -> tuple[float, float]:
         """The factor from the inverse Hessian to a covariance, and how much correlation raised it.
 
@@ -173,10 +243,10 @@ class Fit:
         neighboring voxels do not count as independent evidence.
         """
         single = shared = curvature = 0.0
-        for misfit in self.misfits:
+        for misfit in (misfit for misfit in self.misfits if misfit.weight):
             gradients = misfit.gradient()
             single += parallel.total(float(gradients @ gradients))
-            shared += float((misfit.block_sums(gradients, _CORRELATED_BLOCK).array ** 2).sum())
+            shared += float((misfit.block_sums(gradients, self.block).array ** 2).sum())
             curvature += parallel.total(misfit.weight * misfit.losses.curvature.sum())
         if not single or not curvature:
             return 1.0, 1.0

@@ -1,9 +1,9 @@
-"""The density that a segmentation shows: its outlines, and beyond them the model's front."""
+"""The density that a scan shows: its outlines, and beyond them the model's front."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
@@ -16,7 +16,8 @@ from femopt.imaging.tissue import Tissue
 from femopt.imaging.transforms.warps import at_rest, pull_back
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
-from femopt.tumor.preprocessing.observation import SegmentationScan
+from femopt.tumor.preprocessing.densities import denoised
+from femopt.tumor.preprocessing.observation import DensityScan, Scan, SegmentationScan
 
 # Ahead of the visible edge of Fisher's wave, the odds m/(1 - m) fall e-fold in about this
 # many times sqrt(k/ρ).
@@ -41,19 +42,21 @@ class Fronts:
 
     Outside, the depth is minus the way through the brain, which counts longer where diffusion
     is slow. Between two outlines it is 0, and `base` goes from one level to the other.
+    Measured densities give a `scale`, by which the density that has those odds is multiplied.
     """
 
     base: Image
     depth: Image
+    scale: Image | None = None
 
     @staticmethod
-    def of(
-        scan: SegmentationScan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
-    ) -> Fronts:
+    def of(scan: Scan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float) -> Fronts:
         """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`.
 
         All ranks call this.
         """
+        if isinstance(scan, DensityScan):
+            return Fronts._of_density(scan, brain, tissue, rates, power)
         grid = scan.density.grid
         box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / grid.spacing).astype(int))
         classes, inside = (
@@ -89,16 +92,40 @@ class Fronts:
         parts = base, np.where(tumor, depth, -way)
         return Fronts(*(classes.with_array(part[tuple(nearest)]) for part in parts))
 
-    def logits(self, points: Array) -> tuple[Array, Array]:
-        """The base and the depth at any points."""
+    @staticmethod
+    def _of_density(
+        scan: DensityScan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
+    ) -> Fronts:
+        """A smooth density goes on beyond its outline as a front does.
+
+        One that ends sharply is taken for a front that is half as high at the outline.
+        """
+        tumor, values = scan.tumor, denoised(scan)
+        rim = tumor.array & ~ndimage.binary_erosion(tumor.array, border_value=1)
+        edge = np.median(values[rim if rim.any() else tumor.array]) / scan.plateau
+        level = 0.5 if scan.levels else float(np.clip(edge, 0.01, 0.5))
+        outlined = SegmentationScan(tumor.with_array(np.float32(tumor.array)), {"whole": level})
+        fronts = Fronts.of(outlined, brain, tissue, rates, power)
+        box = bounding_box(tumor.array, margin=8)
+        known = tumor.array[box] & (brain[box] | ~(tumor.array & brain).any())
+        nearest = ndimage.distance_transform_edt(~known, tumor.grid.spacing, False, True)
+        scale = tumor.crop(box).with_array(values[box][tuple(nearest)].clip(0))
+        if scan.levels:
+            return replace(fronts, scale=scale)
+        beyond = fronts.depth.with_array(fronts.depth.array.clip(max=0))
+        return Fronts(fronts.base, beyond, scale.with_array(scale.array / level))
+
+    def at(self, points: Array) -> tuple[Array, Array, Array | float]:
+        """The base, the depth and the scale at any points."""
         grid = self.base.grid
         within = grid.to_world(np.clip(grid.to_index(points), 0, np.array(grid.shape) - 1))
         base, depth = (sample(part, within, outside="nearest") for part in (self.base, self.depth))
-        return base, depth - np.linalg.norm(points - within, axis=-1)
+        scale = sample(self.scale, within, outside="nearest") if self.scale else 1.0
+        return base, depth - np.linalg.norm(points - within, axis=-1), scale
 
     def density(self, points: Array, width: float) -> Array:
-        base, depth = self.logits(points)
-        return expit(base + depth / width)
+        base, depth, scale = self.at(points)
+        return scale * expit(base + depth / width)
 
 
 def _isotropic(image: Image) -> Image:
@@ -137,31 +164,39 @@ def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:
 class ScanStart:
     """The first scan as the initial density, with the methods of `Foci`.
 
-    It has no unknowns of its own, but may be given the logarithm of a factor on `width`.
+    It has no unknowns of its own, but may be given the logarithm of a factor on `width`, which
+    follows the rates unless it `is_fixed`. The model starts again from each of the `later` scans.
     """
 
     fronts: Fronts
     width: float
+    later: dict[float, ScanStart] = field(default_factory=dict)
+    is_fixed: bool = False
     size = 0
     penalized = np.zeros(0)
     bounds = penalized, penalized
 
-    def linearize(self, unknowns: Array, points: Array, spread: float = 0.0) -> tuple[Array, Array]:
-        """Diffusion that would add `spread` to a variance multiplies an exponential front."""
-        density, steepness = self._density(unknowns, points)
-        gain = math.exp(min(spread / (2 * self.width**2), 100))
-        derivative = -gain * density * (1 - density) * steepness
-        return gain * density, np.outer(derivative, np.ones_like(unknowns))
+    def widened(self, factor: float) -> ScanStart:
+        later = {day: start.widened(factor) for day, start in self.later.items()}
+        return replace(self, width=factor * self.width, later=later)
+
+    def linearize(self, unknowns: Array, points: Array) -> tuple[Array, Array]:
+        fraction, steepness, scale = self._front(unknowns, points)
+        derivative = -scale * fraction * (1 - fraction) * steepness
+        return scale * fraction, np.outer(derivative, np.ones_like(unknowns))
 
     def second_order(self, unknowns: Array, points: Array, direction: Array) -> Array:
-        density, steepness = self._density(unknowns, points)
-        curvature = density * (1 - density) * steepness * (1 + (1 - 2 * density) * steepness)
-        return np.outer(curvature, direction)
+        fraction, steepness, scale = self._front(unknowns, points)
+        curvature = fraction * (1 - fraction) * steepness * (1 + (1 - 2 * fraction) * steepness)
+        return np.outer(scale * curvature, direction)
 
-    def _density(self, unknowns: Array, points: Array) -> tuple[Array, Array]:
-        base, depth = self.fronts.logits(points)
+    def _front(self, unknowns: Array, points: Array) -> tuple[Array, Array, Array | float]:
+        # Sampling costs more than the rest, and a fit asks at the same nodes each time.
+        if vars(self).get("_points") is not points:
+            vars(self).update(_points=points, _sampled=self.fronts.at(points))
+        base, depth, scale = vars(self)["_sampled"]
         steepness = depth / (self.width * math.exp(unknowns.sum()))
-        return expit(base + steepness), steepness
+        return expit(base + steepness), steepness, scale
 
     def table(self, unknowns: Array) -> list[dict[str, float]]:
         return []

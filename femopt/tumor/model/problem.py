@@ -19,7 +19,7 @@ from femopt.tumor.model.unknowns import RateUnknowns
 
 
 class Parametrization(Operator):
-    """From the unknowns to the initial density at the `points` and each of the rates.
+    """From the unknowns to the initial density at the `points`, each rate, and any later starts.
 
     The unknowns are the initial density's coefficients p, then the logarithms of factors on the
     rates. A start from a scan has no coefficients, but its front widens as sqrt(k/ρ).
@@ -29,32 +29,36 @@ class Parametrization(Operator):
         self.basis, self.rates, self.points = basis, rates, points
         self.to_logarithms = np.pad(rates.pattern, ((0, 0), (basis.size, 0)))
         self.to_coefficients = np.eye(basis.size, self.to_logarithms.shape[1])
+        self.starts = [basis]
         if isinstance(basis, ScanStart):
-            growth = rates.all_names.index("growth")
-            self.to_coefficients = (rates.pattern[:1] - rates.pattern[growth]) / 2
+            self.to_coefficients = rates.factor_of_ratio()[None] / 2 * (not basis.is_fixed)
+            self.starts += basis.later.values()
 
     def evaluate(self, inputs: Array) -> list[Array]:
         self.coefficients = self.to_coefficients @ inputs
-        initial, self.columns = self.basis.linearize(self.coefficients, self.points)
+        linearized = (start.linearize(self.coefficients, self.points) for start in self.starts)
+        (initial, *later), self.columns = zip(*linearized, strict=True)
         self.values = self.rates.rates(inputs[self.basis.size :])
-        return [initial, *self.values[:, None]]
+        return [initial, *self.values[:, None], *later]
 
     def tangent(self, direction: Array) -> list[Array]:
         changes = self.values * (self.to_logarithms @ direction)
-        return [self.columns @ (self.to_coefficients @ direction), *changes[:, None]]
+        initial, *later = (part @ (self.to_coefficients @ direction) for part in self.columns)
+        return [initial, *changes[:, None], *later]
 
     def adjoint(self, weights: list[Array]) -> Array:
         return self._pulled_back(weights, self.columns, self.values)
 
     def second_order(self, weights: list[Array], direction: Array) -> Array:
-        columns = self.basis.second_order(
-            self.coefficients, self.points, self.to_coefficients @ direction
-        )
+        change = self.to_coefficients @ direction
+        columns = [s.second_order(self.coefficients, self.points, change) for s in self.starts]
         return self._pulled_back(weights, columns, self.values * (self.to_logarithms @ direction))
 
-    def _pulled_back(self, weights: list[Array], columns: Array, factors: Array) -> Array:
-        on_rates = (np.concatenate(weights[1:]) * factors) @ self.to_logarithms
-        return parallel.total(weights[0] @ columns) @ self.to_coefficients + on_rates
+    def _pulled_back(self, weights: list[Array], columns: Sequence[Array], factors: Array) -> Array:
+        end = 1 + len(factors)
+        on_rates = (np.concatenate(weights[1:end]) * factors) @ self.to_logarithms
+        on_starts = sum(map(np.matmul, [weights[0], *weights[end:]], columns))
+        return parallel.total(on_starts) @ self.to_coefficients + on_rates
 
 
 class TumorProblem(InverseProblem):
@@ -62,6 +66,8 @@ class TumorProblem(InverseProblem):
 
     The `surrogate` gives the bounds and the preconditioner.
     """
+
+    varied: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -72,46 +78,78 @@ class TumorProblem(InverseProblem):
         beta: float,
     ) -> None:
         self.surrogate, self.basis, self.rates = surrogate, surrogate.basis, surrogate.rates
-        self.points = points
-        self.penalized = np.pad(self.basis.penalized, (0, len(self.rates.names)))
+        self.points, self.penalized = points, np.append(self.basis.penalized, self.rates.penalized)
         self.regularization = Sum([Quadratic(self.penalized.__mul__, distributed=False)], beta)
         stages = forward if isinstance(forward, list) else [forward]
+        self._pose(stages, SeparableSum(observed))
+
+    def _pose(self, stages: list[Any], misfit: Functional) -> None:
         super().__init__(
-            [Parametrization(self.basis, self.rates, points), *stages],
-            SeparableSum(observed),
+            [*self.parametrization(), *stages],
+            misfit,
             self.regularization,
-            ControlSpace(distributed=False, bounds=surrogate.bounds),
+            ControlSpace(distributed=False, bounds=self.surrogate.bounds),
             preconditioner=Preconditioner(update=self._near_hessian),
         )
+
+    def parametrization(self) -> list[Operator]:
+        return [Parametrization(self.basis, self.rates, self.points)]
 
     @property
     def unknowns(self) -> Array:
         return self.objective.point
 
+    def numbers(self, unknowns: Array | None = None) -> Array:
+        """The coefficients and the rates' logarithms, at the current point or another."""
+        return self.unknowns if unknowns is None else unknowns
+
+    def embedded(self, numbers: Array) -> Array:
+        """The unknowns that have these numbers, and 0 for any field."""
+        return numbers
+
     @property
     def misfit(self) -> float:
         return self.terms.values[0]
 
-    def state(self, unknowns: Array) -> tuple[Array, Array]:
-        """The initial density and the rates."""
-        initial, *rates = Parametrization(self.basis, self.rates, self.points).evaluate(unknowns)
-        return initial, np.concatenate(rates)
+    def state(self, unknowns: Array) -> tuple[Array, list[Any]]:
+        """The initial density, and the rates followed by any later starts."""
+        values: Any = unknowns
+        for stage in self.parametrization():
+            values = stage.evaluate(values)
+        numbers = range(1, 1 + len(self.rates.guess))
+        rest = [v[0] if n in numbers and v.shape == (1,) else v for n, v in enumerate(values)]
+        return values[0], rest[1:]
 
     def found_rates(self, unknowns: Array | None = None) -> dict[str, float]:
         """By name, at the current point or another."""
-        logarithms = (self.unknowns if unknowns is None else unknowns)[self.basis.size :]
-        return self.rates.named(self.rates.rates(logarithms))
+        return self.rates.named(self.rates.rates(self.numbers(unknowns)[self.basis.size :]))
 
     def weights(self) -> Array:
-        """The regularization's Hessian, which is diagonal."""
+        """The regularization's Hessian in the numbers, which is diagonal."""
         return self.regularization.weight * self.penalized
 
+    def prior_deviations(self) -> Array:
+        """For the numbers: those of a uniform distribution between the bounds, or of their prior."""
+        lower, upper = self.surrogate.bounds
+        return (np.pad(self.rates.penalized, (self.basis.size, 0)) + 12 / (upper - lower) ** 2) ** -0.5
+
     def _near_hessian(self) -> Array:
-        matrix = self.surrogate.hessian(self.unknowns)
+        units = np.eye(len(self.penalized))
+        if isinstance(self.basis, ScanStart):
+            # So few rows cost no more than a Krylov solve without a preconditioner would.
+            return definite(np.array([self.objective.hessian(unit, False) for unit in units]), 1e-8)
         # The surrogate is least trustworthy in the directions that it finds nearly flat.
-        diagonal = np.diag(matrix)
-        matrix = matrix + np.diag(self.weights() + 1e-4 * diagonal + 1e-12 * diagonal.max() + 1e-30)
+        matrix = definite(self.surrogate.hessian(self.unknowns), 1e-4) + np.diag(self.weights())
         # It knows nothing of a larger model's further rates, so their rows are measured.
         further = self.rates.pattern[len(self.surrogate.fractions) + 1 :].any(axis=0)
-        units = np.eye(len(matrix))[self.basis.size :][further]
+        units = units[self.basis.size :][further]
         return updated(matrix, [(unit, self.objective.hessian(unit, False)) for unit in units])
+
+
+def definite(matrix: Array, fraction: float) -> Array:
+    """A Gauss-Newton matrix that is symmetric, with its diagonal raised by a fraction."""
+    matrix = (matrix + matrix.T) / 2
+    diagonal = np.abs(np.diag(matrix))
+    scales = np.sqrt(diagonal + 1e-12 * diagonal.max() + 1e-30)
+    lowest = np.linalg.eigvalsh(matrix / np.outer(scales, scales))[0]
+    return matrix + np.diag((fraction + max(-2 * lowest, 0)) * diagonal + scales**2 - diagonal)

@@ -9,8 +9,12 @@ import numpy as np
 
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
+from femopt.tumor.options import SENSITIVITIES
 
 WIDEST_FACTOR, GREATEST_STRENGTH = 30.0, 4.0
+_CAPACITIES = 0.25, 2.0
+# The prior's standard deviation of a sensitivity's logarithm, which few scans may leave open.
+SENSITIVITY_DEVIATION = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,18 @@ class RateUnknowns:
         if "strength" in self.names:
             guess = self.named(self.guess)["strength"]
             upper[self.names.index("strength")] = np.log(GREATEST_STRENGTH / guess)
+        if "capacity" in self.names:
+            n, guess = self.names.index("capacity"), self.named(self.guess)["capacity"]
+            lower[n], upper[n] = np.log(_CAPACITIES[0]), np.log(_CAPACITIES[1] / guess)
         return lower, upper
+
+    @property
+    def penalized(self) -> Array:
+        return np.isin(self.names, [*SENSITIVITIES.values()]) / SENSITIVITY_DEVIATION**2
+
+    def factor_of_ratio(self) -> Array:
+        """The row that gives the logarithm of the factor on k_W/ρ."""
+        return self.pattern[0] - self.pattern[self.all_names.index("growth")]
 
     def named(self, rates: Array) -> dict[str, float]:
         return dict(zip(self.all_names, rates.tolist(), strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 from femopt.imaging.image import Image, bounding_box
 from femopt.imaging.masks import dice, widened
 from femopt.runtime.arrays import Array
-from femopt.tumor.preprocessing.observation import SegmentationScan
+from femopt.tumor.preprocessing.observation import Scan, SegmentationScan
 
 STANDARD_MARGIN = 15.0
 BRAIN, EDEMA, CORE, NECROSIS, CAVITY = range(1, 6)
@@ -25,7 +25,11 @@ def as_labels(scan: SegmentationScan, brain: Array, core_level: float) -> Image:
     return scan.density.with_array(labels)
 
 
-def overlaps(density: Image, scan: SegmentationScan) -> dict[str, float]:
+def tumor_in(labels: Image) -> Array:
+    return (labels.array >= EDEMA) & (labels.array != CAVITY)
+
+
+def overlaps(density: Image, scan: Scan) -> dict[str, float]:
     """For each outline, the Dice of the density at its level, and that of the best ball."""
     figures = {}
     for name, level in scan.levels.items():

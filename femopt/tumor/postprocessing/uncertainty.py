@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,43 +15,49 @@ from femopt.tumor.model.fitting import Fit
 from femopt.tumor.model.foci import Foci
 
 _MOST_DIRECTIONS = 70
-_RATE_ERROR, _GROWTH_FRACTION, _FOCUS_ERROR = (0.04, 0.08), 0.3, 0.12
+# A diffusivity's relative error is a + b h²ρ/k, and a focus's error is c h.
+_OF_OUTLINES, _OF_DENSITIES = (0.04, 0.08, 0.12), (0.0, 0.0, 0.0)
+_GROWTH_FRACTION = 0.3
+_DIFFUSIONS = ("diffusion", "white", "gray", "fiber")
+# The standard deviation of the logarithm of a rate that is only a typical value.
+UNKNOWN_RATE_DEVIATION = 0.5
 _NOTICEABLE_FRACTION = 0.1
 _NOTICEABLE_CORRELATION = 3.0
 
 
 class Uncertainty:
-    """The prior is β's penalty times a Gaussian as wide as the bounds."""
+    """The prior is β's penalty times a Gaussian as wide as the bounds.
 
-    def __init__(self, fit: Fit, count: int, size: float) -> None:
+    `errors` has, row by row, independent errors of the numbers that no residual shows. With
+    varying rates, `joint` is the posterior of the numbers and the fields.
+    """
+
+    def __init__(self, fit: Fit, count: int, size: float, joint: Laplace | None = None) -> None:
         self.fit, self.problem = fit, fit.problem
-        problem, (lower, upper) = fit.exact_problem(), fit.problem.surrogate.bounds
+        problem, (lower, upper) = fit.problem, fit.problem.surrogate.bounds
         scale, correlation = fit.dispersion()
-        weights = problem.weights()
-        self.posterior = Laplace.at(
-            problem.unknowns,
-            lambda direction: (
-                (problem.objective.hessian(direction, full_newton=False) - weights * direction)
-                / scale
-            ),
-            Independent((weights / scale + 12 / (upper - lower) ** 2) ** -0.5),
-            _MOST_DIRECTIONS,
-        )
+        self.posterior = joint or _laplace(fit, scale)
+        self.embedded = problem.embedded if joint else np.asarray
+        self.errors = np.vstack([np.diag(_allowance(fit, size)), *fit.errors])
         # In mirrored pairs, which cancel part of the error of so few.
         deviations = self.posterior.deviations(-(-count // 2), seed=1)
-        self.allowance = _allowance(fit, size)
-        deviations += self.allowance * np.random.default_rng(2).standard_normal(deviations.shape)
-        # Coverage is measured only for one density that grows from its origin.
-        self.is_calibrated = problem.basis.size > 0 and problem.rates.all_names[-1] == "growth"
-        drawn = problem.unknowns + np.concatenate([deviations, -deviations])[:count]
-        self.samples = np.clip(drawn, lower, upper)
-        clipped = float((drawn != self.samples).any(axis=1).mean())
+        deviations = deviations if joint else np.array([*map(problem.embedded, deviations)])
+        normal = np.random.default_rng(2).standard_normal((len(deviations), len(self.errors)))
+        deviations += [*map(problem.embedded, normal @ self.errors)]
+        # Coverage is measured only for one density, and for outlines only from an origin.
+        is_plain = not {"strength", "consumption"} & {*problem.rates.all_names}
+        self.is_calibrated = is_plain and (problem.basis.size > 0 or not fit.outlines)
+        self.samples = problem.unknowns + np.concatenate([deviations, -deviations])[:count]
+        drawn = np.array([*map(problem.numbers, self.samples)])
+        within = np.clip(drawn, lower, upper)
+        self.samples += [*map(problem.embedded, within - drawn)]
+        clipped = float((drawn != within).any(axis=1).mean())
         if clipped > _NOTICEABLE_FRACTION:
             warn(
                 f"{clipped:.0%} of the posterior samples cross a bound and were clipped, "
                 "so the Gaussian is a rough guide"
             )
-        if self.posterior.truncated:
+        if self.posterior.truncated and not joint:
             warn(
                 f"the data inform more than {_MOST_DIRECTIONS} directions, so the "
                 "intervals are too wide"
@@ -63,18 +70,25 @@ class Uncertainty:
                 f"variances were raised {correlation:.0f}-fold"
             )
 
+    def draw_from_prior(self, center: Array) -> None:
+        """For a fit that says nothing of the rates."""
+        problem = self.problem
+        normal = np.random.default_rng(2).standard_normal((len(self.samples), len(problem.rates.names)))
+        steps = np.pad(UNKNOWN_RATE_DEVIATION * normal, ((0, 0), (problem.basis.size, 0)))
+        self.samples = center + np.array([*map(problem.embedded, steps)])
+
     def intervals(self) -> list[dict[str, Any]]:
         """Of the estimated rates, of k_W/ρ, and of the foci's coordinates."""
         basis, rates = self.problem.basis, self.problem.rates
         logarithms = np.pad(rates.pattern, ((0, 0), (basis.size, 0)))
         rows = list(zip(rates.all_names, rates.guess, logarithms, strict=True))
-        if rates.guess[0] and rates.guess[-1]:
-            ratio = rates.guess[0] / rates.guess[-1]
-            rows.append(("diffusion_over_growth", ratio, logarithms[0] - logarithms[-1]))
+        if (guess := rates.named(rates.guess))["growth"]:
+            row = np.pad(rates.factor_of_ratio(), (basis.size, 0))
+            rows.append(("diffusion_over_growth", guess["white"] / guess["growth"], row))
         found = [
-            (name, guess * np.exp(self._range(row)))
-            for name, guess, row in rows
-            if guess and row.any()
+            (name, first * np.exp(self._range(row)))
+            for name, first, row in rows
+            if first and row.any()
         ]
         if isinstance(basis, Foci):
             dim, unit = len(basis.lower), np.eye(len(self.posterior.mean))
@@ -95,23 +109,42 @@ class Uncertainty:
         return rows
 
     def _range(self, combination: Array) -> Array:
-        center, high = combination @ self.posterior.mean, self.posterior.interval(combination)[1]
-        half = np.hypot(high - center, ndtri(0.95) * np.linalg.norm(combination * self.allowance))
+        center = combination @ self.problem.numbers()
+        high = self.posterior.interval(self.embedded(combination))[1]
+        half = np.hypot(high - center, ndtri(0.95) * np.linalg.norm(self.errors @ combination))
         return center + half * np.array([0, -1, 1])
 
 
-def _allowance(fit: Fit, size: float) -> Array:
-    """The standard deviation of each unknown's error that no residual of outlines shows.
+def _laplace(fit: Fit, scale: float) -> Laplace:
+    """Of the numbers. The Hessian over the `scale` is that of the negative log-posterior."""
+    problem = fit.problem
+    weights = problem.weights()
+    if fit.reduced_hessian is not None:
+        hessian = fit.reduced_hessian.dot
+    else:
+        hessian = partial(fit.exact_problem().objective.hessian, full_newton=False)
+    of_basis = np.pad(weights[: problem.basis.size], (0, len(problem.rates.names))) / scale
+    return Laplace.at(
+        problem.numbers(),
+        lambda direction: (hessian(direction) - weights * direction) / scale,
+        Independent((of_basis + problem.prior_deviations() ** -2) ** -0.5),
+        _MOST_DIRECTIONS,
+    )
 
-    It comes from cells of edge `size` across the front, and from the smoothed step.
+
+def _allowance(fit: Fit, size: float) -> Array:
+    """The standard deviation of each number's error, as measured on tumors with known rates.
+
+    For outlines it comes from cells of edge `size` across the front, and from the smoothed step.
+    For densities it is what a second, coarser mesh does not reveal.
     """
     problem, rates = fit.problem, fit.problem.found_rates()
-    allowance = np.zeros(len(problem.unknowns))
-    if fit.outlines:
-        coarseness = min(size**2 * rates["growth"] / max(rates["white"], 1e-12), 4.0)
-        error = _RATE_ERROR[0] + _RATE_ERROR[1] * coarseness
-        fractions = [_GROWTH_FRACTION if name == "growth" else 1 for name in problem.rates.names]
-        allowance[problem.basis.size :] = error * np.array(fractions)
-        if isinstance(problem.basis, Foci):
-            allowance[: problem.basis.size] = _FOCUS_ERROR * size / problem.basis.width
+    coarseness = min(size**2 * rates["growth"] / max(rates["white"], 1e-12), 4.0)
+    constant, slope, of_focus = _OF_OUTLINES if fit.outlines else _OF_DENSITIES
+    fractions = [1 if name in _DIFFUSIONS else _GROWTH_FRACTION for name in problem.rates.names]
+    allowance = np.append(
+        np.zeros(problem.basis.size), (constant + slope * coarseness) * np.array(fractions)
+    )
+    if isinstance(problem.basis, Foci):
+        allowance[: problem.basis.size] = of_focus * size / problem.basis.width
     return allowance

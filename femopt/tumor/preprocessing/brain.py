@@ -15,7 +15,7 @@ from femopt.core.stepping.evolution import require_few_steps
 from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.interpolation.resampling import resample, sample
 from femopt.imaging.tensors import anisotropic_part, read_tensors
-from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_tissue
+from femopt.imaging.tissue import BRAIN_LEVEL, Tissue, read_brain, read_tissue
 from femopt.io.images import ImageSource
 from femopt.meshing.files import MeshSource, read_mesh
 from femopt.meshing.mesh import Mesh, describe
@@ -59,7 +59,7 @@ class Discretization(Protocol):
     points: Array
     volumes: Array
 
-    def simulate(self, initial: State, rates: Array, days: Sequence[float]) -> list[State]: ...
+    def simulate(self, initial: State, rates: Any, days: Sequence[float]) -> list[State]: ...
 
     def restarted(self, state: State, density: Callable[[Array], Array]) -> State:
         """The state with another density, given as a function of where a scan would see it."""
@@ -95,7 +95,7 @@ class Brain:
         needs_atlas: bool = False,
     ) -> Brain:
         """Without maps, a mesh's regions give the tissue, unless the atlas's T1 is needed too."""
-        maps = read_tissue(wm, gm)
+        maps = read_brain(wm) if gm is None and wm is not None else read_tissue(wm, gm)
         tissue, fibers, figures = maps, None, {}
         mesh = None if mesh is None else read_mesh(mesh)
         if mesh is not None and wm is None and not (needs_atlas or model.has_mass_effect):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,20 +25,29 @@ _MOST_WEIGHT = 4.0
 
 @dataclass(frozen=True, eq=False)
 class DensityScan:
-    """A density that was seen only where it reached `threshold`; elsewhere it is below that."""
+    """A density that was seen only where it reached `threshold`; elsewhere it is below that.
+
+    In a series, `outline` is the tumor and `plateau` the level at which the densities level off.
+    Those that end sharply have the `levels` of a segmentation, by which the fit is judged.
+    """
 
     density: Image
     threshold: float
     noise: float
-    cavity = None
+    cavity: Image | None = None
+    outline: Image | None = None
+    plateau: float = 1.0
+    levels: dict[str, float] = field(default_factory=dict)
 
     @staticmethod
-    def read(source: ImageSource, inversion: Inversion) -> DensityScan:
+    def read(source: ImageSource, inversion: Inversion, may_be_empty: bool = False) -> DensityScan:
         image, threshold = read_scalar(source), inversion.threshold
         peak = float(image.array.max())
         if peak > 2:
             raise InputError(f"{image.name}: densities must lie in 0 to 1, but reach {peak:g}")
         if peak <= 0 or peak < threshold:
+            if may_be_empty:
+                return DensityScan(image, threshold, inversion.noise or _LEAST_NOISE)
             raise InputError(f"{image.name}: no density reaches the threshold {threshold:g}")
         return DensityScan(
             image, threshold, inversion.noise or _estimate_noise(image.array, threshold)
@@ -47,6 +56,8 @@ class DensityScan:
     @cached_property
     def tumor(self) -> Image:
         """The voxels that clearly show tumor, without specks of noise."""
+        if self.outline is not None:
+            return self.outline
         box = bounding_box(self.density.array > self.threshold / 2, margin=2)
         smooth = ndimage.gaussian_filter(self.density.array[box], 1.0, output=np.float32)
         visible = np.zeros(self.density.grid.shape, bool)
@@ -87,7 +98,9 @@ class SegmentationScan:
     necrosis: SegmentationScan | None = None
 
     @staticmethod
-    def read(source: ImageSource, inversion: Inversion) -> SegmentationScan:
+    def read(
+        source: ImageSource, inversion: Inversion, may_be_empty: bool = False
+    ) -> SegmentationScan:
         labels = read_labels(source)
         core = tuple(dict.fromkeys(inversion.core + inversion.necrosis))
         if not core and not inversion.edema:
@@ -95,7 +108,8 @@ class SegmentationScan:
                 f"{labels.name}: name the tumor's labels with `--core` and `--edema`; found "
                 f"{labels_in(labels)}"
             )
-        require_any(labels, core + inversion.edema)
+        if not may_be_empty or set(labels_in(labels)) - {0, *inversion.cavity}:
+            require_any(labels, core + inversion.edema)
         warn_of_unlisted(
             labels, core + inversion.edema + inversion.cavity, "`--core`, `--edema` and `--cavity`"
         )
@@ -174,21 +188,24 @@ class ScanMisfit(PointwiseMisfit):
         return self.scan.losses(predicted, self.observed)
 
     def outlines(self) -> list[tuple[Array, Array]]:
-        """For each of a segmentation's, the voxels inside it as observed and as last predicted."""
-        levels = self.scan.levels.values() if isinstance(self.scan, SegmentationScan) else ()
+        """For each outline, the voxels inside it as observed and as last predicted."""
+        levels = self.scan.levels.values()
         return [(self.observed > level, self.predicted >= level) for level in levels]
 
     def dices(self) -> dict[str, float]:
         """Of the outlines that hold any voxel."""
-        names = self.scan.levels if isinstance(self.scan, SegmentationScan) else ()
         counts = (
             parallel.total(np.array([(a & b).sum(), a.sum(), b.sum()])) for a, b in self.outlines()
         )
         return {
             name: float(2 * shared / (seen + fitted))
-            for name, (shared, seen, fitted) in zip(names, counts, strict=True)
+            for name, (shared, seen, fitted) in zip(self.scan.levels, counts, strict=True)
             if seen
         }
+
+    def total(self) -> float:
+        """The sum of the last prediction's losses, in units of volume."""
+        return parallel.total(float(self.losses.value.sum())) * self.scan.density.grid.voxel_volume
 
     def worst_dice(self) -> float:
         return min(self.dices().values(), default=1.0)

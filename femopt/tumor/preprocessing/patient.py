@@ -18,6 +18,7 @@ from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 from femopt.tumor.initialization.mass_effect import MassEffect
 from femopt.tumor.options import Inversion, TumorModel
+from femopt.tumor.preprocessing.adc import read_adc
 from femopt.tumor.preprocessing.anatomy import (
     AtlasRegistration,
     covering,
@@ -26,32 +27,44 @@ from femopt.tumor.preprocessing.anatomy import (
     require_in_brain,
 )
 from femopt.tumor.preprocessing.brain import Brain
+from femopt.tumor.preprocessing.densities import as_series
 from femopt.tumor.preprocessing.head import Head
 from femopt.tumor.preprocessing.observation import DensityScan, Scan, SegmentationScan
 
 Sources = ImageSource | Sequence[ImageSource] | None
 
 
-def read_scans(density: Sources, segmentation: Sources, inversion: Inversion) -> list[Scan]:
-    if (density is None) == (segmentation is None):
-        raise InputError("give either `--density` or `--segmentation`")
-    given: Any = segmentation if density is None else density
-    sources = given if isinstance(given, list | tuple) else [given]
-    if len(sources) != len(inversion.days):
-        raise InputError(f"{len(sources)} scans need as many `--days`, not {len(inversion.days)}")
-    scans = [
-        (SegmentationScan if density is None else DensityScan).read(source, inversion)
-        for source in sources
-    ]
-    require_one_space(*(scan.tumor for scan in scans))
+def listed(given: Sources) -> list[ImageSource]:
+    return [] if given is None else [*given] if isinstance(given, list | tuple) else [given]  # type: ignore[list-item]
+
+
+def kind_of_scans(density: Sources, segmentation: Sources, adc: Sources) -> str:
+    if adc is not None and density is not None:
+        raise InputError("give either `--density` or `--adc`")
+    if adc is None and (density is None) == (segmentation is None):
+        raise InputError("give either `--density` or `--segmentation`, or else `--adc`")
+    return "adc" if adc is not None else "segmentation" if density is None else "density"
+
+
+def read_scans(
+    density: Sources, segmentation: Sources, adc: Sources, inversion: Inversion
+) -> tuple[list[Scan], dict[str, float]]:
+    """The scans, and any figure that was derived to read them."""
+    for count in (len(listed(given)) for given in (density, segmentation, adc) if given is not None):
+        if count != len(inversion.days):
+            raise InputError(f"{count} scans need as many `--days`, not {len(inversion.days)}")
+    is_series, figures = inversion.initial == "scan", {}
+    scans: list[Any]
+    if adc is not None:
+        scans, figures["adc_min"] = read_adc(listed(adc), listed(segmentation), inversion)
+    else:
+        kind = SegmentationScan if density is None else DensityScan
+        sources = enumerate(listed(density) + listed(segmentation))
+        scans = [kind.read(source, inversion, is_series and n > 0) for n, source in sources]
+    require_one_space(*(scan.density for scan in scans))
     if inversion.cavity and all(scan.cavity is None for scan in scans):
         warn(f"the labels {list(inversion.cavity)} of `--cavity` occur in no scan")
-    elif scans[-1].cavity is not None and scans[0].cavity is None:
-        warn(
-            "the first scan has no cavity, but the model knows of no surgery between scans; "
-            "give only those after it"
-        )
-    return scans
+    return as_series(scans) if is_series and isinstance(scans[0], DensityScan) else scans, figures
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +85,14 @@ class Patient:
         atlas: Image | None,
         model: TumorModel,
         run: Run,
+        has_surgery: bool = False,
     ) -> Patient:
+        """With surgery in its treatment, the model makes the cavity, and the brain stays whole."""
+        if scans[-1].cavity is not None and scans[0].cavity is None and not has_surgery:
+            warn(
+                "the first scan has no cavity, but the model knows of no surgery between scans; "
+                "give only those after it, or the resection in `--treatment`"
+            )
         # The last scan's, since a cavity shrinks and the tumor may take its place.
         cavity = scans[-1].cavity
         lesion = union([*([cavity] if cavity else []), *(scan.tumor for scan in scans)])
@@ -102,7 +122,7 @@ class Patient:
 
         patient = aligned(t1, lesion)
         patient.brain.check_mesh(run)
-        for scan in scans:
+        for scan in (scan for scan in scans if scan.tumor.array.any()):
             require_in_brain(scan.tumor, patient.brain.tissue)
         if model.has_mass_effect:
             patient = with_mass_effect(patient)
@@ -112,9 +132,9 @@ class Patient:
             back = patient.mass_effect.way_back(scans[-1], patient.strength, t1.grid)
             undeformed = pull_back(t1, back), pull_back(lesion, back, nearest=True)
             patient = with_mass_effect(aligned(*undeformed, patient.atlas_registration))
-        return patient._made_healthy()
+        return patient._made_healthy(has_surgery)
 
-    def _made_healthy(self) -> Patient:
+    def _made_healthy(self, has_surgery: bool) -> Patient:
         """With the scans pulled back, and the brain grown to hold their tumor, less the cavity."""
         brain, scans, figures = self.brain, self.healthy, {}
         if self.atlas_registration:
@@ -123,12 +143,12 @@ class Patient:
             ]
         if self.mass_effect:
             scans = [self.mass_effect.pulled_back(scan, self.strength) for scan in scans]
-        if isinstance(scans[0], SegmentationScan):
+        if scans[0].levels:
             tissue, added = covering(brain.tissue, union([scan.tumor for scan in scans]))
             brain = replace(brain, tissue=tissue)
             figures["added_to_brain"] = added * volume_unit(tissue.grid.dim)[1]
             if brain.mesh is not None:
                 warn("a given mesh is not extended; any tumor outside it is not fitted")
-        if cavity := scans[-1].cavity:
+        if (cavity := scans[-1].cavity) and not has_surgery:
             brain = brain.without(cavity)
         return replace(self, brain=replace(brain, figures=brain.figures | figures), healthy=scans)

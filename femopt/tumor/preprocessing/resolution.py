@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from femopt.imaging.geodesics import shortest_ways
-from femopt.imaging.image import Image, bounding_box
+from femopt.imaging.image import Grid, Image, bounding_box
 from femopt.imaging.interpolation.resampling import resample
 from femopt.imaging.tissue import Tissue
 from femopt.runtime.arrays import Array
 from femopt.tumor.options import TumorModel
 
 _FAINTEST_DENSITY = 0.2
-_MOST_FINE_CELLS = 80_000
 _TRAVEL_SPACING = 2.0
 
 
@@ -30,6 +29,13 @@ class Demand:
     days: float
     derivatives: bool = False
     tolerance: float = 1e-9
+    finest: float = 0.8
+    most_cells: int = 80_000
+    front_fraction: float = 0.95
+
+    def for_voxels(self, grid: Grid) -> Demand:
+        """An animal's scans have voxels far below a millimeter, and need cells to match."""
+        return replace(self, finest=self.finest * min(float(grid.spacing.min()), 1))
 
 
 def _fastest(model: TumorModel) -> float:
@@ -41,14 +47,14 @@ def cell_size(model: TumorModel, demand: Demand) -> float:
     if model.size is not None:
         return model.size
     front = math.sqrt(_fastest(model) / model.growth) if model.growth else math.inf
-    size = min(max(min(0.95 * front, 0.75 * demand.narrowest), 0.8), 3.0)
+    size = min(max(min(demand.front_fraction * front, 0.75 * demand.narrowest), demand.finest), 3.0)
     region = demand.region
     volume = region.array.sum() * region.grid.voxel_volume
     size = max(
         size / 2 if region.grid.dim == 2 else size,
-        (volume / _MOST_FINE_CELLS) ** (1 / region.grid.dim),
+        (volume / demand.most_cells) ** (1 / region.grid.dim),
     )
-    return round(size * model.degree, 1)
+    return round(size * model.degree, 1 if size >= 0.4 else 2)
 
 
 def time_step(model: TumorModel, size: float, days: float) -> float:

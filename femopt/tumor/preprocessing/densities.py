@@ -1,0 +1,66 @@
+"""What a series of densities has in common: its noise, its plateau, and how its tumors end."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from femopt.imaging.image import bounding_box
+from femopt.runtime.arrays import Array
+from femopt.runtime.errors import InputError
+from femopt.runtime.progress import log
+from femopt.tumor.preprocessing.observation import DensityScan
+
+# Densities that drop to 0 from more than this fraction of their plateau were cut by an outline.
+_SHARP = 0.55
+_VISIBLE, _NOISES = 0.1, 1.6
+
+
+def as_series(scans: Sequence[DensityScan]) -> list[DensityScan]:
+    """Zeros are censored at the level at which the densities end, unless they end sharply."""
+    shown = [scan for scan in scans if scan.density.array.max() > scan.threshold]
+    sizes = [np.count_nonzero(scan.tumor.array) for scan in shown]
+    noise = float(np.median(np.repeat([scan.noise for scan in shown], np.sqrt(sizes).astype(int))))
+    plateau = max(float(np.percentile(denoised(scan)[scan.tumor.array], 90)) for scan in shown)
+    edges = np.concatenate([_at_edge(scan.density.array) for scan in shown])
+    edge, given = float(np.percentile(edges, 25)) if len(edges) else 0.0, scans[0].threshold
+    if edge > max(_SHARP * plateau, 1.5 * given):
+        log.info(f"The densities level off at {plateau:.2g}, and end sharply")
+        alike = {"threshold": 0.0, "levels": {"whole": plateau / 2}}
+        outlines = [scan.density.array > given for scan in scans]
+    else:
+        alike = {"threshold": given or max(edge, 0.0)}
+        outlines = [_visible(scan, alike["threshold"], noise) for scan in scans]  # type: ignore[arg-type]
+    if not outlines[0].any():
+        raise InputError(f"{scans[0].density.name}: shows no tumor above its noise to start from")
+    return [
+        replace(scan, noise=noise, plateau=plateau, outline=scan.density.with_array(mask), **alike)  # type: ignore[arg-type]
+        for scan, mask in zip(scans, outlines, strict=True)
+    ]
+
+
+def denoised(scan: DensityScan) -> Array:
+    """Smoothed among the voxels that were seen, twice over (Tukey's twicing) to keep its peaks."""
+    values = scan.density.array.astype(np.float32)
+    box = bounding_box(scan.tumor.array, margin=6)
+    part = values[box]
+    seen = (part != 0) & (part >= scan.threshold if scan.threshold else True)
+    weights = np.maximum(ndimage.gaussian_filter(seen.astype(np.float32), 1.0), 1e-6)
+    once = ndimage.gaussian_filter(seen * part, 1.0) / weights
+    values[box] = once + ndimage.gaussian_filter(seen * (part - once), 1.0) / weights
+    return values
+
+
+def _at_edge(values: Array) -> Array:
+    """The values beside a zero."""
+    return values[(values != 0) & ndimage.binary_dilation(values == 0)]
+
+
+def _visible(scan: DensityScan, threshold: float, noise: float) -> Array:
+    """Treatment may leave a faint tumor, or none."""
+    smooth = ndimage.gaussian_filter(scan.density.array, 1.0, output=np.float32)
+    level = max(min(_VISIBLE, smooth.max() / 4), 0.6 * threshold, _NOISES * noise)
+    return smooth >= level

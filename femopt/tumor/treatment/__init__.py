@@ -1,0 +1,1 @@
+"""Radiation, drugs and surgery: a schedule, its table, and its effect on the density."""
