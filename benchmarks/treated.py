@@ -11,7 +11,6 @@ import numpy as np
 from helpers.treated_reference import chemoradiation, cycles, grow, scan
 
 import femopt
-from femopt.imaging.image import bounding_box
 from femopt.imaging.interpolation.resampling import resample
 from femopt.imaging.tissue import Tissue, read_tissue
 from femopt.runtime import parallel
@@ -71,9 +70,9 @@ def patient(given):
 
 def small_case(atlas, random):
     """A cube of the atlas at 2 mm around a place in the white matter, and rates."""
-    deep = np.argwhere((atlas.white.array > 0.95) & (atlas.grid.points()[..., 2] > 5))
-    center = atlas.grid.to_world(random.choice(deep))
-    window = atlas.grid.window(bounding_box(np.abs(atlas.grid.points() - center).max(-1) < 32))
+    deep = np.argwhere(atlas.white.array > 0.95)
+    index = random.choice(deep[atlas.grid.to_world(deep)[:, 2] > 5])
+    center, window = atlas.grid.to_world(index), atlas.grid.window([slice(max(n - 31, 0), n + 32) for n in index])
     grid = window.divided(np.array(window.shape) // 2)
     truth = femopt.TumorModel(
         diffusion=random.uniform(0.06, 0.2),

@@ -16,11 +16,11 @@ from femopt.runtime.progress import begin
 from femopt.tumor.initialization.guesses import first_guess
 from femopt.tumor.initialization.necrosis import fit_necrosis
 from femopt.tumor.initialization.searches import place_basis, search_basis, search_foci, seed_width
-from femopt.tumor.initialization.series import SeriesSearch
+from femopt.tumor.initialization.series import search_from_scan
 from femopt.tumor.initialization.variation import Variation
 from femopt.tumor.model.fitting import Fit, Visit
 from femopt.tumor.model.foci import Foci
-from femopt.tumor.model.fronts import ScanStart
+from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.unknowns import RateUnknowns
 from femopt.tumor.options import USUAL_FOCI, Inversion, TumorModel
 from femopt.tumor.postprocessing.rate_fields import RateFields
@@ -65,7 +65,6 @@ class Calibration:
         self.doubts: list[str] = []
         self.chosen_options: dict[str, Any] = {}
         self.rate_fields: RateFields | None = None
-        self.coarse: Fit | None = None
 
     @property
     def size(self) -> float:
@@ -92,7 +91,8 @@ class Calibration:
             growth = self._discretize(model)
             coarser = self._for_foci() if may_coarsen else None
         with self.clock.stage("sampling"):
-            visits = self.visits[self.is_series :]
+            # Only a start that has unknowns is compared with its own scan.
+            visits = self.visits[self.is_series and bool(self.last.scan.levels) :]
             self.fit = fit = Fit(
                 coarser or growth, self.brain.diffusers, visits, rates, solver, penalty, model.backend
             )
@@ -125,11 +125,7 @@ class Calibration:
         The error of a method of second order follows from two meshes (Richardson).
         """
         fit, problem = self.fit, self.fit.problem
-        has_start_field = problem.objective.space.distributed and not problem.varied
-        if has_start_field:
-            posed = (self.coarse or fit).problem
-            fit.reduced_hessian = posed.reduced_hessian()  # type: ignore[attr-defined]
-        elif isinstance(problem.basis, ScanStart) and not problem.varied:
+        if isinstance(problem.basis, ScanStart) and not (problem.basis.size or problem.varied):
             trial, numbers = fit.branch(), problem.numbers()
             trial.solve(trial.posed(problem.basis.widened(_WIDER_FRONT)), numbers)
             fit.errors.append(trial.problem.numbers() - numbers)
@@ -146,22 +142,21 @@ class Calibration:
     def _solve_series(self, is_coarse: bool) -> None:
         fit, inversion = self.fit, self.inversion
         with self.clock.stage("solve"):
-            may_restart, degree = self.further is not None, self.model.degree
-            search = SeriesSearch(fit, self.visits[0], self.brain.tissue, may_restart, degree)
-            search.search()
-            variation = Variation(search, inversion) if inversion.vary else None
+            may_restart = self.further is not None
+            restarts = search_from_scan(fit, self.visits[0], self.brain.tissue, may_restart)
+            variation = Variation(fit, restarts, inversion) if inversion.vary else None
         if is_coarse:
-            self._refine(search)
+            self._refine()
         with self.clock.stage("solve"):
             fit.sharpen()
             if variation:
                 self.rate_fields = variation.solve()
                 self.chosen_options = {"correlation_length": variation.prior[1]}
 
-    def _refine(self, search: SeriesSearch) -> None:
+    def _refine(self) -> None:
         """Go on with the mesh that the rates of the coarse one ask for."""
         fit, size = self.fit, self.resolution["size"]
-        coarse, rates = fit.branch(), fit.problem.found_rates()
+        coarse, rates = fit.problem.numbers(), fit.problem.found_rates()
         model = replace(self.model, diffusion=rates["white"], growth=rates["growth"])
         self.demand = self._demand(model)
         self.fine_region = self.demand.region
@@ -171,9 +166,8 @@ class Calibration:
             fit.observe(growth, fit.rates, fit.visits)
         with self.clock.stage("solve"):
             begin(f"Fitting again with cells of {finer:.2g} mm")
-            search.solve_again()
-        self.coarse = coarse
-        change = coarse.problem.numbers() - fit.problem.numbers()
+            fit.solve(*fit.carried_over())
+        change = coarse - fit.problem.numbers()
         fit.errors.append(change / ((size / finer) ** 2 - 1))
 
     def _visits(self) -> list[Visit]:
@@ -213,7 +207,7 @@ class Calibration:
         if not self.is_series or self.has_outlines:
             return demand
         # Densities fix the rates so well that the mesh's error counts.
-        demand = replace(demand, tolerance=1e-7, most_cells=30_000, front_fraction=0.6)
+        demand = replace(demand, tolerance=1e-7, most_cells=15_000, front_fraction=0.6)
         return demand.for_voxels(lesions.grid)
 
     def _margin(self, model: TumorModel) -> float:

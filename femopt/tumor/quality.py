@@ -8,6 +8,7 @@ from typing import Any
 from femopt.tumor.calibration import Calibration
 from femopt.tumor.model.fitting import Fit
 from femopt.tumor.model.foci import Foci
+from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.unknowns import GREATEST_STRENGTH, WIDEST_FACTOR
 from femopt.tumor.options import SENSITIVITIES
 from femopt.tumor.preprocessing.patient import Patient
@@ -68,7 +69,7 @@ def _misses(fit: Fit) -> Iterator[str]:
 
 
 def _remedy_for_density(fit: Fit) -> str:
-    if not fit.problem.basis.size:
+    if isinstance(fit.problem.basis, ScanStart):
         return "check that the scans are aligned, give any `--treatment`, or try `--vary growth`"
     ideas = ["`--estimate` the rates"] * (not fit.rates.names)
     ideas += ["try `--initial scan`"] * (len(fit.visits) > 1)

@@ -73,7 +73,7 @@ def _front_length(visits: Sequence[Visit]) -> float | None:
     if scan.levels:
         return _SHARP_WIDTH * float(spacing.min())
     box = bounding_box(visit.tumor.array, margin=2)
-    values, tumor = denoised(scan)[box], visit.tumor.array[box]
+    values, tumor = denoised(scan, visit.brain.array)[box], visit.tumor.array[box]
     peak = np.percentile(values[tumor], 98)
     slopes = np.linalg.norm(np.gradient(values, *spacing), axis=0)
     flank = tumor & (np.abs(values / peak - 0.55) < 0.25)

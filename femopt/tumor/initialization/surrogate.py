@@ -16,7 +16,7 @@ from scipy.optimize import least_squares, lsq_linear
 from femopt.runtime.arrays import Array
 from femopt.tumor.model.basis import GaussianBasis
 from femopt.tumor.model.foci import Foci
-from femopt.tumor.model.fronts import ScanStart
+from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.unknowns import RateUnknowns
 from femopt.tumor.preprocessing.observation import Scan, SegmentationScan
 
@@ -51,7 +51,9 @@ class Surrogate:
     def first_guess(self) -> Array:
         if isinstance(self.basis, Foci):
             return self.refined(self._clusters(self.basis))
-        return self._guess_coefficients() if self.basis.size else np.zeros(len(self.rates.names))
+        if isinstance(self.basis, ScanStart):
+            return np.zeros(self.basis.size + len(self.rates.names))
+        return self._guess_coefficients()
 
     def hessian(self, unknowns: Array) -> Array:
         """The Gauss-Newton matrix of the misfit."""

@@ -1,4 +1,4 @@
-"""A series' inverse problem with fields among its unknowns: factors on rates, or on the start."""
+"""A series' inverse problem with rates that vary in space."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from femopt.core.controls import node_labels
 from femopt.core.problem import InverseProblem
 from femopt.core.statistics.priors import MaternMetric
 from femopt.fem.values import Space
-from femopt.optimize.krylov import conjugate_gradients
 from femopt.optimize.laplace import Laplace
 from femopt.optimize.objective import ControlSpace, Preconditioner
 from femopt.optimize.operators import Functional, Operator, Quadratic
@@ -22,7 +21,6 @@ from femopt.tumor.model.problem import Parametrization, TumorProblem, definite
 from femopt.tumor.model.unknowns import WIDEST_FACTOR
 
 Map = Callable[[Array], Array]
-_SCHUR_TOLERANCE, _MOST_SCHUR_STEPS = 0.01, 30
 
 
 class Layout:
@@ -67,10 +65,7 @@ class Unpacking(Operator):
 
 
 class Scaling(Operator):
-    """The last inputs are fields u. Each multiplies the inputs of its `targets` by exp(u).
-
-    Only the first input, the initial density, is a field before that.
-    """
+    """The last inputs are fields u. Each multiplies the numbers among its `targets` by exp(u)."""
 
     def __init__(self, targets: Sequence[Sequence[int]]) -> None:
         self.count = len(targets)
@@ -102,39 +97,44 @@ class Scaling(Operator):
     ) -> list[Array]:
         duals += [0.0] * self.count
         for n, field in self.pairs:
-            product = weights[n] * factors[field]
-            duals[n] = parallel.total(product.sum(keepdims=True)) if n else product
+            duals[n] = parallel.total(np.array([weights[n] @ factors[field]]))
             duals[field] = duals[field] + weights[n] * outputs[n]
         return duals
 
 
-class FieldProblem(TumorProblem):
-    """The fields are logarithms of factors on the rates that are `varied`, or else on the start.
+class FieldPrior:
+    """The logarithm of a factor on each of the `varied` rates is a Matérn field."""
 
-    Each has the Matérn prior of the `metric`. The misfit over β is the negative log-likelihood.
-    """
+    def __init__(self, space: Space, varied: Sequence[str], variance: float, length: float) -> None:
+        self.space, self.varied = space, tuple(varied)
+        self.metric = MaternMetric(space, variance, length)
+
+    def problem(self, *parts: Any) -> FieldProblem:
+        return FieldProblem(self, *parts)
+
+
+class FieldProblem(TumorProblem):
+    """The misfit over β is the negative log-likelihood."""
 
     def __init__(
         self,
+        prior: FieldPrior,
         forward: Any,
         observed: Sequence[Functional],
         points: Array,
         surrogate: Surrogate,
         beta: float,
-        varied: Sequence[str],
-        space: Space,
-        metric: MaternMetric,
     ) -> None:
-        self.varied, self.space, self.metric = tuple(varied), space, metric
-        self.count = len(varied) or 1
-        self.layout = Layout(len(surrogate.rates.names), self.count, len(points))
+        self.varied, self.space, self.metric = prior.varied, prior.space, prior.metric
+        self.count = len(self.varied)
+        self.layout = Layout(len(surrogate.bounds[0]), self.count, len(points))
         super().__init__(forward, observed, points, surrogate, beta)
 
     def _pose(self, stages: list[Any], misfit: Functional) -> None:
         layout, widest = self.layout, 2 * np.log(WIDEST_FACTOR)
         lower, upper = self.surrogate.bounds
         self.regularization.terms = [
-            Quadratic(lambda x: layout.each(self.penalized.__mul__, self._each("apply"), x))
+            Quadratic(lambda x: layout.each(self.penalized.__mul__, [self.metric.apply] * self.count, x))
         ]
         labels = [node_labels(self.space, n + 1) for n in range(self.count)]
         controls = ControlSpace(
@@ -154,7 +154,7 @@ class FieldProblem(TumorProblem):
         growth = 1 + self.rates.all_names.index("growth")
         groups = {"growth": [growth], "diffusion": range(1, growth)}
         inner = Parametrization(self.basis, self.rates, self.points)
-        targets: list[Any] = [groups[name] for name in self.varied] or [[0]]
+        targets: list[Any] = [groups[name] for name in self.varied]
         return [Unpacking(inner, self.layout), Scaling(targets)]
 
     def numbers(self, unknowns: Array | None = None) -> Array:
@@ -171,29 +171,6 @@ class FieldProblem(TumorProblem):
         misfit, beta = self.terms.terms[0], self.regularization.weight
         prior = _Prior(self.layout, deviations, self.metric)
         return Laplace.at(self.unknowns, lambda x: misfit.hessian(x, False) / beta, prior, most)
-
-    def reduced_hessian(self) -> Array:
-        """The Gauss-Newton matrix of the numbers, with the fields free to follow them.
-
-        This Schur complement has the square of the error of its inner solves.
-        """
-        self._linearize()
-        layout, free = self.layout, self.layout.join(np.zeros(self.layout.numbers), 1.0)
-        directions = []
-        for unit in map(layout.join, np.eye(layout.numbers)):
-            followed, _ = conjugate_gradients(
-                lambda x: free * self._hessian(free * x),
-                lambda x: free * self._precondition(x),
-                free * self._hessian(unit),
-                _SCHUR_TOLERANCE,
-                _MOST_SCHUR_STEPS,
-            )
-            directions.append(unit - followed)
-        actions = np.array([*map(self._hessian, directions)])
-        return definite(parallel.total(np.array(directions) @ actions.T), 0.0)
-
-    def _each(self, method: str) -> list[Map]:
-        return [getattr(self.metric, method)] * self.count
 
     def _hessian(self, direction: Array) -> Array:
         return self.objective.hessian(direction, full_newton=False)

@@ -74,8 +74,7 @@ class Visit(NamedTuple):
 class Fit:
     """After a search, `problem` is at the chosen optimum and `solutions` ends with it.
 
-    `errors` has estimates of errors in its numbers that no residual shows. Where the start is a
-    field, `reduced_hessian` is the numbers' Hessian with that field eliminated.
+    `errors` has estimates of errors in its numbers that no residual shows.
     """
 
     problem: TumorProblem
@@ -93,7 +92,6 @@ class Fit:
         self.penalty, self.tumor = penalty, visits[0].tumor
         self.solutions: list[Solution] = []
         self.errors: list[Array] = []
-        self.reduced_hessian: Array | None = None
         self.tables: dict[str, list[dict[str, Any]]] = {}
         self.outlines = isinstance(visits[0].scan, SegmentationScan)
         # Outlines are fitted no better than the model can follow them, so precision is wasted.
@@ -125,18 +123,18 @@ class Fit:
         for visit in () if samplers else visits:
             if (key := visit.lesions or visit.tumor) not in shared:
                 shared[key] = growth.sampler(visit.near())
-        self.samplers = samplers or [shared[visit.lesions or visit.tumor] for visit in visits]
+        samplers = samplers or [shared[visit.lesions or visit.tumor] for visit in visits]
         # A mean over the tumor's volume, so that β does not depend on its size.
         last = visits[-1]
-        self.volume = last._replace(tumor=last.lesions or last.tumor).volume
-        self.misfits = [*map(self.misfit_of, visits, self.samplers)]
-        self.observed: list[Functional] = [*map(Composed, self.misfits, self.samplers)]
+        volume = last._replace(tumor=last.lesions or last.tumor).volume
+        self.misfits = [
+            ScanMisfit(visit.scan, sampler.voxels, visit.tumor.grid.voxel_volume / volume)
+            for visit, sampler in zip(visits, samplers, strict=True)
+        ]
+        self.observed: list[Functional] = [*map(Composed, self.misfits, samplers)]
         if self.penalty:
             penalty = growth.penalty(self.penalty)  # type: ignore[attr-defined]
             self.observed[-1] = Sum([self.observed[-1], penalty])
-
-    def misfit_of(self, visit: Visit, sampler: Any) -> ScanMisfit:
-        return ScanMisfit(visit.scan, sampler.voxels, visit.tumor.grid.voxel_volume / self.volume)
 
     def branch(self) -> Fit:
         """A copy for a trial. It shares the misfits until it observes another model."""
@@ -151,22 +149,15 @@ class Fit:
         self.problem.objective.value(start)
 
     def posed(
-        self, basis: InitialDensity, beta: float = 0.0, derivatives: str = ""
+        self, basis: InitialDensity, beta: float = 0.0, derivatives: str = "", fields: Any = None
     ) -> TumorProblem:
-        forward, surrogate = self.parts(basis, [visit.day for visit in self.visits], derivatives)
-        return TumorProblem(forward, self.observed, self.growth.points, surrogate, beta)
-
-    def parts(
-        self,
-        basis: InitialDensity,
-        days: Sequence[float],
-        derivatives: str = "",
-        varied: Sequence[str] = (),
-    ) -> tuple[Any, Surrogate]:
-        """The forward model of a problem, and its surrogate."""
+        """With `fields`, a `FieldPrior`, its rates vary in space."""
         tolerance = _DERIVATIVE_TOLERANCES[derivatives or self.derivatives]
+        varied = fields.varied if fields else ()
+        forward = self._model(basis, varied).forward([visit.day for visit in self.visits], tolerance)
         surrogate = Surrogate(self.samples, self.fractions, basis, self.rates)
-        return self._model(basis, varied).forward(days, tolerance), surrogate
+        parts = forward, self.observed, self.growth.points, surrogate, beta
+        return fields.problem(*parts) if fields else TumorProblem(*parts)
 
     def simulate(self, unknowns: Array, days: Sequence[float]) -> list[State]:
         model = self._model(self.problem.basis, self.problem.varied)
@@ -201,9 +192,8 @@ class Fit:
     ) -> None:
         start = problem.surrogate.first_guess() if start is None else start
         self.problem, prior = problem, problem.regularization
-        has_prior = problem.penalized.any() and not problem.basis.penalized.any()
-        if has_prior and not problem.objective.space.distributed:
-            # The sensitivities' prior counts against the residual's variance, which a solve lowers.
+        if problem.has_priors and not problem.varied:
+            # A prior counts against the residual's variance, which a solve lowers.
             problem.objective.value(start)
             prior.weight = self.dispersion()[0]
             self.solutions.append(problem.minimize(start, self.solver, self.limits))

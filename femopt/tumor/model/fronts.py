@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -100,7 +100,7 @@ class Fronts:
 
         One that ends sharply is taken for a front that is half as high at the outline.
         """
-        tumor, values = scan.tumor, denoised(scan)
+        tumor, values = scan.tumor, denoised(scan, brain)
         rim = tumor.array & ~ndimage.binary_erosion(tumor.array, border_value=1)
         edge = np.median(values[rim if rim.any() else tumor.array]) / scan.plateau
         level = 0.5 if scan.levels else float(np.clip(edge, 0.01, 0.5))
@@ -158,45 +158,3 @@ def _way_from(mask: Array, slowness: Array, spacing: Array) -> Array:
     inner = ndimage.binary_erosion(mask, border_value=1)
     way = shortest_ways(mask & ~inner, np.where(inner, np.inf, slowness), spacing)
     return np.clip(way - spacing.min() / 2 * np.minimum(slowness, _UNREACHED), 0.1, _UNREACHED)
-
-
-@dataclass(frozen=True, eq=False)
-class ScanStart:
-    """The first scan as the initial density, with the methods of `Foci`.
-
-    It has no unknowns of its own, but may be given the logarithm of a factor on `width`, which
-    follows the rates unless it `is_fixed`. The model starts again from each of the `later` scans.
-    """
-
-    fronts: Fronts
-    width: float
-    later: dict[float, ScanStart] = field(default_factory=dict)
-    is_fixed: bool = False
-    size = 0
-    penalized = np.zeros(0)
-    bounds = penalized, penalized
-
-    def widened(self, factor: float) -> ScanStart:
-        later = {day: start.widened(factor) for day, start in self.later.items()}
-        return replace(self, width=factor * self.width, later=later)
-
-    def linearize(self, unknowns: Array, points: Array) -> tuple[Array, Array]:
-        fraction, steepness, scale = self._front(unknowns, points)
-        derivative = -scale * fraction * (1 - fraction) * steepness
-        return scale * fraction, np.outer(derivative, np.ones_like(unknowns))
-
-    def second_order(self, unknowns: Array, points: Array, direction: Array) -> Array:
-        fraction, steepness, scale = self._front(unknowns, points)
-        curvature = fraction * (1 - fraction) * steepness * (1 + (1 - 2 * fraction) * steepness)
-        return np.outer(scale * curvature, direction)
-
-    def _front(self, unknowns: Array, points: Array) -> tuple[Array, Array, Array | float]:
-        # Sampling costs more than the rest, and a fit asks at the same nodes each time.
-        if vars(self).get("_points") is not points:
-            vars(self).update(_points=points, _sampled=self.fronts.at(points))
-        base, depth, scale = vars(self)["_sampled"]
-        steepness = depth / (self.width * math.exp(unknowns.sum()))
-        return expit(base + steepness), steepness, scale
-
-    def table(self, unknowns: Array) -> list[dict[str, float]]:
-        return []

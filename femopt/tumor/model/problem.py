@@ -14,7 +14,8 @@ from femopt.optimize.operators import Functional, Operator, Quadratic, Separable
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.tumor.initialization.surrogate import InitialDensity, Surrogate
-from femopt.tumor.model.fronts import ScanStart
+from femopt.tumor.model.basis import GaussianBasis
+from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.unknowns import RateUnknowns
 
 
@@ -22,7 +23,7 @@ class Parametrization(Operator):
     """From the unknowns to the initial density at the `points`, each rate, and any later starts.
 
     The unknowns are the initial density's coefficients p, then the logarithms of factors on the
-    rates. A start from a scan has no coefficients, but its front widens as sqrt(k/ρ).
+    rates. A start from outlines has no coefficients, but its front widens as sqrt(k/ρ).
     """
 
     def __init__(self, basis: InitialDensity, rates: RateUnknowns, points: Array) -> None:
@@ -31,8 +32,9 @@ class Parametrization(Operator):
         self.to_coefficients = np.eye(basis.size, self.to_logarithms.shape[1])
         self.starts = [basis]
         if isinstance(basis, ScanStart):
-            self.to_coefficients = rates.factor_of_ratio()[None] / 2 * (not basis.is_fixed)
             self.starts += basis.later.values()
+        if not basis.size:
+            self.to_coefficients = rates.factor_of_ratio()[None] / 2
 
     def evaluate(self, inputs: Array) -> list[Array]:
         self.coefficients = self.to_coefficients @ inputs
@@ -128,10 +130,15 @@ class TumorProblem(InverseProblem):
         """The regularization's Hessian in the numbers, which is diagonal."""
         return self.regularization.weight * self.penalized
 
+    @property
+    def has_priors(self) -> bool:
+        """Whether the penalty is a prior, so that β is the scale of the misfit, and no choice."""
+        return bool(self.penalized.any()) and not isinstance(self.basis, GaussianBasis)
+
     def prior_deviations(self) -> Array:
         """For the numbers: those of a uniform distribution between the bounds, or of their prior."""
         lower, upper = self.surrogate.bounds
-        return (np.pad(self.rates.penalized, (self.basis.size, 0)) + 12 / (upper - lower) ** 2) ** -0.5
+        return (self.has_priors * self.penalized + 12 / (upper - lower) ** 2) ** -0.5
 
     def _near_hessian(self) -> Array:
         units = np.eye(len(self.penalized))

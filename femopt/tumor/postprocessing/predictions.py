@@ -160,7 +160,7 @@ class Predictions:
         if not self.forecast:
             return []
         fit, problem, last = self.fit, self.fit.problem, self.days[-1]
-        if self.fronts is None and problem.basis.size and not self.has_failed:
+        if self.fronts is None and self.inversion.initial != "scan" and not self.has_failed:
             return self._grown(unknowns, self.days + self.forecast)[len(self.days) :]
         growth, start = fit.growth, self.state
         if self.fronts:

@@ -40,6 +40,7 @@ class RateFields:
         draws = [*map(problem.layout.split, self.posterior.deviations(_DRAWS, seed=3))]
         for n, name in enumerate(problem.varied):
             row = problem.rates.pattern[problem.rates.all_names.index(_MAPPED[name])]
+            row = np.pad(row, (problem.basis.size, 0))
             variance = np.mean([(row @ numbers + fields[n]) ** 2 for numbers, fields in draws], 0)
             rate = self.rates[_MAPPED[name]] * np.exp(problem.fields(self.posterior.mean)[n])
             images[f"{name}_map"] = sampler.image(rate)

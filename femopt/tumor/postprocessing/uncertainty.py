@@ -13,6 +13,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.progress import warn
 from femopt.tumor.model.fitting import Fit
 from femopt.tumor.model.foci import Foci
+from femopt.tumor.model.starts import ScanStart
 
 _MOST_DIRECTIONS = 70
 # A diffusivity's relative error is a + b h²ρ/k, and a focus's error is c h.
@@ -46,7 +47,7 @@ class Uncertainty:
         deviations += [*map(problem.embedded, normal @ self.errors)]
         # Coverage is measured only for one density, and for outlines only from an origin.
         is_plain = not {"strength", "consumption"} & {*problem.rates.all_names}
-        self.is_calibrated = is_plain and (problem.basis.size > 0 or not fit.outlines)
+        self.is_calibrated = is_plain and not (fit.outlines and isinstance(problem.basis, ScanStart))
         self.samples = problem.unknowns + np.concatenate([deviations, -deviations])[:count]
         drawn = np.array([*map(problem.numbers, self.samples)])
         within = np.clip(drawn, lower, upper)
@@ -117,13 +118,9 @@ class Uncertainty:
 
 def _laplace(fit: Fit, scale: float) -> Laplace:
     """Of the numbers. The Hessian over the `scale` is that of the negative log-posterior."""
-    problem = fit.problem
-    weights = problem.weights()
-    if fit.reduced_hessian is not None:
-        hessian = fit.reduced_hessian.dot
-    else:
-        hessian = partial(fit.exact_problem().objective.hessian, full_newton=False)
-    of_basis = np.pad(weights[: problem.basis.size], (0, len(problem.rates.names))) / scale
+    problem = fit.exact_problem()
+    weights, hessian = problem.weights(), partial(problem.objective.hessian, full_newton=False)
+    of_basis = weights / scale * (not problem.has_priors)
     return Laplace.at(
         problem.numbers(),
         lambda direction: (hessian(direction) - weights * direction) / scale,

@@ -17,6 +17,7 @@ from femopt.tumor.preprocessing.observation import DensityScan
 # Densities that drop to 0 from more than this fraction of their plateau were cut by an outline.
 _SHARP = 0.55
 _VISIBLE, _NOISES = 0.1, 1.6
+_IMPUTATIONS = 6
 
 
 def as_series(scans: Sequence[DensityScan]) -> list[DensityScan]:
@@ -42,15 +43,24 @@ def as_series(scans: Sequence[DensityScan]) -> list[DensityScan]:
     ]
 
 
-def denoised(scan: DensityScan) -> Array:
-    """Smoothed among the voxels that were seen, twice over (Tukey's twicing) to keep its peaks."""
+def denoised(scan: DensityScan, brain: Array | None = None) -> Array:
+    """Smoothed twice over (Tukey's twicing), which keeps its peaks.
+
+    Within a `brain`, censored voxels take their expected values (the EM algorithm), since those
+    that noise has lifted above the threshold would bias the rest.
+    """
     values = scan.density.array.astype(np.float32)
     box = bounding_box(scan.tumor.array, margin=6)
-    part = values[box]
-    seen = (part != 0) & (part >= scan.threshold if scan.threshold else True)
-    weights = np.maximum(ndimage.gaussian_filter(seen.astype(np.float32), 1.0), 1e-6)
-    once = ndimage.gaussian_filter(seen * part, 1.0) / weights
-    values[box] = once + ndimage.gaussian_filter(seen * (part - once), 1.0) / weights
+    part, hidden = values[box].copy(), values[box] < scan.threshold
+    is_censored = brain is not None and scan.threshold > 0
+    known = np.float32((brain[box] | (part != 0)) if is_censored else part != 0)  # type: ignore[index]
+    weights = np.maximum(ndimage.gaussian_filter(known, 1.0), 1e-6)
+    for _ in range(_IMPUTATIONS if is_censored else 1):
+        once = ndimage.gaussian_filter(known * part, 1.0) / weights
+        values[box] = once + ndimage.gaussian_filter(known * (part - once), 1.0) / weights
+        if is_censored:
+            guess = values[box][hidden].astype(float)
+            part[hidden] = guess - scan.losses(guess, np.zeros_like(guess)).gradient
     return values
 
 

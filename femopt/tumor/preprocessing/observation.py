@@ -203,10 +203,6 @@ class ScanMisfit(PointwiseMisfit):
             if seen
         }
 
-    def total(self) -> float:
-        """The sum of the last prediction's losses, in units of volume."""
-        return parallel.total(float(self.losses.value.sum())) * self.scan.density.grid.voxel_volume
-
     def worst_dice(self) -> float:
         return min(self.dices().values(), default=1.0)
 
