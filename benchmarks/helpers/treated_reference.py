@@ -11,6 +11,8 @@ import numpy as np
 from femopt.imaging.image import bounding_box
 from femopt.imaging.interpolation.resampling import resample
 
+from .tumor_reference import diffusion_on_voxels
+
 
 def chemoradiation(first, fractions=30, drug=75.0):
     """Fractions of 2 Gy on weekdays, and a drug on every day of those weeks."""
@@ -38,20 +40,11 @@ def grow(tissue, model, initial, doses, days, spacing=1.0, radius=math.inf):
     white, gray = (resample(part, fine, outside="nearest") for part in (tissue.white, tissue.gray))
     brain = white.array + gray.array >= 0.5
     k = np.float32(brain * model.diffusion * (white.array + model.gray_ratio * gray.array))
-    faces = []
-    for axis, width in enumerate(fine.spacing):
-        low, high = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
-        mean = 2 * k[low] * k[high] / np.maximum(k[low] + k[high], 1e-30)
-        faces.append((low, high, mean / np.float32(width**2)))
+    diffuse = diffusion_on_voxels(k, fine.spacing)
     drugs = [dose for dose in doses if dose["kind"] == "drug"]
 
     def rate(density, death):
-        change = density * (model.growth * (1 - density / (model.capacity or 1)) - death)
-        for low, high, conductance in faces:
-            flux = conductance * (density[high] - density[low])
-            change[low] += flux
-            change[high] -= flux
-        return change
+        return diffuse(density, density * (model.growth * (1 - density / (model.capacity or 1)) - death))
 
     def death(first, last):
         """The mean rate over a step."""

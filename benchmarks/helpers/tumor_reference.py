@@ -7,6 +7,7 @@ import argparse
 import json
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +15,24 @@ from femopt.imaging.image import bounding_box
 from femopt.imaging.tissue import Tissue, read_tissue
 from femopt.runtime.arrays import Array
 from femopt.tumor.options import Simulation, TumorModel
+
+
+def diffusion_on_voxels(k: Array, spacing: Array) -> Callable[[Array, Array], Array]:
+    """A function that adds ∇·(k ∇m) to a rate of change."""
+    faces = []
+    for axis, width in enumerate(spacing.tolist()):
+        low, high = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+        mean = 2 * k[low] * k[high] / np.maximum(k[low] + k[high], 1e-30)
+        faces.append((low, high, mean / width**2))
+
+    def add(density: Array, change: Array) -> Array:
+        for low, high, conductance in faces:
+            flux = conductance * (density[high] - density[low])
+            change[low] += flux
+            change[high] -= flux
+        return change
+
+    return add
 
 
 def grow(
@@ -25,19 +44,9 @@ def grow(
     squared = ((grid.points() - simulation.seed) ** 2).sum(axis=-1)
     density = brain * np.exp(-squared / (2 * simulation.seed_width**2))
     step = simulation.days / steps
-    faces = []
-    for axis, spacing in enumerate(grid.spacing):
-        low = (slice(None),) * axis + (slice(None, -1),)
-        high = (slice(None),) * axis + (slice(1, None),)
-        mean = 2 * k[low] * k[high] / np.maximum(k[low] + k[high], 1e-300)
-        faces.append((low, high, step * mean / spacing**2))
+    diffuse = diffusion_on_voxels(step * k, grid.spacing)
     for _ in range(steps):
-        change = step * model.growth * density * (1 - density)
-        for low, high, conductance in faces:
-            flux = conductance * (density[high] - density[low])
-            change[low] += flux
-            change[high] -= flux
-        density += change
+        density += diffuse(density, step * model.growth * density * (1 - density))
     return density
 
 

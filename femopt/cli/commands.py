@@ -118,7 +118,15 @@ def invert(arguments: Namespace) -> None:
 def forecast(arguments: Namespace) -> None:
     """Forecast a fitted tumor under each of several treatment plans."""
     options, given = read_options(arguments, Forecasting), _pick(arguments, "fit", "treatment")
-    _solve_and_save(arguments, lambda: femopt.forecast_tumor(options=options, **given))
+
+    def solve() -> Any:
+        from femopt.report.text import as_columns, plans_in_words
+
+        result = femopt.forecast_tumor(options=options, **given)
+        say(as_columns(plans_in_words(result)))
+        return result
+
+    _solve_and_save(arguments, solve)
 
 
 def score(arguments: Namespace) -> None:

@@ -30,10 +30,10 @@ def planes_of(anatomy: Image, density: Image) -> list[Plane]:
 
 
 def _painter(
-    anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline]
+    anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline], through: Image | None = None
 ) -> tuple[list[Plane], dict[str, Drawing]]:
-    """Planes through the last density, and a drawing of each density over the anatomy."""
-    planes = planes_of(anatomy, [*rows.values()][-1])
+    """Planes through the last density or another, and a drawing of each density over the anatomy."""
+    planes = planes_of(anatomy, through or [*rows.values()][-1])
     top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
     backgrounds = [plane.values(anatomy) for plane in planes]
     contours = [
@@ -54,8 +54,13 @@ def _painter(
     return planes, {name: partial(draw, image) for name, image in rows.items()}
 
 
-def maps(anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline] = ()) -> Any:
-    planes, drawings = _painter(anatomy, rows, outlines)
+def maps(
+    anatomy: Image,
+    rows: dict[str, Image],
+    outlines: Sequence[Outline] = (),
+    through: Image | None = None,
+) -> Any:
+    planes, drawings = _painter(anatomy, rows, outlines, through)
     figure, shown = drawn_rows([plane.title for plane in planes], drawings, flat_height=4.2)
     color_scale(figure, shown, label="density" + ", or probability" * ("probability" in rows))
     return figure

@@ -139,7 +139,7 @@ def _written(value: Any, scale: float = 1, sign: str = "") -> str:
     if isinstance(value, list | tuple):
         parts = [_written(item, scale, sign) for item in value]
         is_nested = any(isinstance(item, list | tuple) for item in value)
-        return ", ".join(f"({part})" if is_nested else part for part in parts)
+        return ", ".join(f"({part})" if is_nested else part for part in parts) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, int | float):

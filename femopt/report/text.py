@@ -6,7 +6,7 @@ import shutil
 import textwrap
 from typing import Any
 
-from femopt.report.glossary import Fact, Term, facts_of, main_facts, number
+from femopt.report.glossary import Fact, Term, facts_of, main_facts, number, written_unit
 from femopt.results.result import Result
 
 _LEAST_GUIDE, _LONGEST_VALUE = 24, 22
@@ -47,6 +47,24 @@ def scores_in_words(result: Result) -> list[dict[str, Any]]:
             "Core covered": Term("", "%").told(row["coverage"]),
         }
         for row in result.tables["scores"]
+    ]
+
+
+def plans_in_words(result: Result) -> list[dict[str, Any]]:
+    def told(row: dict[str, Any], key: str, scale: float = 1.0) -> str:
+        ends = [number(scale * row[end]) for end in (f"{key}_low_5", f"{key}_high_95") if end in row]
+        return number(scale * row[key]) + f" ({' to '.join(ends)})" * bool(ends)
+
+    unit = written_unit(result.summary["quality"]["unit"])
+    return [
+        {
+            "Plan": row["plan"],
+            "Day": f"{row['day']:g}",
+            f"Burden, {unit}": told(row, "total"),
+            "Percent of untreated": told(row, "ratio", 100),
+            f"Visible volume, {unit}": told(row, "volume"),
+        }
+        for row in result.tables["plans"]
     ]
 
 

@@ -18,6 +18,7 @@ from femopt.report.glossary import Term, terms_for, written_unit
 from femopt.report.mesh.cuts import draw_cut
 from femopt.report.planes import Plane, planes_through
 from femopt.report.text import scores_in_words
+from femopt.report.treatment import plan_sections, rate_sections
 from femopt.results.result import Result
 from femopt.tumor.preprocessing.observation import SegmentationScan
 
@@ -33,6 +34,9 @@ def sections(result: Result) -> Iterator[Section]:
     anatomy = result.context.get("t1") or tissue.white.with_array(
         tissue.white.array + 0.55 * tissue.gray.array
     )
+    if "plans" in result.tables:
+        yield from plan_sections(result, anatomy)
+        return
     if "scan" in result.context:
         yield from _inversion(result, anatomy)
     else:
@@ -112,6 +116,7 @@ def _inversion(result: Result, anatomy: Image) -> Iterator[Section]:
         rows = {"observed": scan.density, "fit": images["density"]}
         yield "Fit", caption, partial(maps, anatomy, rows, [(images["density"], level, "white")])
     yield from _further(result, anatomy)
+    yield from rate_sections(result, anatomy)
     yield from _over_time(result, anatomy, drawn[:1])
     if "outline" in images:
         outlines = [outline_of(images["margin"], "orange"), outline_of(images["outline"], "lime")]

@@ -114,7 +114,7 @@ class Calibration:
                 mass_effect.couple(fit, self.brain, scans, rates)
                 self.last = fit.visits[-1]
                 self.fine_region = widened(self.last.tumor, self._margin(model))
-            fit.sharpen()
+            fit.polish()
         if isinstance(foci := fit.problem.basis, Foci):
             most = self.inversion.foci or max(USUAL_FOCI, foci.count)
             self.chosen_options = {"foci": most, "seed_width": foci.width}
@@ -148,7 +148,7 @@ class Calibration:
         if is_coarse:
             self._refine()
         with self.clock.stage("solve"):
-            fit.sharpen()
+            fit.polish()
             if variation:
                 self.rate_fields = variation.solve()
                 self.chosen_options = {"correlation_length": variation.prior[1]}

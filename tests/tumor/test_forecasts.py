@@ -26,7 +26,8 @@ from femopt.imaging.tissue import Tissue
 from femopt.optimize.checks import check_derivatives
 from femopt.studies.synthetic import grow
 from femopt.tumor.initialization.surrogate import Surrogate
-from femopt.tumor.model.fronts import Fronts, ScanStart, _distance
+from femopt.tumor.model.fronts import Fronts, _distance
+from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.growth import BrainGrowth
 from femopt.tumor.model.unknowns import RateUnknowns
 from femopt.tumor.preprocessing.observation import ScanMisfit, SegmentationScan
@@ -105,7 +106,8 @@ def test_two_scans_give_rates_per_day_whatever_the_origin(scans, slice_maps, tmp
     assert found["front_speed"] == pytest.approx(2 * np.sqrt(0.15 * 0.03), rel=0.15)
     later = Inversion(days=(1000, 1060), initial="scan", samples=0, **LABELS)
     fit = invert_tumor(later, segmentation=scans[:2], **slice_maps)
-    assert fit.summary["parameters"].pop("derivatives") == found.pop("derivatives")
+    for name in ("derivatives", "restarts"):
+        assert fit.summary["parameters"].pop(name) == found.pop(name)
     assert fit.summary["parameters"] == pytest.approx(found, rel=1e-3)
     assert score_forecast(fit, scans[2]).summary["quality"]["dice_visible"] > 0.95
 

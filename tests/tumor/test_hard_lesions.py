@@ -42,6 +42,38 @@ def test_a_sprawling_tumor_is_fitted_or_else_called_doubtful():
     assert "misses the whole outline" in summary["doubts"][0]
 
 
+def white_matter_edema(maps):
+    white = read_scalar(maps["wm"])
+    x, y = np.moveaxis(white.grid.points(), -1, 0)
+    bands = (np.hypot((np.abs(x) - 26) / 7, (y + 15) / 62) < 1) & (white.array > 0.5)
+    return white.with_array(2 * bands)
+
+
+@pytest.mark.slow
+def test_edema_along_the_white_matter_is_fitted_better_than_by_a_ball(slice_maps):
+    inversion = Inversion(core=1, edema=2, samples=0)
+    fit = invert_tumor(inversion, segmentation=white_matter_edema(slice_maps), **slice_maps)
+    assert fit.summary["quality"]["dice_whole"] > 0.75 > fit.summary["quality"]["ball_dice_whole"]
+    assert fit.summary["forecast"]["rates_from"] == "fit"
+
+
+def test_the_rates_of_a_failed_fit_drive_no_forecast(slice_maps):
+    labels, model = white_matter_edema(slice_maps), TumorModel(diffusion=0.1, growth=0.02, size=3)
+    inversion = Inversion(edema=2, foci=1, samples=4, forecast_from="fit")
+    fit = invert_tumor(inversion, model, segmentation=labels, **slice_maps)
+    assert fit.summary["quality"]["dice_whole"] < 0.7
+    assert fit.summary["forecast"] == {
+        "start": "scan_density",
+        "rates_from": "first guess",
+        "rates": pytest.approx({"white": 0.1, "gray": 0.01, "growth": 0.02}),
+    }
+    assert "intervals" not in fit.tables
+    visible, tumor = fit.images["forecast_day390"].array > 0.2, labels.array > 0
+    reach = ndimage.distance_transform_edt(~tumor)[visible].max()
+    assert visible[tumor].all()
+    assert reach == pytest.approx(90 * 2 * np.sqrt(0.1 * 0.02), rel=0.3)
+
+
 def test_a_named_core_that_is_absent_is_not_missed():
     summary = fitted(np.zeros_like(X, bool), np.hypot(X, Y) < 12, foci=1)
     assert not any("misses" in doubt for doubt in summary["doubts"])

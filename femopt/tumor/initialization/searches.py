@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +17,7 @@ from femopt.tumor.model.fitting import Fit, Visit
 from femopt.tumor.model.foci import Foci
 from femopt.tumor.model.problem import TumorProblem
 from femopt.tumor.options import USUAL_FOCI, USUAL_SEED_WIDTH
+from femopt.tumor.postprocessing.outlines import best_ball
 from femopt.tumor.preprocessing.observation import ScanMisfit
 
 _NARROWEST_GAUSSIAN = 2.0
@@ -24,6 +26,9 @@ _GAIN_PER_FOCUS = 0.05
 _WHITE_RESIDUAL = 2.0
 _MOST_FOCI, _FAIR_DICE, _NEW_PEAK = 12, 0.75, 0.15
 _DEPTH_IN_WIDTHS = 2.0
+_COLLAPSED, _LEAST_DICE, _GOOD_DICE = 0.2, 0.7, 0.85
+_COVERING_FOCI = 8, 20
+_FACTORS = dict.fromkeys(("diffusion", "white"), (0.1, 0.33, 1.0)) | {"growth": (0.2, 0.35, 0.6, 1.0)}
 
 
 def place_basis(visit: Visit, size: int) -> GaussianBasis:
@@ -65,14 +70,53 @@ def search_basis(fit: Fit, basis: GaussianBasis, beta: float | str) -> None:
 
 
 def search_foci(fit: Fit, most: int | None, width: float) -> None:
-    """Add foci while the residual has structure and each lowers the misfit by 5%.
-
-    While an outline is missed, smaller gains and more foci are taken.
-    """
     points = fit.tumor.grid.to_world(np.argwhere(fit.tumor.array))
     foci = Foci(1, width, points.min(axis=0) - width, points.max(axis=0) + width)
     begin("Fitting 1 focus")
     fit.solve(fit.posed(foci))
+    if not (fit.outlines and fit.dice() < _COLLAPSED):
+        _add_foci(fit, foci, most)
+    if fit.outlines and fit.dice() < _GOOD_DICE:
+        ball = best_ball(fit.visits[-1].tumor)
+        if fit.dice() < max(ball, _LEAST_DICE):
+            _cover(fit, foci, most)
+
+
+def _cover(fit: Fit, foci: Foci, most: int | None) -> None:
+    """Start from foci all over the lesion, with the rates from a grid that overlap it best.
+
+    From too few foci, a long or scattered lesion costs least as a plateau just below its
+    threshold, which has no outline at all. So these fits are compared by their Dice.
+    """
+    best = fit.dice(), fit.problem, fit.solutions[-1]
+    factors = [_FACTORS.get(name, (1.0,)) for name in fit.rates.names]
+    for count in dict.fromkeys(min(count, most or count) for count in _COVERING_FOCI):
+        begin(f"Fitting {count} foci that cover the lesion" if count > 1 else "Placing the focus anew")
+        problem = fit.posed(replace(foci, count=count))
+        centers = problem.surrogate.clusters()[: problem.basis.size]
+
+        def overlap(unknowns: Array, problem: TumorProblem = problem) -> float:
+            problem.objective.value(unknowns)
+            return fit.dice()
+
+        start = max((np.append(centers, np.log(rates)) for rates in product(*factors)), key=overlap)
+        start = np.clip(start, *problem.surrogate.bounds)
+        # With a sharp step a plateau gains nothing.
+        fit.sharpen()
+        problem = fit.posed(problem.basis)
+        fit.solve(problem, start)
+        if fit.dice() > best[0]:
+            best = fit.dice(), problem, fit.solutions[-1]
+        if best[0] >= _FAIR_DICE:
+            break
+    fit.choose(*best[1:])
+
+
+def _add_foci(fit: Fit, foci: Foci, most: int | None) -> None:
+    """While the residual has structure, and each lowers the misfit by 5%.
+
+    While an outline is missed, smaller gains and more foci are taken.
+    """
     for count in range(2, (most or _MOST_FOCI) + 1):
         last, solution = fit.problem, fit.solutions[-1]
         missed = fit.outlines and min(part.worst_dice() for part in fit.misfits) < _FAIR_DICE

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from femopt.imaging.tissue import Tissue
-from femopt.runtime.progress import begin, log
+from femopt.runtime.progress import begin
 from femopt.tumor.model.fitting import Fit, Visit
 from femopt.tumor.model.fronts import FOR_FITS, Fronts, front_width
 from femopt.tumor.model.starts import ScanStart, SmoothStart
@@ -28,18 +28,17 @@ def search_from_scan(fit: Fit, first: Visit, tissue: Tissue, may_restart: bool) 
         fronts = Fronts.of(visit.scan, visit.brain.array, tissue, rates, FOR_FITS)
         return (SmoothStart if is_smooth else ScanStart)(fronts, front_width(rates))
 
-    begin("Fitting the rates from the first scan on")
     later = {v.day: start(v) for v in fit.visits[:-1] if may_restart and v.day and v.volume}
     restarts = replace(trajectory := start(first), later=later)
-    fit.solve(fit.posed(restarts))
-    if not later:
+    begin("Fitting one trajectory from the first scan on")
+    fit.solve(fit.posed(trajectory))
+    if not later or (is_smooth and all(map(is_explained, fit.misfits))):
         return restarts
-    restarted, misfit = (fit.problem, fit.solutions[-1]), fit.problem.misfit
-    begin("Fitting one trajectory through all scans")
-    fit.solve(fit.posed(trajectory), fit.problem.numbers())
-    if fit.problem.misfit > misfit and not (is_smooth and all(map(is_explained, fit.misfits))):
-        log.info("One trajectory misses the scans, so the model starts again from each")
-        fit.choose(*restarted)
+    through, misfit = (fit.problem, fit.solutions[-1]), fit.problem.misfit
+    begin("Fitting each interval from its own scan on")
+    fit.solve(fit.posed(restarts))
+    if misfit <= fit.problem.misfit:
+        fit.choose(*through)
     return restarts
 
 

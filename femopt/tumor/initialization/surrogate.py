@@ -50,7 +50,7 @@ class Surrogate:
 
     def first_guess(self) -> Array:
         if isinstance(self.basis, Foci):
-            return self.refined(self._clusters(self.basis))
+            return self.refined(self.clusters())
         if isinstance(self.basis, ScanStart):
             return np.zeros(self.basis.size + len(self.rates.names))
         return self._guess_coefficients()
@@ -78,9 +78,10 @@ class Surrogate:
         )
         return np.concatenate([np.clip(fit.x, *self.basis.bounds), np.zeros(len(self.rates.names))])
 
-    def _clusters(self, foci: Foci) -> Array:
+    def clusters(self) -> Array:
         """A focus in each cluster of the tumor: the largest first, or that with the most core."""
-        first = self.samples[0]
+        first, foci = self.samples[0], self.basis
+        assert isinstance(foci, Foci)
         chosen = first.densities >= np.percentile(first.densities, 99) / 3
         if outlines := isinstance(first.scan, SegmentationScan):
             chosen = first.densities > 0

@@ -185,39 +185,43 @@ class Fit:
         coefficients, logarithms = np.split(last.numbers(), [last.basis.size])
         known = dict(zip(last.rates.names, logarithms, strict=True))
         start = np.append(coefficients, [known.get(name, 0.0) for name in self.rates.names])
-        return self.posed(last.basis, last.regularization.weight), start
+        problem = self.posed(last.basis, last.regularization.weight)
+        problem.measured = last.measured
+        return problem, start
 
     def solve(
         self, problem: TumorProblem, start: Array | None = None, limits: Limits | None = None
     ) -> None:
         start = problem.surrogate.first_guess() if start is None else start
-        self.problem, prior = problem, problem.regularization
+        self.problem = problem
         if problem.has_priors and not problem.varied:
-            # A prior counts against the residual's variance, which a solve lowers.
+            # A prior counts against the residual's variance.
             problem.objective.value(start)
-            prior.weight = self.dispersion()[0]
-            self.solutions.append(problem.minimize(start, self.solver, self.limits))
-            if (scale := self.dispersion()[0]) > prior.weight / 4:
-                return
-            prior.weight, start = scale, problem.unknowns
+            problem.regularization.weight = self.dispersion()[0]
         self.solutions.append(problem.minimize(start, self.solver, limits or self.limits))
 
     def choose(self, problem: TumorProblem, solution: Solution) -> None:
         self.problem = problem
         settle_on(solution, self.solutions, problem.objective)
 
-    def sharpen(self) -> None:
-        """Fit outlines once more, with a sharper step.
+    def polish(self) -> None:
+        """Fit outlines once more, with a sharper step, and densities if a prior was too strong.
 
         A soft step finds them from afar, but costs less at a steep front, so it lowers k/ρ.
         """
         if not self.outlines:
+            problem = self.problem
+            if problem.has_priors and problem.regularization.weight > 4 * self.dispersion()[0]:
+                self.solve(*self.carried_over())
             return
         begin("Sharpening the outlines")
+        self.sharpen()
+        self.solve(*self.carried_over())
+
+    def sharpen(self) -> None:
         for misfit in self.misfits:
             misfit.scan = _sharp(misfit.scan)
         self.samples = [replace(part, scan=_sharp(part.scan)) for part in self.samples]
-        self.solve(*self.carried_over())
 
     def dice(self) -> float:
         """Of the outermost outlines of all scans together, or 1 if they have none."""

@@ -18,6 +18,8 @@ from femopt.tumor.model.basis import GaussianBasis
 from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.unknowns import RateUnknowns
 
+_NEAR = 0.7
+
 
 class Parametrization(Operator):
     """From the unknowns to the initial density at the `points`, each rate, and any later starts.
@@ -70,6 +72,8 @@ class TumorProblem(InverseProblem):
     """
 
     varied: tuple[str, ...] = ()
+    measured: tuple[Array, Array] | None = None
+    """A point, and the misfit's Gauss-Newton matrix there."""
 
     def __init__(
         self,
@@ -143,8 +147,11 @@ class TumorProblem(InverseProblem):
     def _near_hessian(self) -> Array:
         units = np.eye(len(self.penalized))
         if isinstance(self.basis, ScanStart):
-            # So few rows cost no more than a Krylov solve without a preconditioner would.
-            return definite(np.array([self.objective.hessian(unit, False) for unit in units]), 1e-8)
+            # The surrogate knows no scan, but so few rows can be measured, and change slowly.
+            if not self.measured or np.abs(self.unknowns - self.measured[0]).max() > _NEAR:
+                rows = np.array([self.objective.hessian(unit, False) for unit in units])
+                self.measured = self.unknowns, rows - np.diag(self.weights())
+            return definite(self.measured[1] + np.diag(self.weights()), 1e-8)
         # The surrogate is least trustworthy in the directions that it finds nearly flat.
         matrix = definite(self.surrogate.hessian(self.unknowns), 1e-4) + np.diag(self.weights())
         # It knows nothing of a larger model's further rates, so their rows are measured.
