@@ -33,7 +33,7 @@ from femopt.tumor.treatment.schedule import Treatment, treated
 _FINE_MARGIN, _TAIL_LENGTHS = 4.0, 2.0
 _MOST_SEARCH_CELLS = 100_000
 _COARSER, _LEAST_COARSER = 1.5, 1.35
-_WIDER_FRONT = 1.3
+_WIDER_FRONT, _NARROWEST_FRONT = 1.3, 0.65
 
 
 class Calibration:
@@ -83,6 +83,10 @@ class Calibration:
         rates = RateUnknowns.of(estimate, self.brain.rates(model), self.further)
         self.demand = self._demand(model)
         self.fine_region = self.demand.region
+        if self.is_series and self.last.scan.levels and not self.has_outlines:
+            # A sharp edge asks for a front of no width, whose speed the cells would then decide.
+            size, voxel = cell_size(model, self.demand) / model.degree, self.last.tumor.grid.spacing.min()
+            rates = rates.with_front_of(_NARROWEST_FRONT * max(size, 0.4 * voxel))
         if self.is_series and not self.has_outlines and self.brain.mesh is None:
             size = _COARSER * cell_size(model, self.demand)
             step = model.time_step and _COARSER * model.time_step

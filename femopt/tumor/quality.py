@@ -93,6 +93,8 @@ def _rates_at_bounds(fit: Fit) -> Iterator[str]:
                 f"the mass effect ended at its greatest strength, {GREATEST_STRENGTH:g}; something "
                 "else may have moved the brain, so give a strength to `--mass-effect`"
             )
+        elif name == "diffusion" and fit.rates.least_ratio and found < high - 1e-6:
+            continue
         elif name not in _MAY_END_AT_BOUND and not low + 1e-6 < found < high - 1e-6:
             yield (
                 f"a rate ended at its bound: {name}, {WIDEST_FACTOR:g} times from its first guess; "

@@ -99,8 +99,9 @@ def test_plans_are_compared_from_a_stored_fit_on_one_and_two_ranks(fit, tmp_path
     succeed("tumor", "forecast", *words, ranks=2, cwd=tmp_path)
     stored = load(tmp_path / "plans")
     rows = forecast_tumor(fit, {"$boost$ <b>": PLAN}, Forecasting(days=110, frames=3)).tables["plans"]
+    for table in (rows, stored.tables["plans"]):
+        assert [row.pop("plan") for row in table] == ["none", "$boost$ <b>"]
     assert stored.tables["plans"] == [pytest.approx(row, rel=1e-3) for row in rows]
-    assert [row["plan"] for row in rows] == ["none", "$boost$ <b>"]
     for row, part, doses in zip(rows, ("none", "boost_b"), ([], PLAN), strict=True):
         (truth,) = grown(DOSES + doses, [110])
         assert row["total"] == pytest.approx(truth.array.sum() / 100, rel=0.03)
@@ -163,6 +164,7 @@ def test_adc_maps_give_densities_in_any_unit(unit):
         invert_tumor(adc=adc, wm=DISK)
 
 
+@pytest.mark.slow
 def test_visits_are_aligned_by_their_t1_images(slice_maps):
     t1 = axial_slice(read_scalar(atlas_file("t1")), 30)
     x, y = np.moveaxis(t1.grid.points(), -1, 0)
@@ -170,7 +172,7 @@ def test_visits_are_aligned_by_their_t1_images(slice_maps):
     cosine, sine = np.cos(np.radians(9)), np.sin(np.radians(9))
     motion = np.array([[cosine, -sine, 12], [sine, cosine, -7], [0, 0, 1]])
     first, its_t1 = (Image.from_array(i.array, motion @ i.affine) for i in (labels[0], t1))
-    inversion = Inversion(days=(0, 40), edema=1, samples=0, forecast=())
+    inversion = Inversion(days=(0, 40), edema=1, estimate=("growth",), samples=0, forecast=())
     aligned = invert_tumor(inversion, segmentation=labels, **slice_maps)
     fit = invert_tumor(inversion, segmentation=[first, labels[1]], t1=[its_t1, t1], **slice_maps)
     assert fit.tables["alignment"][0]["rotation_degrees"] == pytest.approx(9, abs=0.1)

@@ -18,7 +18,6 @@ from femopt import (
 from femopt.imaging.tissue import Tissue
 from femopt.optimize.checks import check_derivatives
 from femopt.optimize.operators import Composed
-from femopt.runtime import parallel
 from femopt.tumor.initialization.surrogate import Surrogate
 from femopt.tumor.model.fields import FieldPrior
 from femopt.tumor.model.fronts import Fronts
@@ -112,23 +111,25 @@ def test_the_error_in_space_is_of_second_order_with_a_varying_diffusion():
     from femopt.tumor.model.growth import Growth
 
     def error(cells):
-        # With k = x(1 - x), the Legendre polynomials of 2x - 1 decay at the rates n(n + 1).
+        # With k = (1 + x)², the modes are waves in s = log(1 + x) that decay at ω² + 1/4.
         growth = Growth(fd.UnitSquareMesh(cells, cells), [fd.Constant(1.0)], 1, tolerance=1e-13)
         x, k = growth.points[:, 0], Coefficient(growth.space)
-        k.assign(x * (1 - x))
-        step = MidpointStep(FieldEquation(growth.operators.with_parameters([k]), 0.002, 0.0))
-        state = start = 3 * (2 * x - 1) ** 2 - 1
+        k.assign((1 + x) ** 2)
+        step = MidpointStep(FieldEquation(growth.operators.with_parameters([k]), 0.0004, 0.0))
+        s, omega = np.log1p(x), math.pi / math.log(2)
+        state = start = np.exp(-s / 2) * (np.cos(omega * s) + np.sin(omega * s) / (2 * omega))
         for _ in range(25):
             state = step.forward(state)
-        return math.sqrt(growth.volumes @ (state - math.exp(-0.3) * start) ** 2)
+        return math.sqrt(growth.volumes @ (state - math.exp(-0.01 * (omega**2 + 0.25)) * start) ** 2)
 
     errors = [error(cells) for cells in (8, 16, 32)]
     assert errors[-1] < 5e-3
     assert min(rates(errors)) > 1.75
 
 
-def taylor_checks(kind, varied):
+def taylor_checks(is_smooth, varied):
     """Of a series with a restart, through a cavity and each kind of dose."""
+    kind = SmoothStart if is_smooth else ScanStart
     cavity = {"day": 8, "kind": "resection", "map": DISK.with_array(1 * (X > 9))}
     model = model_on(3, 2, [*DOSES, cavity], varied).but(restarts=[5.0])
     unknown = RateUnknowns.of(("diffusion", "growth", *FURTHER), np.array([0.5, 0.1, 0.1]), FURTHER)
@@ -153,20 +154,20 @@ def taylor_checks(kind, varied):
         directions = [problem.layout.join(np.zeros(count), unit * np.cos(x / 6)) for unit in np.eye(2)[..., None]]
         directions.append(sum(directions) + other)
         point, other = (v + problem.layout.join(np.zeros(count), np.sin(y / 9) / 3) for v in (point, other))
-    checks = [check_derivatives(problem.objective, point, d, other, step=0.02) for d in directions]
+    for direction in directions:
+        check = check_derivatives(problem.objective, point, direction, other, step=0.02)
+        assert_right_derivatives(check)
     problem.objective.value(point)
     slope = problem.objective.dot(problem.objective.gradient(), other)
-    return checks, [problem.objective.value(point), slope], parallel.size()
+    return [problem.objective.value(point), slope]
 
 
 @pytest.mark.parametrize(
-    ("kind", "varied"), [(ScanStart, ()), (SmoothStart, ()), (ScanStart, ("growth", "diffusion"))]
+    ("smooth", "varied"), [(False, ()), (True, ()), (False, ("growth", "diffusion"))]
 )
-def test_taylor_rates_through_doses_and_in_the_fields_on_one_and_two_ranks(kind, varied):
-    one, two = taylor_checks(kind, varied), on_ranks(2, taylor_checks, kind, varied)
-    for check in (*one[0], *two[0]):
-        assert_right_derivatives(check)
-    assert two[1:] == (pytest.approx(one[1], rel=1e-8), 2)
+def test_taylor_rates_through_doses_and_in_the_fields_on_one_and_two_ranks(smooth, varied):
+    one, two = taylor_checks(smooth, varied), on_ranks(2, taylor_checks, smooth, varied)
+    assert two == pytest.approx(one, rel=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ class Surrogate:
         if isinstance(self.basis, Foci):
             return self.refined(self.clusters())
         if isinstance(self.basis, ScanStart):
-            return np.zeros(self.basis.size + len(self.rates.names))
+            return np.clip(0.0, *self.bounds)
         return self._guess_coefficients()
 
     def hessian(self, unknowns: Array) -> Array:

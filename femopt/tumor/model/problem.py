@@ -117,14 +117,13 @@ class TumorProblem(InverseProblem):
     def misfit(self) -> float:
         return self.terms.values[0]
 
-    def state(self, unknowns: Array) -> tuple[Array, list[Any]]:
+    def state(self, unknowns: Array) -> tuple[Array, Any]:
         """The initial density, and the rates followed by any later starts."""
         values: Any = unknowns
         for stage in self.parametrization():
             values = stage.evaluate(values)
-        numbers = range(1, 1 + len(self.rates.guess))
-        rest = [v[0] if n in numbers and v.shape == (1,) else v for n, v in enumerate(values)]
-        return values[0], rest[1:]
+        initial, *rest = values
+        return initial, rest if self.varied or len(rest) > len(self.rates.guess) else np.concatenate(rest)
 
     def found_rates(self, unknowns: Array | None = None) -> dict[str, float]:
         """By name, at the current point or another."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class RateUnknowns:
     all_names: tuple[str, ...]
     guess: Array
     pattern: Array
+    least_ratio: float | None = None
 
     @staticmethod
     def of(
@@ -46,12 +47,25 @@ class RateUnknowns:
                 raise InputError(f"`--estimate {name}` needs a first guess above 0")
         return RateUnknowns(names, all_names, guess, pattern)
 
+    def with_front_of(self, least: float) -> RateUnknowns:
+        """With sqrt(k/ρ) kept above a length. The unknowns of k and ρ then set k/ρ and the speed."""
+        if not {"diffusion", "growth"} <= {*self.names}:
+            return self
+        pattern, columns = self.pattern.copy(), [*map(self.names.index, ("diffusion", "growth"))]
+        pattern[:, columns] = pattern[:, columns] @ [[0.5, 1], [-0.5, 1]]
+        guess = self.named(self.guess)
+        return replace(self, pattern=pattern, least_ratio=least**2 * guess["growth"] / guess["white"])
+
     @property
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = np.outer([-1, 1], np.full(len(self.names), np.log(WIDEST_FACTOR)))
         if "strength" in self.names:
             guess = self.named(self.guess)["strength"]
             upper[self.names.index("strength")] = np.log(GREATEST_STRENGTH / guess)
+        if self.least_ratio:
+            n = self.names.index("diffusion")
+            lower[n] = np.log(self.least_ratio)
+            upper[n] += max(lower[n], 0)
         if "capacity" in self.names:
             n, guess = self.names.index("capacity"), self.named(self.guess)["capacity"]
             lower[n], upper[n] = np.log(_CAPACITIES[0]), np.log(_CAPACITIES[1] / guess)

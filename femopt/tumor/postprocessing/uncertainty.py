@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,17 @@ from femopt.tumor.model.foci import Foci
 from femopt.tumor.model.starts import ScanStart
 
 _MOST_DIRECTIONS = 70
-# A diffusivity's relative error is a + b h²ρ/k, and a focus's error is c h.
-_OF_OUTLINES, _OF_DENSITIES = (0.04, 0.08, 0.12), (0.0, 0.0, 0.0)
-_GROWTH_FRACTION = 0.3
-_DIFFUSIONS = ("diffusion", "white", "gray", "fiber")
+# With cells of edge h, outlines leave a diffusivity a relative error of a + b h²ρ/k.
+_OF_OUTLINES, _GROWTH_FRACTION = (0.04, 0.08), 0.3
+# Densities leave a constant one, one in h²ρ/k if no second mesh measures it, and for a start that
+# is read from voxels of width v, a constant one and one in v sqrt(ρ/k).
+# Other rates have fractions of those.
+_OF_DENSITIES, _OF_MESH, _OF_VOXELS = 0.01, 0.05, (0.03, 0.035)
+_FRACTIONS = {"growth": 0.15, "capacity": 0.38, "radiosensitivity": 0.25, "drug_sensitivity": 0.45}
+# The true error seldom exceeds its estimate by a third, so that is where a 90% interval ends.
+_OF_ESTIMATES = 0.8
+# A focus's error over h, for densities and for outlines.
+_FOCUS_ERROR = 0.05, 0.12
 # The standard deviation of the logarithm of a rate that is only a typical value.
 UNKNOWN_RATE_DEVIATION = 0.5
 _NOTICEABLE_FRACTION = 0.1
@@ -39,7 +47,7 @@ class Uncertainty:
         scale, correlation = fit.dispersion()
         self.posterior = joint or _laplace(fit, scale)
         self.embedded = problem.embedded if joint else np.asarray
-        self.errors = np.vstack([np.diag(_allowance(fit, size)), *fit.errors])
+        self.errors = np.vstack([np.diag(_allowance(fit, size)), *(_OF_ESTIMATES * e for e in fit.errors)])
         # In mirrored pairs, which cancel part of the error of so few.
         deviations = self.posterior.deviations(-(-count // 2), seed=1)
         deviations = deviations if joint else np.array([*map(problem.embedded, deviations)])
@@ -130,18 +138,22 @@ def _laplace(fit: Fit, scale: float) -> Laplace:
 
 
 def _allowance(fit: Fit, size: float) -> Array:
-    """The standard deviation of each number's error, as measured on tumors with known rates.
+    """The standard deviation of each number's error that neither residuals nor `fit.errors` show.
 
-    For outlines it comes from cells of edge `size` across the front, and from the smoothed step.
-    For densities it is what a second, coarser mesh does not reveal.
+    The constants were measured on tumors with known rates.
     """
     problem, rates = fit.problem, fit.problem.found_rates()
-    coarseness = min(size**2 * rates["growth"] / max(rates["white"], 1e-12), 4.0)
-    constant, slope, of_focus = _OF_OUTLINES if fit.outlines else _OF_DENSITIES
-    fractions = [1 if name in _DIFFUSIONS else _GROWTH_FRACTION for name in problem.rates.names]
-    allowance = np.append(
-        np.zeros(problem.basis.size), (constant + slope * coarseness) * np.array(fractions)
-    )
-    if isinstance(problem.basis, Foci):
-        allowance[: problem.basis.size] = of_focus * size / problem.basis.width
-    return allowance
+    basis, names = problem.basis, problem.rates.names
+    front = math.sqrt(max(rates["white"], 1e-12) / max(rates["growth"], 1e-12))
+    coarseness = min((size / front) ** 2, 4.0)
+    if fit.outlines:
+        error = _OF_OUTLINES[0] + _OF_OUTLINES[1] * coarseness
+        errors = [error * (_GROWTH_FRACTION if name == "growth" else 1) for name in names]
+    else:
+        error = _OF_DENSITIES if fit.errors else math.hypot(_OF_DENSITIES, _OF_MESH * coarseness)
+        if isinstance(basis, ScanStart):
+            voxels = min(float(fit.tumor.grid.spacing.max()) / front, 4.0)
+            error = math.hypot(error, _OF_VOXELS[0], _OF_VOXELS[1] * voxels)
+        errors = [error * _FRACTIONS.get(name, 1) for name in names]
+    of_focus = _FOCUS_ERROR[fit.outlines] * size / basis.width if isinstance(basis, Foci) else 0.0
+    return np.append(np.full(basis.size, of_focus), errors)

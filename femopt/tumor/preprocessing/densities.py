@@ -16,7 +16,7 @@ from femopt.tumor.preprocessing.observation import DensityScan
 
 # Densities that drop to 0 from more than this fraction of their plateau were cut by an outline.
 _SHARP = 0.55
-_VISIBLE, _NOISES = 0.1, 1.6
+_VISIBLE, _NOISES = 0.06, 1.6
 _IMPUTATIONS = 6
 
 

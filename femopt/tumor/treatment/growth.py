@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -95,8 +96,8 @@ class TreatedGrowth:
     def forward(self, days: Sequence[float], tolerance: float = 0.0) -> Model:
         return self.growth.model(self.evolution(days, tolerance), self.space)
 
-    def simulate(self, initial: Array, rates: Sequence[Nodal], days: Sequence[float]) -> list[Array]:
-        return self.evolution(days).evaluate([initial, *rates], remember=False)  # type: ignore[list-item]
+    def simulate(self, initial: Array, rates: Any, days: Sequence[float]) -> list[Array]:
+        return self.evolution(days).evaluate([initial, *rates], remember=False)
 
     def _steps(self, first: float, last: float, tolerance: float) -> Iterator[Step]:
         """From before the doses of one day to before those of another, with none between."""
