@@ -21,7 +21,9 @@ LEVEL = 0.25
 def extrapolated_margin(days, outlines, day, brain):
     """The last outline, widened evenly to the area that a line through the roots of areas gives."""
     line = np.polyfit(days, [np.sqrt(outline.sum()) for outline in outlines], 1)
-    distances = np.where(brain | outlines[-1], ndimage.distance_transform_edt(~outlines[-1]), np.inf)
+    distances = np.where(
+        brain | outlines[-1], ndimage.distance_transform_edt(~outlines[-1]), np.inf
+    )
     margin = np.zeros(brain.shape, bool)
     count = round(np.polyval(line, day) ** 2)
     margin.flat[np.argsort(distances, axis=None, kind="stable")[:count]] = True
@@ -32,7 +34,9 @@ def cases(count, validate):
     """How many scans are fitted, and which are scored."""
     if not validate:
         return [(count - 2, [count - 1])]
-    return [(fitted, list(range(fitted, min(fitted + 2, count - 1)))) for fitted in range(2, count - 1)]
+    return [
+        (fitted, list(range(fitted, min(fitted + 2, count - 1)))) for fitted in range(2, count - 1)
+    ]
 
 
 def main():
@@ -48,7 +52,10 @@ def main():
         days, brain = [float(file.name[3:5]) for file in files], folder / "brain.nii.gz"
         for fitted, scored in cases(len(files), given.validate):
             inversion = femopt.Inversion(
-                days=days[:fitted], initial="scan", forecast=[days[n] for n in scored], vary=given.vary
+                days=days[:fitted],
+                initial="scan",
+                forecast=[days[n] for n in scored],
+                vary=given.vary,
             )
             started = time.perf_counter()
             fit = femopt.invert_tumor(inversion, density=files[:fitted], wm=brain)
@@ -58,12 +65,20 @@ def main():
             for n in scored:
                 forecast = fit.images[f"forecast_day{days[n]:g}"].array > LEVEL
                 margin = extrapolated_margin(days[:fitted], outlines[:fitted], days[n], inside)
-                scores = [(dice(m, outlines[n]), m.sum() / outlines[n].sum() - 1) for m in (forecast, margin)]
+                scores = [
+                    (dice(m, outlines[n]), m.sum() / outlines[n].sum() - 1)
+                    for m in (forecast, margin)
+                ]
                 rows.append(np.ravel(scores))
                 figures = "{:.3f}  {:+.0%}   {:.3f}          {:+.0%}".format(*rows[-1])
                 varying = fit.summary["parameters"].get("varying", "")
-                say(f"{folder.name}  {fitted}      {days[n]:<3g}  {figures}  {seconds:.0f}  {varying}")
-    say("mean              {:.3f}  {:.1%}   {:.3f}          {:.1%}".format(*np.abs(rows).mean(axis=0)))
+                case = f"{folder.name}  {fitted}      {days[n]:<3g}"
+                say(f"{case}  {figures}  {seconds:.0f}  {varying}")
+    say(
+        "mean              {:.3f}  {:.1%}   {:.3f}          {:.1%}".format(
+            *np.abs(rows).mean(axis=0)
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -72,7 +72,10 @@ def small_case(atlas, random):
     """A cube of the atlas at 2 mm around a place in the white matter, and rates."""
     deep = np.argwhere(atlas.white.array > 0.95)
     index = random.choice(deep[atlas.grid.to_world(deep)[:, 2] > 5])
-    center, window = atlas.grid.to_world(index), atlas.grid.window([slice(max(n - 31, 0), n + 32) for n in index])
+    center, window = (
+        atlas.grid.to_world(index),
+        atlas.grid.window([slice(max(n - 31, 0), n + 32) for n in index]),
+    )
     grid = window.divided(np.array(window.shape) // 2)
     truth = femopt.TumorModel(
         diffusion=random.uniform(0.06, 0.2),
@@ -107,7 +110,10 @@ def coverage(given):
             fit, _ = fit_series(tissue, truth, center, 70, *setting, 0.8)
         found, summary = errors(fit, truth), fit.summary
         coarseness = summary["resolution"]["size"] ** 2 * truth.growth / truth.diffusion
-        say(f"{seed}: h²ρ/k {coarseness:.2f}  {shown(found)}  {summary['seconds']['total']:.0f} s", flush=True)
+        say(
+            f"{seed}: h²ρ/k {coarseness:.2f}  {shown(found)}  {summary['seconds']['total']:.0f} s",
+            flush=True,
+        )
         for name, row in found.items():
             held.setdefault(name, []).append(row)
     held["all"] = [row for rows in held.values() for row in rows]

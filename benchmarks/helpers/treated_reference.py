@@ -44,7 +44,9 @@ def grow(tissue, model, initial, doses, days, spacing=1.0, radius=math.inf):
     drugs = [dose for dose in doses if dose["kind"] == "drug"]
 
     def rate(density, death):
-        return diffuse(density, density * (model.growth * (1 - density / (model.capacity or 1)) - death))
+        return diffuse(
+            density, density * (model.growth * (1 - density / (model.capacity or 1)) - death)
+        )
 
     def death(first, last):
         """The mean rate over a step."""
@@ -59,8 +61,12 @@ def grow(tissue, model, initial, doses, days, spacing=1.0, radius=math.inf):
     for start, end in itertools.pairwise([*events, events[-1]]):
         found[start] = density
         for dose in (d["dose"] for d in doses if d["day"] == start and d["kind"] == "radiation"):
-            density = density * math.exp(-model.radiosensitivity * dose * (1 + dose / model.alpha_beta))
-        for first, last in itertools.pairwise(np.linspace(start, end, math.ceil((end - start) / longest) + 1)):
+            density = density * math.exp(
+                -model.radiosensitivity * dose * (1 + dose / model.alpha_beta)
+            )
+        for first, last in itertools.pairwise(
+            np.linspace(start, end, math.ceil((end - start) / longest) + 1)
+        ):
             step, killing = float(last - first), death(first, last)
             slope = rate(density, killing)
             density = density + step / 2 * (slope + rate(density + step * slope, killing))

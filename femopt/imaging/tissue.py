@@ -90,8 +90,10 @@ def read_brain(source: ImageSource) -> Tissue:
     mask = read_scalar(source)
     inside = mask.array > 0
     if not inside.any() or np.ptp(mask.array[inside]):
-        raise InputError("`--wm` and `--gm` go together, unless `--wm` is a mask of the whole brain")
-    return Tissue(*(mask.with_array(np.float32(part * inside)) for part in (1, 0)))
+        raise InputError(
+            "`--wm` and `--gm` go together, unless `--wm` is a mask of the whole brain"
+        )
+    return Tissue(*(mask.with_array(part * inside.astype(np.float32)) for part in (1, 0)))
 
 
 def _read_probability(source: ImageSource) -> Image:

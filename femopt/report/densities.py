@@ -30,9 +30,12 @@ def planes_of(anatomy: Image, density: Image) -> list[Plane]:
 
 
 def _painter(
-    anatomy: Image, rows: dict[str, Image], outlines: Sequence[Outline], through: Image | None = None
+    anatomy: Image,
+    rows: dict[str, Image],
+    outlines: Sequence[Outline],
+    through: Image | None = None,
 ) -> tuple[list[Plane], dict[str, Drawing]]:
-    """Planes through the last density or another, and a drawing of each density over the anatomy."""
+    """Planes through the last density or another, and a drawing of each over the anatomy."""
     planes = planes_of(anatomy, through or [*rows.values()][-1])
     top = min(max(float(image.array.max()) for image in rows.values()), 1.0) or 1.0
     backgrounds = [plane.values(anatomy) for plane in planes]

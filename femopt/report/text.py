@@ -52,7 +52,9 @@ def scores_in_words(result: Result) -> list[dict[str, Any]]:
 
 def plans_in_words(result: Result) -> list[dict[str, Any]]:
     def told(row: dict[str, Any], key: str, scale: float = 1.0) -> str:
-        ends = [number(scale * row[end]) for end in (f"{key}_low_5", f"{key}_high_95") if end in row]
+        ends = [
+            number(scale * row[end]) for end in (f"{key}_low_5", f"{key}_high_95") if end in row
+        ]
         return number(scale * row[key]) + f" ({' to '.join(ends)})" * bool(ends)
 
     unit = written_unit(result.summary["quality"]["unit"])

@@ -45,9 +45,15 @@ def rate_sections(result: Result, anatomy: Image) -> Iterator[Section]:
         caption = "The scans inform it only where the front has passed; the last one is in cyan."
         if not is_used:
             caption += " The scans do not support it, so the fit and its forecasts do not use it."
-        yield f"Varying {name}", caption, partial(_field, result, anatomy, f"{name}_map", _RATES[name])
+        yield (
+            f"Varying {name}",
+            caption,
+            partial(_field, result, anatomy, f"{name}_map", _RATES[name]),
+        )
         caption = "Where it is as high as the prior's, the scans say nothing."
-        drawing = partial(_field, result, anatomy, f"{name}_uncertainty", "standard deviation of its logarithm")
+        drawing = partial(
+            _field, result, anatomy, f"{name}_uncertainty", "standard deviation of its logarithm"
+        )
         yield f"Uncertainty of that {name}", caption, drawing
 
 

@@ -119,7 +119,9 @@ def invert_tumor(
         atlas = read_atlas(atlas_t1, wm, brain.tissue) if needs_t1 else None
         with run.clock.stage("registration") if len(images) > 1 else nullcontext():
             scans, motions, misaligned = align(scans, images, inversion.days, model.backend)
-        cavities = [(day, s.cavity) for day, s in zip(inversion.days, scans, strict=True) if s.cavity]
+        cavities = [
+            (day, s.cavity) for day, s in zip(inversion.days, scans, strict=True) if s.cavity
+        ]
         doses = doses.with_cavities(cavities)
         has_surgery = any(d.leaves_cavity for d in doses.between(end=inversion.days[-1]).doses)
         last = images[-1] if images else None

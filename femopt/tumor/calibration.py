@@ -85,30 +85,38 @@ class Calibration:
         self.fine_region = self.demand.region
         if self.is_series and self.last.scan.levels and not self.has_outlines:
             # A sharp edge asks for a front of no width, whose speed the cells would then decide.
-            size, voxel = cell_size(model, self.demand) / model.degree, self.last.tumor.grid.spacing.min()
+            size, voxel = (
+                cell_size(model, self.demand) / model.degree,
+                self.last.tumor.grid.spacing.min(),
+            )
             rates = rates.with_front_of(_NARROWEST_FRONT * max(size, 0.4 * voxel))
-        if self.is_series and not self.has_outlines and self.brain.mesh is None:
-            size = _COARSER * cell_size(model, self.demand)
+        is_coarse = self.is_series and not self.has_outlines and self.brain.mesh is None
+        if is_coarse:
             step = model.time_step and _COARSER * model.time_step
-            growth, coarser = None, self._discretize(replace(model, size=size, time_step=step))
-        else:
-            growth = self._discretize(model)
-            coarser = self._for_foci() if may_coarsen else None
+            model = replace(model, size=_COARSER * cell_size(model, self.demand), time_step=step)
+        growth = self._discretize(model)
+        coarser = self._for_foci() if may_coarsen else None
         with self.clock.stage("sampling"):
             # Only a start that has unknowns is compared with its own scan.
             visits = self.visits[self.is_series and bool(self.last.scan.levels) :]
             self.fit = fit = Fit(
-                coarser or growth, self.brain.diffusers, visits, rates, solver, penalty, model.backend
+                coarser or growth,
+                self.brain.diffusers,
+                visits,
+                rates,
+                solver,
+                penalty,
+                model.backend,
             )
         if self.is_series:
-            self._solve_series(is_coarse=growth is None)
+            self._solve_series(is_coarse)
             return
         with self.clock.stage("solve"):
             if self.basis:
                 search_basis(fit, self.basis, self.inversion.beta)
             else:
                 search_foci(fit, self.inversion.foci, self.width)
-            if coarser and growth:
+            if coarser:
                 fit.move_to(growth)
             if model.model == "necrosis":
                 fit_necrosis(fit, model, estimate)
@@ -138,7 +146,9 @@ class Calibration:
             return
         size, step = (_COARSER * self.resolution[name] for name in ("size", "time_step"))
         trial, resolution = fit.branch(), self.resolution
-        trial.observe(self._discretize(replace(self.model, size=size, time_step=step)), fit.rates, fit.visits)
+        trial.observe(
+            self._discretize(replace(self.model, size=size, time_step=step)), fit.rates, fit.visits
+        )
         self.resolution = resolution
         trial.solve(*trial.carried_over())
         fit.errors.append((trial.problem.numbers() - problem.numbers()) / (_COARSER**2 - 1))

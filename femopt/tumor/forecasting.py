@@ -27,7 +27,7 @@ from femopt.tumor.options import USUAL_HORIZON, USUAL_SEED_WIDTH, Forecasting
 from femopt.tumor.postprocessing.ensemble import Ensemble
 from femopt.tumor.postprocessing.stored import stored_brain, stored_model, stored_treatment
 from femopt.tumor.preprocessing.resolution import Demand
-from femopt.tumor.treatment.plans import NO_TREATMENT, Plans, file_names, read_plans
+from femopt.tumor.treatment.plans import NO_TREATMENT, Plans, file_names, named, read_plans
 from femopt.tumor.treatment.schedule import Treatment, treated
 from femopt.tumor.treatment.table import described
 
@@ -65,8 +65,7 @@ def forecast_tumor(
         show("Reading the fit")
         run.inputs["fit"] = "in memory" if isinstance(fit, Result) else str(fit)
         if treatment is not None:
-            is_list = isinstance(treatment, list | tuple)
-            run.inputs["treatment"] = [str(described(p)) for p in (treatment if is_list else [treatment])]  # type: ignore[union-attr,arg-type]
+            run.inputs["treatment"] = [str(described(plan)) for _, plan in named(treatment)]
         forecast = _Forecast(fit if isinstance(fit, Result) else load(fit), treatment, options, run)
         with run.clock.stage("solve"):
             for name in forecast.plans:
@@ -83,7 +82,10 @@ class _Forecast:
         model.require_plain("femopt tumor forecast")
         self.last, self.level = settings["days"][-1], settings["edema_threshold"]
         fitted = stored_treatment(fit)
-        self.history, self.plans = fitted.between(end=self.last), read_plans(given, fitted, self.last)
+        self.history, self.plans = (
+            fitted.between(end=self.last),
+            read_plans(given, fitted, self.last),
+        )
         self.mapped, self.days = self._days(options)
         self.brain = stored_brain(fit, model)
         every = sum(self.plans.values(), self.history)
@@ -128,7 +130,7 @@ class _Forecast:
         self.volumes[name] = np.array(counts) * grid.voxel_volume * self.scale
         for day, voxels in zip(self.mapped, zip(*visible[1:], strict=True), strict=False):
             times = np.bincount(np.concatenate(voxels), minlength=math.prod(grid.shape))
-            chance = np.float32(times / len(voxels)).reshape(grid.shape)
+            chance = (times / len(voxels)).astype(np.float32).reshape(grid.shape)
             self.images[f"probability_{part}_day{day:g}"] = self.start.with_array(chance)
 
     def result(self, run: Run) -> Result:

@@ -397,7 +397,9 @@ class Inversion(Options):
         if initial != "scan" and self.vary:
             raise InputError("`--vary` needs a series with `--initial scan`")
         if initial != "scan" and self.forecast_from == "scan" and not for_segmentation:
-            raise InputError("`--forecast-from scan` goes with `--segmentation` or `--initial scan`")
+            raise InputError(
+                "`--forecast-from scan` goes with `--segmentation` or `--initial scan`"
+            )
         unused: dict[str, tuple[Any, ...]] = {}
         if initial != "basis":
             unused |= {"beta": (Inversion.beta,), "basis_size": (Inversion.basis_size,)}

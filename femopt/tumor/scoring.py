@@ -113,7 +113,9 @@ def _regions(fit: Result, scan: Image, day: float, count: int) -> Iterator[tuple
 
 def _last_scan(fit: Result) -> Image:
     summary = fit.summary
-    if summary["command"] != "tumor invert" or {"segmentation", "adc"} & {*summary["inputs"]} != {"segmentation"}:
+    if summary["command"] != "tumor invert" or {"segmentation", "adc"} & {*summary["inputs"]} != {
+        "segmentation"
+    }:
         raise InputError(
             "only the result of femopt tumor invert with a `--segmentation` has a score"
         )

@@ -92,7 +92,12 @@ def simulate_tumor(
 
 
 def _simulate(
-    brain: Brain, t1: Image | None, simulation: Simulation, model: TumorModel, treatment: Treatment, run: Run
+    brain: Brain,
+    t1: Image | None,
+    simulation: Simulation,
+    model: TumorModel,
+    treatment: Treatment,
+    run: Run,
 ) -> Result:
     grid, width = brain.tissue.grid, simulation.seed_width
     if brain.is_from_mesh and len(simulation.seed) > grid.dim:

@@ -27,8 +27,8 @@ from femopt.optimize.checks import check_derivatives
 from femopt.studies.synthetic import grow
 from femopt.tumor.initialization.surrogate import Surrogate
 from femopt.tumor.model.fronts import Fronts, _distance
-from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.growth import BrainGrowth
+from femopt.tumor.model.starts import ScanStart
 from femopt.tumor.model.unknowns import RateUnknowns
 from femopt.tumor.preprocessing.observation import ScanMisfit, SegmentationScan
 

@@ -81,12 +81,16 @@ def test_the_command_on_two_ranks_gives_that_fit_on_any_calendar(fit, scans, tmp
     names = [f"{n}.nii" for n in range(len(scans))]
     for image, name in zip([DISK, *scans], ["brain.nii", *names], strict=True):
         write_image(image, tmp_path / name)
-    write_table([dose | {"day": dose["day"] + 500} for dose in DOSES + PLAN], tmp_path / "doses.csv")
+    write_table(
+        [dose | {"day": dose["day"] + 500} for dose in DOSES + PLAN], tmp_path / "doses.csv"
+    )
     words = "--wm", "brain.nii", "--density", *names, "--days", *(day + 500 for day in DAYS)
     more = "--initial", "scan", "--treatment", "doses.csv", "--forecast", 610, "--samples", 0
     succeed("tumor", "invert", *words, *more, "-o", "fit", ranks=2, cwd=tmp_path)
     other = load(tmp_path / "fit")
-    assert other.summary["forecast"]["rates"] == pytest.approx(fit.summary["forecast"]["rates"], 1e-4)
+    assert other.summary["forecast"]["rates"] == pytest.approx(
+        fit.summary["forecast"]["rates"], 1e-4
+    )
     images = other.images["forecast_day610"], fit.images["forecast_day110"]
     assert np.abs(images[0].array - images[1].array).max() < 1e-4
 
@@ -98,7 +102,9 @@ def test_plans_are_compared_from_a_stored_fit_on_one_and_two_ranks(fit, tmp_path
     words = "fit", "--treatment", "$boost$ <b>.csv", "--days", 110, "--frames", 3, "-o", "plans"
     succeed("tumor", "forecast", *words, ranks=2, cwd=tmp_path)
     stored = load(tmp_path / "plans")
-    rows = forecast_tumor(fit, {"$boost$ <b>": PLAN}, Forecasting(days=110, frames=3)).tables["plans"]
+    rows = forecast_tumor(fit, {"$boost$ <b>": PLAN}, Forecasting(days=110, frames=3)).tables[
+        "plans"
+    ]
     for table in (rows, stored.tables["plans"]):
         assert [row.pop("plan") for row in table] == ["none", "$boost$ <b>"]
     assert stored.tables["plans"] == [pytest.approx(row, rel=1e-3) for row in rows]
@@ -184,13 +190,18 @@ def test_visits_are_aligned_by_their_t1_images(slice_maps):
 @pytest.mark.slow
 def test_a_resection_between_scans_takes_its_cavity_from_the_next():
     tumors = [1 * (np.hypot(X, Y) < radius) for radius in (10, 14, 18)]
-    labels = [DISK.with_array(np.where((X > 3) & (tumors[0] > 0) & (n > 0), 2, t)) for n, t in enumerate(tumors)]
+    labels = [
+        DISK.with_array(np.where((X > 3) & (tumors[0] > 0) & (n > 0), 2, t))
+        for n, t in enumerate(tumors)
+    ]
     inversion = Inversion(days=(0, 30, 60), edema=1, cavity=2, samples=0)
     surgery = [{"day": 5, "kind": "resection"}]
     fit = invert_tumor(inversion, segmentation=labels, wm=DISK, treatment=surgery)
     cavity = labels[1].array == 2
     assert fit.images["initial"].array[cavity].min() > 0.15
     assert fit.summary["quality"]["dice_whole"] > 0.85
-    later = forecast_tumor(fit, options=replace(Forecasting(), frames=1)).images["forecast_none_day150"]
+    later = forecast_tumor(fit, options=replace(Forecasting(), frames=1)).images[
+        "forecast_none_day150"
+    ]
     assert not later.array[cavity].any()
     assert dice(later.array > 0.2, fit.images["forecast_day150"].array > 0.2) > 0.98

@@ -87,7 +87,9 @@ def model_on(size, step, doses=DOSES, varied=()):
     white = DISK.with_array(0.5 + X / 50)
     mesh = make_mesh(mask=DISK, options=MeshOptions(size=size))
     growth = BrainGrowth(mesh, [white, white.with_array(1 - white.array)], step, 1, 2, 1e-14)
-    return TreatedGrowth(growth, TumorModel(drug_decay=0.5), [*FURTHER], read_treatment(doses), varied)
+    return TreatedGrowth(
+        growth, TumorModel(drug_decay=0.5), [*FURTHER], read_treatment(doses), varied
+    )
 
 
 def test_the_error_in_time_is_of_second_order_through_doses():
@@ -120,7 +122,9 @@ def test_the_error_in_space_is_of_second_order_with_a_varying_diffusion():
         state = start = np.exp(-s / 2) * (np.cos(omega * s) + np.sin(omega * s) / (2 * omega))
         for _ in range(25):
             state = step.forward(state)
-        return math.sqrt(growth.volumes @ (state - math.exp(-0.01 * (omega**2 + 0.25)) * start) ** 2)
+        return math.sqrt(
+            growth.volumes @ (state - math.exp(-0.01 * (omega**2 + 0.25)) * start) ** 2
+        )
 
     errors = [error(cells) for cells in (8, 16, 32)]
     assert errors[-1] < 5e-3
@@ -135,7 +139,8 @@ def taylor_checks(is_smooth, varied):
     unknown = RateUnknowns.of(("diffusion", "growth", *FURTHER), np.array([0.5, 0.1, 0.1]), FURTHER)
     tissue, brain = Tissue(DISK, DISK.with_array(0 * X)), DISK.array > 0
     scans = [
-        DensityScan(DISK.with_array(0.7 * np.exp(-(X**2 + Y**2) / r)), 0.1, 0.05) for r in (30, 50, 90)
+        DensityScan(DISK.with_array(0.7 * np.exp(-(X**2 + Y**2) / r)), 0.1, 0.05)
+        for r in (30, 50, 90)
     ]
     first, second = (
         kind(Fronts.of(scan, brain, tissue, unknown.named(unknown.guess), 0.5), 2.0)
@@ -144,16 +149,29 @@ def taylor_checks(is_smooth, varied):
     start = kind(first.fronts, 2.0, {5.0: second})
     sampler = model.sampler(DISK.with_array(brain))
     observed = [Composed(ScanMisfit(scan, sampler.voxels, 0.01), sampler) for scan in scans[1:]]
-    parts = model.forward([5, 12]), observed, model.points, Surrogate([], np.ones(2), start, unknown), 1e-4
-    problem = FieldPrior(model.space, varied, 0.1, 15).problem(*parts) if varied else TumorProblem(*parts)
+    parts = (
+        model.forward([5, 12]),
+        observed,
+        model.points,
+        Surrogate([], np.ones(2), start, unknown),
+        1e-4,
+    )
+    problem = (
+        FieldPrior(model.space, varied, 0.1, 15).problem(*parts) if varied else TumorProblem(*parts)
+    )
 
     count, (x, y) = start.size + len(unknown.names), model.points.T
     point, other = (problem.embedded(f(np.arange(count)) / 5) for f in (np.sin, np.cos))
     directions = [*map(problem.embedded, np.eye(count))]
     if varied:
-        directions = [problem.layout.join(np.zeros(count), unit * np.cos(x / 6)) for unit in np.eye(2)[..., None]]
+        directions = [
+            problem.layout.join(np.zeros(count), unit * np.cos(x / 6))
+            for unit in np.eye(2)[..., None]
+        ]
         directions.append(sum(directions) + other)
-        point, other = (v + problem.layout.join(np.zeros(count), np.sin(y / 9) / 3) for v in (point, other))
+        point, other = (
+            v + problem.layout.join(np.zeros(count), np.sin(y / 9) / 3) for v in (point, other)
+        )
     for direction in directions:
         check = check_derivatives(problem.objective, point, direction, other, step=0.02)
         assert_right_derivatives(check)
@@ -177,7 +195,10 @@ def test_taylor_rates_through_doses_and_in_the_fields_on_one_and_two_ranks(smoot
         ("Plan, März\n\nDay;Kind;Dose;Map\n1;Radiation;1,8;\n;;;\n3;DRUG;75;\n", "cp1252"),
         ("KIND\tDOSE (cGy)\tDAY\tNote\r\nradiation\t180\t1\tfirst\r\ndrug\t75\t3\t\r\n", "utf-16"),
         ("# a plan\nday  kind       dose\n1    radiation  1.8\n3    drug       75\n", "utf-8-sig"),
-        ("| day | kind | dose |\n|---|---|---|\n| 1 | radiation | 1.8 Gy |\n| 3 | drug | 75 mg |", "ascii"),
+        (
+            "| day | kind | dose |\n|---|---|---|\n| 1 | radiation | 1.8 Gy |\n|3|drug|75 mg|",
+            "ascii",
+        ),
         ("sep=;\nday;kind;dose\n1;radiation;1.8\n3;drug;75\nTotal;;76.8\n", "utf-8"),
     ],
 )
@@ -211,7 +232,9 @@ def test_a_wrong_dose_gets_one_line_that_names_its_row(tmp_path, row, cause):
     assert cause in line
 
 
-@pytest.mark.parametrize("model", [{"backend": "spectral"}, {"model": "necrosis"}, {"mass_effect": 1}])
+@pytest.mark.parametrize(
+    "model", [{"backend": "spectral"}, {"model": "necrosis"}, {"mass_effect": 1}]
+)
 def test_a_model_without_treatment_refuses_one(model):
     with pytest.raises(InputError, match="treatment"):
         simulated(DOSES[:1], **model)

@@ -28,7 +28,9 @@ _MOST_FOCI, _FAIR_DICE, _NEW_PEAK = 12, 0.75, 0.15
 _DEPTH_IN_WIDTHS = 2.0
 _COLLAPSED, _LEAST_DICE, _GOOD_DICE = 0.2, 0.7, 0.85
 _COVERING_FOCI = 8, 20
-_FACTORS = dict.fromkeys(("diffusion", "white"), (0.1, 0.33, 1.0)) | {"growth": (0.2, 0.35, 0.6, 1.0)}
+_FACTORS = dict.fromkeys(("diffusion", "white"), (0.1, 0.33, 1.0)) | {
+    "growth": (0.2, 0.35, 0.6, 1.0)
+}
 
 
 def place_basis(visit: Visit, size: int) -> GaussianBasis:
@@ -91,7 +93,9 @@ def _cover(fit: Fit, foci: Foci, most: int | None) -> None:
     best = fit.dice(), fit.problem, fit.solutions[-1]
     factors = [_FACTORS.get(name, (1.0,)) for name in fit.rates.names]
     for count in dict.fromkeys(min(count, most or count) for count in _COVERING_FOCI):
-        begin(f"Fitting {count} foci that cover the lesion" if count > 1 else "Placing the focus anew")
+        begin(
+            f"Fitting {count} foci that cover the lesion" if count > 1 else "Placing the focus anew"
+        )
         problem = fit.posed(replace(foci, count=count))
         centers = problem.surrogate.clusters()[: problem.basis.size]
 

@@ -25,8 +25,7 @@ class Variation:
 
     def __init__(self, fit: Fit, restarts: ScanStart, inversion: Inversion) -> None:
         self.fit, self.restarts, self.varied = fit, restarts, tuple(dict.fromkeys(inversion.vary))
-        largest = fit.visits[0]._replace(tumor=fit.visits[0].lesions)
-        self.prior = inversion.rate_variance, inversion.correlation_length or largest.diameter
+        self.prior = inversion.rate_variance, inversion.correlation_length or fit.visits[0].diameter
         self.is_supported = not inversion.validate
         if inversion.validate and len(inversion.days) < 3:
             warn(

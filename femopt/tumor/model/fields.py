@@ -39,7 +39,9 @@ class Layout:
 
     def each(self, of_numbers: Map, of_fields: Sequence[Map], joined: Array) -> Array:
         numbers, fields = self.split(joined)
-        return self.join(of_numbers(numbers), [f(x) for f, x in zip(of_fields, fields, strict=True)])
+        return self.join(
+            of_numbers(numbers), [f(x) for f, x in zip(of_fields, fields, strict=True)]
+        )
 
 
 class Unpacking(Operator):
@@ -93,7 +95,11 @@ class Scaling(Operator):
         return self._pulled_back(zeros, weights, factors, self.tangent(direction))
 
     def _pulled_back(
-        self, duals: list[Any], weights: list[Array], factors: dict[int, Array], outputs: list[Array]
+        self,
+        duals: list[Any],
+        weights: list[Array],
+        factors: dict[int, Array],
+        outputs: list[Array],
     ) -> list[Array]:
         duals += [0.0] * self.count
         for n, field in self.pairs:
@@ -134,7 +140,9 @@ class FieldProblem(TumorProblem):
         layout, widest = self.layout, 2 * np.log(WIDEST_FACTOR)
         lower, upper = self.surrogate.bounds
         self.regularization.terms = [
-            Quadratic(lambda x: layout.each(self.penalized.__mul__, [self.metric.apply] * self.count, x))
+            Quadratic(
+                lambda x: layout.each(self.penalized.__mul__, [self.metric.apply] * self.count, x)
+            )
         ]
         labels = [node_labels(self.space, n + 1) for n in range(self.count)]
         controls = ControlSpace(
@@ -178,7 +186,9 @@ class FieldProblem(TumorProblem):
     def _linearize(self) -> None:
         """Block Jacobi: the numbers' block is measured, and each field's misfit term is lumped."""
         layout, misfit, beta = self.layout, self.terms.terms[0], self.regularization.weight
-        rows = [layout.split(self._hessian(layout.join(unit)))[0] for unit in np.eye(layout.numbers)]
+        rows = [
+            layout.split(self._hessian(layout.join(unit)))[0] for unit in np.eye(layout.numbers)
+        ]
         self.inverse = np.linalg.inv(definite(np.array(rows), 1e-6))
         self.inverses = []
         for n, unit in enumerate(np.eye(self.count)[..., None]):

@@ -24,7 +24,7 @@ from femopt.tumor.initialization.surrogate import InitialDensity, Sample, Surrog
 from femopt.tumor.model.problem import TumorProblem
 from femopt.tumor.model.unknowns import RateUnknowns
 from femopt.tumor.preprocessing.brain import Discretization, State
-from femopt.tumor.preprocessing.observation import Scan, ScanMisfit, SegmentationScan
+from femopt.tumor.preprocessing.observation import BurdenMisfit, Scan, ScanMisfit, SegmentationScan
 
 _OBSERVED_MARGIN, _SURROGATE_MARGIN = 15.0, 4.0
 _SURROGATE_VOXELS = 6000
@@ -66,9 +66,13 @@ class Visit(NamedTuple):
 
     @property
     def diameter(self) -> float:
-        """Of a ball as large as the tumor."""
+        """Of a ball as large as the lesions, or else the tumor."""
         dim = self.tumor.grid.dim
-        return 2 * (self.volume / (np.pi if dim == 2 else 4 * np.pi / 3)) ** (1 / dim)
+        return 2 * (self.whole_volume / (np.pi if dim == 2 else 4 * np.pi / 3)) ** (1 / dim)
+
+    @property
+    def whole_volume(self) -> float:
+        return self._replace(tumor=self.lesions or self.tumor).volume
 
 
 class Fit:
@@ -101,8 +105,8 @@ class Fit:
         self.solver, self.derivatives = solver, solver.choose_derivatives(obstacle, self.outlines)
         self.observe(growth, rates, visits)
         self.block, self.samples, self.fractions = _CORRELATED_BLOCK, [], np.ones(len(diffusers))
-        if lesions := visits[0].lesions:
-            self.block = min(self.block, visits[0]._replace(tumor=lesions).diameter / 4)
+        if visits[0].lesions:
+            self.block = min(self.block, visits[0].diameter / 4)
             return
         self.samples = [_thinned(visit, visits[-1].volume) for visit in visits]
         means = (sample(tissue, self.samples[-1].points).mean(axis=0) for tissue in diffusers)
@@ -126,12 +130,14 @@ class Fit:
         samplers = samplers or [shared[visit.lesions or visit.tumor] for visit in visits]
         # A mean over the tumor's volume, so that β does not depend on its size.
         last = visits[-1]
-        volume = last._replace(tumor=last.lesions or last.tumor).volume
+        volume = last.whole_volume
         self.misfits = [
             ScanMisfit(visit.scan, sampler.voxels, visit.tumor.grid.voxel_volume / volume)
             for visit, sampler in zip(visits, samplers, strict=True)
         ]
-        self.observed: list[Functional] = [*map(Composed, self.misfits, samplers)]
+        is_sharp = last.scan.levels and not isinstance(last.scan, SegmentationScan)
+        terms = [Sum([part, BurdenMisfit(part)]) if is_sharp else part for part in self.misfits]
+        self.observed: list[Functional] = [*map(Composed, terms, samplers)]
         if self.penalty:
             penalty = growth.penalty(self.penalty)  # type: ignore[attr-defined]
             self.observed[-1] = Sum([self.observed[-1], penalty])
@@ -154,7 +160,9 @@ class Fit:
         """With `fields`, a `FieldPrior`, its rates vary in space."""
         tolerance = _DERIVATIVE_TOLERANCES[derivatives or self.derivatives]
         varied = fields.varied if fields else ()
-        forward = self._model(basis, varied).forward([visit.day for visit in self.visits], tolerance)
+        forward = self._model(basis, varied).forward(
+            [visit.day for visit in self.visits], tolerance
+        )
         surrogate = Surrogate(self.samples, self.fractions, basis, self.rates)
         parts = forward, self.observed, self.growth.points, surrogate, beta
         return fields.problem(*parts) if fields else TumorProblem(*parts)
@@ -226,8 +234,8 @@ class Fit:
     def dice(self) -> float:
         """Of the outermost outlines of all scans together, or 1 if they have none."""
         pairs = [pair for misfit in self.misfits for pair in misfit.outlines()[:1]]
-        counts = sum(np.array([(a & b).sum(), a.sum() + b.sum()]) for a, b in pairs)
-        shared, both = parallel.total(counts) if pairs else (0, 0)
+        counts = [((a & b).sum(), a.sum() + b.sum()) for a, b in pairs]
+        shared, both = parallel.total(np.sum([(0, 0), *counts], axis=0))
         return float(2 * shared / both) if both else 1.0
 
     def dispersion(self) -> tuple[float, float]:

@@ -50,7 +50,9 @@ class Fronts:
     scale: Image | None = None
 
     @staticmethod
-    def of(scan: Scan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float) -> Fronts:
+    def of(
+        scan: Scan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
+    ) -> Fronts:
         """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`.
 
         All ranks call this.
@@ -104,7 +106,9 @@ class Fronts:
         rim = tumor.array & ~ndimage.binary_erosion(tumor.array, border_value=1)
         edge = np.median(values[rim if rim.any() else tumor.array]) / scan.plateau
         level = 0.5 if scan.levels else float(np.clip(edge, 0.01, 0.5))
-        outlined = SegmentationScan(tumor.with_array(np.float32(tumor.array)), {"whole": level})
+        outlined = SegmentationScan(
+            tumor.with_array(tumor.array.astype(np.float32)), {"whole": level}
+        )
         fronts = Fronts.of(outlined, brain, tissue, rates, power)
         box = bounding_box(tumor.array, margin=8)
         known = tumor.array[box] & (brain[box] | ~(tumor.array & brain).any())

@@ -115,7 +115,10 @@ class Growth:
         return self.model(self.evolution(days, tolerance), self.space)
 
     def model(self, evolution: Evolution, states: Space) -> Model:
-        spaces = [self.space, *(getattr(p, "space", self.rates[0].space) for p in evolution.parameters)]
+        spaces = [
+            self.space,
+            *(getattr(p, "space", self.rates[0].space) for p in evolution.parameters),
+        ]
         return Model(
             lambda *inputs: record(evolution, inputs, [states] * len(evolution.intervals)), spaces
         )

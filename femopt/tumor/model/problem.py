@@ -123,7 +123,9 @@ class TumorProblem(InverseProblem):
         for stage in self.parametrization():
             values = stage.evaluate(values)
         initial, *rest = values
-        return initial, rest if self.varied or len(rest) > len(self.rates.guess) else np.concatenate(rest)
+        return initial, rest if self.varied or len(rest) > len(
+            self.rates.guess
+        ) else np.concatenate(rest)
 
     def found_rates(self, unknowns: Array | None = None) -> dict[str, float]:
         """By name, at the current point or another."""
@@ -139,7 +141,7 @@ class TumorProblem(InverseProblem):
         return bool(self.penalized.any()) and not isinstance(self.basis, GaussianBasis)
 
     def prior_deviations(self) -> Array:
-        """For the numbers: those of a uniform distribution between the bounds, or of their prior."""
+        """Of the numbers, from their bounds and any prior."""
         lower, upper = self.surrogate.bounds
         return (self.has_priors * self.penalized + 12 / (upper - lower) ** 2) ** -0.5
 

@@ -43,7 +43,9 @@ class ScanStart:
         base, depth, scale = self._sampled(points)
         logits, slopes, curvatures = self._logits(unknowns, depth / self.width)
         fraction = expit(base + logits)
-        bends = curvatures * direction + ((1 - 2 * fraction) * (slopes @ direction))[:, None] * slopes
+        bends = (
+            curvatures * direction + ((1 - 2 * fraction) * (slopes @ direction))[:, None] * slopes
+        )
         return (scale * fraction * (1 - fraction))[:, None] * bends
 
     def table(self, unknowns: Array) -> list[dict[str, float]]:

@@ -48,13 +48,15 @@ class RateUnknowns:
         return RateUnknowns(names, all_names, guess, pattern)
 
     def with_front_of(self, least: float) -> RateUnknowns:
-        """With sqrt(k/ρ) kept above a length. The unknowns of k and ρ then set k/ρ and the speed."""
+        """With sqrt(k/ρ) kept above a length. The unknowns of k and ρ then set k/ρ and kρ."""
         if not {"diffusion", "growth"} <= {*self.names}:
             return self
         pattern, columns = self.pattern.copy(), [*map(self.names.index, ("diffusion", "growth"))]
         pattern[:, columns] = pattern[:, columns] @ [[0.5, 1], [-0.5, 1]]
         guess = self.named(self.guess)
-        return replace(self, pattern=pattern, least_ratio=least**2 * guess["growth"] / guess["white"])
+        return replace(
+            self, pattern=pattern, least_ratio=least**2 * guess["growth"] / guess["white"]
+        )
 
     @property
     def bounds(self) -> tuple[Array, Array]:

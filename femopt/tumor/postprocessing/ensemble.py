@@ -42,7 +42,9 @@ class Ensemble:
             values = self._sensitivities(name, getattr(options, name), rows)
             for member, value in zip(self.members, values, strict=True):
                 member[name] = float(value)
-        self.factors = fit.series.get("rate_factors") if section.get("rates_from") == "fit" else None
+        self.factors = (
+            fit.series.get("rate_factors") if section.get("rates_from") == "fit" else None
+        )
         self.varied = [*self.factors.fields] if self.factors else []
         self.nearest: Array | None = None
 
@@ -65,11 +67,15 @@ class Ensemble:
         if given is not None:
             return [given] * len(rows)
         if name != "radiosensitivity":
-            raise InputError(f"the fit saw no drug at work, so a plan with one needs {marked(name)}")
+            raise InputError(
+                f"the fit saw no drug at work, so a plan with one needs {marked(name)}"
+            )
         warn(
             f"the fit saw no radiation at work, so the radiosensitivity is a typical one, "
             f"{USUAL_RADIOSENSITIVITY:g} per Gy; `--radiosensitivity` gives another"
         )
         count = len(rows) - 1
-        normal = np.random.default_rng(4).permutation(ndtri((np.arange(count) + 0.5) / max(count, 1)))
+        normal = np.random.default_rng(4).permutation(
+            ndtri((np.arange(count) + 0.5) / max(count, 1))
+        )
         return USUAL_RADIOSENSITIVITY * np.exp(UNKNOWN_RATE_DEVIATION * np.append(0, normal))

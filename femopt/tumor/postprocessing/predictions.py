@@ -27,7 +27,6 @@ from femopt.tumor.preprocessing.brain import State
 from femopt.tumor.preprocessing.observation import DensityScan, Scan, SegmentationScan
 from femopt.tumor.treatment.schedule import Treatment
 
-
 _LEAST_DICE, _MOST_RESIDUAL, _MOST_NOISES = 0.7, 0.5, 2.0
 
 
@@ -177,7 +176,7 @@ class Predictions:
     def _add_forecasts(self) -> None:
         if self.has_failed and (self.forecast or self.fronts):
             self.doubts.append(
-                "the fit failed, so forecasts use the first guess of the rates and not the fitted ones"
+                "the fit failed, so forecasts use the first guess of the rates in place of its own"
             )
         try:
             states = self._ahead(self._trusted(self.fit.problem.unknowns))

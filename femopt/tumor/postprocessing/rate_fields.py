@@ -25,9 +25,10 @@ class RateFields:
 
     def __init__(self, fit: Fit) -> None:
         begin("Estimating the uncertainty of the varying rates")
-        self.problem: Any = fit.problem
+        problem: Any = fit.problem
+        self.problem = problem
         self.growth, self.rates = fit.growth, fit.problem.found_rates()
-        self.posterior = self.problem.laplace(fit.problem.prior_deviations(), _MOST_DIRECTIONS)
+        self.posterior = problem.laplace(problem.prior_deviations(), _MOST_DIRECTIONS)
         if self.posterior.truncated:
             warn(
                 f"the scans inform more than {_MOST_DIRECTIONS} directions of the varying rates, "

@@ -21,12 +21,14 @@ from femopt.tumor.treatment.schedule import Dose, Treatment
 _LEVELS = 256
 
 
-def keep_for_forecasts(result: Result, brain: Brain, treatment: Treatment, model: TumorModel) -> None:
+def keep_for_forecasts(
+    result: Result, brain: Brain, treatment: Treatment, model: TumorModel
+) -> None:
     keep_treatment(result, treatment)
     if model.has_mass_effect or model.model == "necrosis":
         return
     for name, image in (("white_matter", brain.tissue.white), ("gray_matter", brain.tissue.gray)):
-        result.images[name] = image.with_array(np.float32(np.rint(image.array * _LEVELS) / _LEVELS))
+        result.images[name] = image.with_array(np.rint(image.array * _LEVELS) / _LEVELS)
     if brain.fibers:
         components = brain.fibers.array.reshape(*brain.fibers.grid.shape, -1)
         result.images["fibers"] = brain.fibers.with_array(components.astype(np.float32))
@@ -41,14 +43,18 @@ def keep_treatment(result: Result, treatment: Treatment) -> None:
 def stored_treatment(fit: Result) -> Treatment:
     def dose(row: dict[str, Any]) -> Dose:
         image = fit.images[row["map"].removesuffix(".nii.gz")] if "map" in row else None
-        return Dose(float(row["day"]), row["kind"], float(row["dose"]), image, "the fit's treatment")
+        return Dose(
+            float(row["day"]), row["kind"], float(row["dose"]), image, "the fit's treatment"
+        )
 
     return Treatment(tuple(map(dose, fit.tables.get("treatment", ()))))
 
 
 def stored_model(fit: Result) -> TumorModel:
     options = fit.summary["options"]
-    given = {field.name: options[field.name] for field in fields(TumorModel) if field.name in options}
+    given = {
+        field.name: options[field.name] for field in fields(TumorModel) if field.name in options
+    }
     return TumorModel(**given)
 
 
@@ -64,8 +70,8 @@ def stored_brain(fit: Result, model: TumorModel) -> Brain:
     try:
         if "t1" in inputs:
             raise InputError("its tissue was registered")
-        files = (inputs.get(name) for name in ("wm", "gm", "mesh", "dti"))
-        brain = Brain.read(*files, replace(model, size=None))
+        wm, gm, mesh, dti = map(inputs.get, ("wm", "gm", "mesh", "dti"))
+        brain = Brain.read(wm, gm, mesh, dti, replace(model, size=None))
     except InputError as error:
         raise InputError(f"this fit holds no tissue maps, and {error}; repeat the fit") from error
     if scan := images.get("scan"):

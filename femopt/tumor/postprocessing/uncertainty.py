@@ -47,7 +47,9 @@ class Uncertainty:
         scale, correlation = fit.dispersion()
         self.posterior = joint or _laplace(fit, scale)
         self.embedded = problem.embedded if joint else np.asarray
-        self.errors = np.vstack([np.diag(_allowance(fit, size)), *(_OF_ESTIMATES * e for e in fit.errors)])
+        self.errors = np.vstack(
+            [np.diag(_allowance(fit, size)), *(_OF_ESTIMATES * e for e in fit.errors)]
+        )
         # In mirrored pairs, which cancel part of the error of so few.
         deviations = self.posterior.deviations(-(-count // 2), seed=1)
         deviations = deviations if joint else np.array([*map(problem.embedded, deviations)])
@@ -55,7 +57,9 @@ class Uncertainty:
         deviations += [*map(problem.embedded, normal @ self.errors)]
         # Coverage is measured only for one density, and for outlines only from an origin.
         is_plain = not {"strength", "consumption"} & {*problem.rates.all_names}
-        self.is_calibrated = is_plain and not (fit.outlines and isinstance(problem.basis, ScanStart))
+        self.is_calibrated = is_plain and not (
+            fit.outlines and isinstance(problem.basis, ScanStart)
+        )
         self.samples = problem.unknowns + np.concatenate([deviations, -deviations])[:count]
         drawn = np.array([*map(problem.numbers, self.samples)])
         within = np.clip(drawn, lower, upper)
@@ -82,7 +86,9 @@ class Uncertainty:
     def draw_from_prior(self, center: Array) -> None:
         """For a fit that says nothing of the rates."""
         problem = self.problem
-        normal = np.random.default_rng(2).standard_normal((len(self.samples), len(problem.rates.names)))
+        normal = np.random.default_rng(2).standard_normal(
+            (len(self.samples), len(problem.rates.names))
+        )
         steps = np.pad(UNKNOWN_RATE_DEVIATION * normal, ((0, 0), (problem.basis.size, 0)))
         self.samples = center + np.array([*map(problem.embedded, steps)])
 

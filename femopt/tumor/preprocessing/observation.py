@@ -13,6 +13,7 @@ from femopt.imaging.labels import labels_in, read_labels, require_any
 from femopt.io.images import ImageSource, read_scalar
 from femopt.meshing.mesh import volume_unit
 from femopt.misfits.pointwise import Losses, PointwiseMisfit
+from femopt.optimize.operators import Functional
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
@@ -21,6 +22,7 @@ from femopt.tumor.options import Inversion
 
 _LEAST_NOISE = 0.005
 _MOST_WEIGHT = 4.0
+_BURDEN_WEIGHT, _FEWEST_VOXELS = 1.0, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,3 +226,27 @@ class ScanMisfit(PointwiseMisfit):
         affine = np.diag([block] * grid.dim + [1.0])
         affine[:-1, -1] = lower + block / 2
         return Image(parallel.total(sums).reshape(shape), Grid(tuple(shape.tolist()), affine))
+
+
+class BurdenMisfit(Functional):
+    """The squared relative miss of a density's integral, for a scan's `misfit` at the voxels.
+
+    Where a sharp tumor grows to one side, its voxels alone favor a model that hardly grows at all.
+    """
+
+    def __init__(self, misfit: ScanMisfit) -> None:
+        self.misfit = misfit
+        self.voxels = max(int(misfit.scan.tumor.array.sum()), _FEWEST_VOXELS)
+
+    def value(self, inputs: Array) -> float:
+        self.miss = parallel.total(float((inputs - self.misfit.observed).sum()))
+        return self._weight() * self.miss**2 / 2
+
+    def gradient(self) -> Array:
+        return np.full(len(self.misfit.voxels), self._weight() * self.miss)
+
+    def hessian(self, direction: Array, full_newton: bool) -> Array:
+        return np.full(len(direction), self._weight() * parallel.total(float(direction.sum())))
+
+    def _weight(self) -> float:
+        return _BURDEN_WEIGHT * self.misfit.weight / self.voxels

@@ -50,7 +50,9 @@ def read_scans(
     density: Sources, segmentation: Sources, adc: Sources, inversion: Inversion
 ) -> tuple[list[Scan], dict[str, float]]:
     """The scans, and any figure that was derived to read them."""
-    for count in (len(listed(given)) for given in (density, segmentation, adc) if given is not None):
+    for count in (
+        len(listed(given)) for given in (density, segmentation, adc) if given is not None
+    ):
         if count != len(inversion.days):
             raise InputError(f"{count} scans need as many `--days`, not {len(inversion.days)}")
     is_series, figures = inversion.initial == "scan", {}
@@ -64,7 +66,9 @@ def read_scans(
     require_one_space(*(scan.density for scan in scans))
     if inversion.cavity and all(scan.cavity is None for scan in scans):
         warn(f"the labels {list(inversion.cavity)} of `--cavity` occur in no scan")
-    return as_series(scans) if is_series and isinstance(scans[0], DensityScan) else scans, figures
+    if is_series and isinstance(scans[0], DensityScan):
+        scans = as_series(scans)
+    return scans, figures
 
 
 @dataclass(frozen=True, eq=False)

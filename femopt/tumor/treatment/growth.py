@@ -104,7 +104,7 @@ class TreatedGrowth:
         if first in self.starts:
             yield Restart(self.starts[first])
         doses = [dose for dose in self.treatment.doses if dose.day <= first]
-        cavities = tuple(dose.map for dose in doses if dose.leaves_cavity)
+        cavities = tuple(dose.map for dose in doses if dose.leaves_cavity and dose.map)
         if cavities:
             yield self.removal.with_fields(self._kept(cavities))
         for dose in (dose for dose in doses if dose.day == first and dose.amount):

@@ -23,9 +23,11 @@ def read_plans(given: Plans, fitted: Treatment, day: float) -> dict[str, Treatme
     """
     plans = {NO_TREATMENT: Treatment()}
     known = {dose[:3] for dose in fitted.doses}
-    for name, source in _named(given):
+    for name, source in named(given):
         plan = read_treatment(source)
-        Treatment(tuple(d for d in plan.doses if d[:3] not in known)).require_from(day, "the last scan")
+        Treatment(tuple(d for d in plan.doses if d[:3] not in known)).require_from(
+            day, "the last scan"
+        )
         plans[_unused(name, plans)] = plan.between(day).with_cavities()
     if len(plans) == 1 and (later := fitted.between(day)):
         plans["planned"] = later
@@ -41,15 +43,16 @@ def file_names(plans: Mapping[str, Treatment]) -> dict[str, str]:
     return names
 
 
-def _named(given: Any) -> list[tuple[str, Any]]:
+def named(given: Any) -> list[tuple[str, Any]]:
     if given is None or isinstance(given, Mapping):
         return [(str(name), source) for name, source in (given or {}).items()]
     if not isinstance(given, str | PathLike | list | tuple):
         raise InputError("treatment must be a plan, or a list or a dict of plans")
     is_one = isinstance(given, str | PathLike) or (given and isinstance(given[0], Mapping))
+    sources: Any = [given] if is_one else given
     return [
         (Path(source).stem if isinstance(source, str | PathLike) else f"plan{n}", source)
-        for n, source in enumerate([given] if is_one else given, 1)
+        for n, source in enumerate(sources, 1)
     ]
 
 
