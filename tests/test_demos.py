@@ -120,3 +120,9 @@ def test_the_flow_of_a_tracer(run):
 def test_the_elastography(run):
     found = run("9_*")
     assert found["lump"] > 1.3 * found["around"]
+
+
+@pytest.mark.slow
+def test_the_treated_tumor_from_public_pieces(run):
+    found = run("treatment_*")
+    assert [*found["found"].values()] == pytest.approx(found["truths"], rel=0.1)

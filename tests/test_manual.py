@@ -72,7 +72,8 @@ def test_the_examples_of_a_page_run(page, inputs, in_own_folder):
         write_image(image, f"{name}.nii.gz")
     (in_own_folder / "points.csv").write_text("x,y\n1,2\n")
     for _, table in blocks(page, "text"):
-        (in_own_folder / "cases.csv").write_text(table)
+        name = "doses.csv" if table.startswith("day,") else "cases.csv"
+        (in_own_folder / name).write_text(table)
     names = {}
     for kind, text in blocks(page, "sh", "python"):
         if kind == "python":

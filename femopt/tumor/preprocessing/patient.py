@@ -67,7 +67,7 @@ def read_scans(
     if inversion.cavity and all(scan.cavity is None for scan in scans):
         warn(f"the labels {list(inversion.cavity)} of `--cavity` occur in no scan")
     if is_series and isinstance(scans[0], DensityScan):
-        scans = as_series(scans)
+        scans = [*as_series(scans)]
     return scans, figures
 
 
