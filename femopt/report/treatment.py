@@ -50,7 +50,7 @@ def rate_sections(result: Result, anatomy: Image) -> Iterator[Section]:
             caption,
             partial(_field, result, anatomy, f"{name}_map", _RATES[name]),
         )
-        caption = "Where it is as high as the prior's, the scans say nothing."
+        caption = "It is low where the scans inform the rate."
         drawing = partial(
             _field, result, anatomy, f"{name}_uncertainty", "standard deviation of its logarithm"
         )

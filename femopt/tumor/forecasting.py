@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import ndtri
 
 from femopt.imaging.image import Image, gathered
 from femopt.imaging.interpolation.resampling import sample
@@ -198,12 +197,11 @@ def _extended(density: Image) -> Image:
 
 
 def _interval(name: str, values: Sequence[float] | Array) -> dict[str, Any]:
-    """The first value, and the 90% interval of a log-normal distribution fitted to the others."""
+    """The first value, and the 90% interval of the others."""
     center, samples = float(values[0]), np.asarray(values[1:])
     if not samples.size:
         return {name: center}
-    ends = np.percentile(samples, [5, 95])
-    if center > 0 and (samples > 0).all():
-        deviation = np.sqrt(np.mean(np.log(samples / center) ** 2))
-        ends = center * np.exp(ndtri([0.05, 0.95]) * deviation)
+    # A further sample falls between these two with the stated chance, if there are 19 or more.
+    low, high = np.percentile(samples, [5, 95], method="weibull")
+    ends = min(low, center), max(high, center)
     return {name: center, f"{name}_low_5": float(ends[0]), f"{name}_high_95": float(ends[1])}

@@ -213,6 +213,7 @@ def test_a_table_is_read_as_people_save_it(tmp_path, text, encoding):
     [
         ("-1,radiation,2,", "day -1 is before the seed"),
         ("1,radiation,-2,", "must not be negative"),
+        ("#N/A,radiation,2,", "the day must be a number"),
         ("1,prayer,2,", "not 'prayer'"),
         ("1,radiation,2,far.nii", "misses the brain"),
         ("1,radiation,2,absent.nii", "absent.nii"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from os import PathLike
@@ -31,6 +32,7 @@ _HEADING = re.compile(r"(day|kind|dose|map)s?(?:[\s_]*[(\[/_ ](?:in )?\s*([^()\[
 _WITH_UNIT = re.compile(r"(.*?[\d.,])\s*([^\d\s.,].*)")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?")
+_SPREADSHEET_ERROR = re.compile(r"#+|#[A-Z][A-Z/0]+[!?]?")
 _BLANK = ("", "-", "–", "—", "na", "n/a", "nan", "none", "null")
 _DAYS = {"": 1.0, "d": 1.0, "day": 1.0, "days": 1.0}
 _UNITS = {"radiation": {"": 1.0, "gy": 1.0, "cgy": 0.01}, "resection": {"": 1.0, "%": 0.01}}
@@ -79,8 +81,11 @@ def _in_file(source: FilePath) -> Iterator[_Row]:
         raise InputError(f"{path}: needs a line that names the columns day, kind and dose")
     for line, cells in lines[1:]:
         first, place = next(filter(None, cells)), f"{path}, line {line}"
-        is_rule = not "".join(cells).strip("-:=")
-        if cells == header or is_rule or first[0] == "#" or _TOTAL.fullmatch(first.casefold()):
+        is_rule = not "".join(cells).strip("-:=`")
+        is_comment = first[0] == "#" and not (
+            _SPREADSHEET_ERROR.fullmatch(first) and any(cells[1:])
+        )
+        if cells == header or is_rule or is_comment or _TOTAL.fullmatch(first.casefold()):
             continue
         if any(cells[len(header) :]):
             raise InputError(f"{place}: has more values than the header; quote those with commas")
@@ -119,7 +124,7 @@ def _by_column(place: str, cells: Sequence[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _dose(place: str, cells: dict[str, Any]) -> Dose:
-    kind = str(cells["kind"]).strip().casefold()
+    kind = unicodedata.normalize("NFKC", str(cells["kind"])).strip(" .").casefold()
     if kind not in KINDS:
         raise InputError(
             f"{place}: the kind must be radiation, drug or resection, not {cells['kind']!r}"
