@@ -20,9 +20,7 @@ _MOST_NEEDED = {
     "demo": "--quick -o --ranks",
     "mesh": "--mask --labels --preset --region --boundary --size --max-cells --report",
     "tumor simulate": "--days --diffusion --growth --treatment --wm --gm",
-    "tumor invert": (
-        "--segmentation --core --edema --t1 --density --days --treatment --forecast --ranks"
-    ),
+    "tumor invert": "--segmentation --core --edema --t1 --density --days --forecast --ranks",
     "tumor forecast": "--treatment --days",
     "tumor score": "--day -o",
     "register": "--quality --affine-only --fixed-mask --moving-mask --beta --ranks",

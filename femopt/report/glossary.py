@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _PROBLEMS = ("register", "cardiac", "tumor")
-# The scores' own table has these, region by region.
-_SCORES = ("dice_", "coverage_")
+# A table of their own has these, for each region or plan.
+_IN_TABLES = {"tumor score": ("dice_", "coverage_"), "tumor forecast": ("total_",)}
 
 
 class Term(NamedTuple):
@@ -94,7 +94,7 @@ def _glossary() -> dict[str, dict[str, list[str]]]:
 
 def _figures(summary: dict[str, Any]) -> dict[str, Any]:
     sections = (summary.get(name, {}) for name in ("quality", "parameters", "evidence"))
-    hidden = _SCORES if summary["command"] == "tumor score" else ()
+    hidden = _IN_TABLES.get(summary["command"], ())
     return {k: v for part in sections for k, v in part.items() if not k.startswith(hidden)}
 
 

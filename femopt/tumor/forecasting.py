@@ -141,14 +141,15 @@ class _Forecast:
                     ratios = totals[:, n] / np.maximum(self.totals[NO_TREATMENT][:, n], 1e-300)
                     volumes = _interval("volume", self.volumes[name][:, self.mapped.index(day)])
                     compared.append(burden[-1] | volumes | _interval("ratio", ratios))
-        fitted = self.fit.summary
+        fitted, parts = self.fit.summary, file_names(self.plans)
         run.judge([f"the fit is doubtful: {doubt}" for doubt in fitted.get("doubts", ())[:1]])
         warn("this is research software; no forecast of femopt is shown to hold in patients")
         run.options |= {"days": self.mapped, "edema_threshold": self.level}
         summary = run.summary(
-            {"unit": self.unit, "total": burden[0]["total"]},
+            {"unit": self.unit, "day": self.days[-1], "first_total": burden[0]["total"]}
+            | {f"total_{part}": float(self.totals[name][0, -1]) for name, part in parts.items()},
             parameters=self.ensemble.members[0],
-            plans=file_names(self.plans),
+            plans=parts,
             resolution=self.resolution,
         )
         context = {"tissue": self.brain.tissue, "plans": self.plans}
@@ -179,10 +180,11 @@ class _Forecast:
         ceiling = max(self.ensemble.members[0]["capacity"], 1)
         values = np.clip(self.sampler.evaluate(state), 0, ceiling)
         image = gathered(self.sampler.grid, self.sampler.voxels, values)
-        if "scan" in self.fit.images and "scan_density" in self.fit.images and not self.plans[name]:
+        treatment: Treatment = self.history + self.plans[name]
+        is_outlined = {"scan", "scan_density"} <= {*self.fit.images}
+        if is_outlined and not treatment.between(self.last, day):
             # As in the fit's own forecasts, an untreated tumor does not fall below its outlines.
             image = image.with_array(np.maximum(image.array, self.start.array))
-        treatment: Treatment = self.history + self.plans[name]
         return treatment.emptied(image, day)
 
 

@@ -17,7 +17,7 @@ _MOST_DAYS = 36_500
 LABEL_OPTIONS = ("core", "edema", "necrosis", "cavity")
 _NECROSIS_RATES = ("consumption", "death", "nutrient_diffusion")
 SENSITIVITIES = {"radiation": "radiosensitivity", "drug": "drug_sensitivity"}
-USUAL_RADIOSENSITIVITY, USUAL_HORIZON = 0.03, 90.0
+USUAL_RADIOSENSITIVITY, USUAL_HORIZON = 0.03, 90
 _ALPHA_HELP = "α of the linear-quadratic model, 1/Gy"
 _DRUG_HELP = "death rate just after a unit dose of the drug, 1/day"
 
@@ -221,8 +221,8 @@ class Inversion(Options):
     initial: str | None = option(
         None,
         help="form of the initial density (default: basis; for segmentations foci; the first "
-        "scan itself if that is on day 0 and is a segmentation, or with ADC maps, a treatment or "
-        "rates that vary)",
+        "scan itself for segmentations from day 0 on, and for a series with ADC maps, later doses "
+        "or rates that vary)",
         choices=("basis", "foci", "scan"),
     )
     estimate: tuple[str, ...] | None = option(
@@ -308,8 +308,7 @@ class Inversion(Options):
             raise InputError(f"`--days` must increase, not {list(self.days)}")
         if self.forecast and min(self.forecast) <= self.days[-1]:
             raise InputError(
-                f"`--forecast` counts from the origin too, so it must be after "
-                f"day {self.days[-1]:g}"
+                f"`--forecast` counts as `--days` does, so it must be after day {self.days[-1]:g}"
             )
         if "diffusion" in estimate and {"white", "gray"} & estimate:
             raise InputError("`--estimate` takes diffusion, or white and gray, but not both")
@@ -334,10 +333,15 @@ class Inversion(Options):
         for_segmentation = scans == "segmentation"
         self._check_scans(scans)
         from_first = self.days[0] == 0 and len(self.days) > 1
-        is_series = for_segmentation or scans == "adc" or treated is not None
+        is_followed = scans == "adc" or treated is not None
+        is_series = (from_first and for_segmentation) or (
+            is_followed
+            and len(self.days) > 1
+            and min((treated or {}).values(), default=math.inf) >= self.days[0]
+        )
         initial = self.initial or (
             "scan"
-            if self.vary or (from_first and is_series)
+            if self.vary or is_series or (from_first and is_followed)
             else ("foci" if for_segmentation else "basis")
         )
         self._check_initial(initial, for_segmentation)

@@ -7,7 +7,7 @@ import pytest
 from support import picture
 
 from femopt import Inversion, invert_tumor
-from femopt.tumor import api as inversion
+from femopt.tumor import calibration
 
 
 def test_the_fit_is_that_of_a_search_on_the_full_mesh(slice_maps, caplog):
@@ -17,7 +17,7 @@ def test_the_fit_is_that_of_a_search_on_the_full_mesh(slice_maps, caplog):
 
     scan, options = picture(labels, (160, 160)), Inversion(core=1, edema=2, samples=0, foci=2)
     usual = invert_tumor(options, segmentation=scan, **slice_maps).summary
-    with mock.patch.object(inversion, "_MOST_SEARCH_CELLS", 0), caplog.at_level("INFO", "femopt"):
+    with mock.patch.object(calibration, "_MOST_SEARCH_CELLS", 0), caplog.at_level("INFO", "femopt"):
         caplog.clear()
         found = invert_tumor(options, segmentation=scan, **slice_maps).summary
     assert caplog.text.count("Mesh: ") == 2

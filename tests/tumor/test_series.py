@@ -85,7 +85,7 @@ def test_the_command_on_two_ranks_gives_that_fit_on_any_calendar(fit, scans, tmp
         [dose | {"day": dose["day"] + 500} for dose in DOSES + PLAN], tmp_path / "doses.csv"
     )
     words = "--wm", "brain.nii", "--density", *names, "--days", *(day + 500 for day in DAYS)
-    more = "--initial", "scan", "--treatment", "doses.csv", "--forecast", 610, "--samples", 0
+    more = "--treatment", "doses.csv", "--forecast", 610, "--samples", 0
     succeed("tumor", "invert", *words, *more, "-o", "fit", ranks=2, cwd=tmp_path)
     other = load(tmp_path / "fit")
     assert other.summary["forecast"]["rates"] == pytest.approx(
@@ -205,3 +205,12 @@ def test_a_resection_between_scans_takes_its_cavity_from_the_next():
     ]
     assert not later.array[cavity].any()
     assert dice(later.array > 0.2, fit.images["forecast_day150"].array > 0.2) > 0.98
+
+
+def test_plans_agree_until_their_first_dose():
+    labels = [DISK.with_array(1 * (np.hypot(X / 4, Y) < radius)) for radius in (2, 3)]
+    fit = invert_tumor(Inversion(days=(0, 40), edema=1, samples=0), segmentation=labels, wm=DISK)
+    images = forecast_tumor(fit, {"late": PLAN}, Forecasting(days=(60, 95), frames=1)).images
+    for day, is_same in ((60, True), (95, False)):
+        maps = (images[f"forecast_{plan}_day{day}"].array for plan in ("none", "late"))
+        assert np.array_equal(*maps) == is_same

@@ -17,6 +17,7 @@ from femopt.tumor.postprocessing.uncertainty import UNKNOWN_RATE_DEVIATION
 from femopt.tumor.treatment.schedule import Treatment
 
 _RATES = ("white", "gray", "fiber", "growth")
+_FEWEST_SAMPLES = 19
 
 
 class Ensemble:
@@ -28,6 +29,8 @@ class Ensemble:
         rows = [section.get("rates") or fit.summary["parameters"], *fit.tables.get("samples", ())]
         if len(rows) == 1:
             warn("the fit has no samples, so the forecast has no intervals; see its `--samples`")
+        elif len(rows) <= _FEWEST_SAMPLES:
+            warn(f"90% intervals need {_FEWEST_SAMPLES} samples; with fewer they are too narrow")
         self.members = [
             {name: float(row[name]) for name in _RATES if name in rows[0]}
             | {"capacity": float(row.get("capacity", 1))}

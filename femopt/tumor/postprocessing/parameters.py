@@ -6,10 +6,11 @@ import math
 from typing import Any
 
 from femopt.runtime.progress import warn
+from femopt.runtime.wording import marked
 from femopt.tumor.model.basis import GaussianBasis
 from femopt.tumor.model.fitting import Fit
 from femopt.tumor.model.foci import Foci
-from femopt.tumor.options import Inversion
+from femopt.tumor.options import SENSITIVITIES, Inversion
 from femopt.tumor.preprocessing.resolution import narrow_front
 
 
@@ -38,7 +39,15 @@ def found_parameters(fit: Fit, inversion: Inversion, size: float) -> dict[str, A
 
 
 def _warn_of_assumptions(fit: Fit, inversion: Inversion) -> None:
-    days = inversion.days
+    days, names = inversion.days, fit.rates.names
+    logarithms = fit.problem.numbers()[fit.problem.basis.size :]
+    for name, found, lowest in zip(names, logarithms, fit.rates.bounds[0], strict=True):
+        if name not in SENSITIVITIES.values():
+            continue
+        if found < lowest + 1e-6:
+            warn(f"the scans show no effect of the doses, so {marked(name)} ended at its bound")
+        if "growth" not in names:
+            warn(f"the fitted {marked(name)} holds only if the given `--growth` is right")
     if len(days) == 1 and inversion.initial == "basis" and "growth" in fit.rates.names:
         warn(
             "one scan cannot tell faster growth from a larger initial density; β decides "

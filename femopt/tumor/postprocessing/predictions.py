@@ -119,7 +119,7 @@ class Predictions:
         names |= {f"density_day{day:g}": day for day in self.inversion.days[:-1]}
         self.floor: Array = np.zeros(len(self.sampler.voxels))
         self.images = {
-            name: self._image(self._seen(self.course[day]), day) for name, day in names.items()
+            name: self._image(self._seen(self.course[day], day), day) for name, day in names.items()
         }
         full = self.fit.growth.restarted(self.state, lambda points: np.ones(len(points)))
         self.reached = self._image(self.sampler.evaluate(full), self.days[-1]).array > 0
@@ -140,9 +140,7 @@ class Predictions:
         self.images["scan_density"] = self.ranking = gathered(grid, voxels, start)
         if isinstance(scan, DensityScan):
             return
-        if not self.treatment.between(self.days[-1]):
-            # An untreated tumor does not shrink, but cells would blur what is thin in the scan.
-            self.floor = start
+        self.floor = start
         if scan.cavity is not None:
             # Cells may be left behind any of its walls, so the treatment outline takes it as tumor.
             before = np.where(scan.cavity.array, scan.density.array.max(), scan.density.array)
@@ -170,8 +168,10 @@ class Predictions:
         rates = problem.state(unknowns)[1][: len(problem.rates.guess)]
         return growth.simulate(start, rates, [day - last for day in self.forecast])
 
-    def _seen(self, state: State) -> Array:
-        return np.clip(self.sampler.evaluate(state), self.floor, self.ceiling)
+    def _seen(self, state: State, day: float) -> Array:
+        """An untreated tumor does not shrink, but cells would blur what is thin in the scan."""
+        floor = 0 if self.treatment.between(self.days[-1], day) else self.floor
+        return np.clip(self.sampler.evaluate(state), floor, self.ceiling)
 
     def _add_forecasts(self) -> None:
         if self.has_failed and (self.forecast or self.fronts):
@@ -185,7 +185,7 @@ class Predictions:
             self.forecast, states = [], []
         for day, state in zip(self.forecast, states, strict=True):
             self.course[day] = state
-            self.images[f"forecast_day{day:g}"] = self._image(self._seen(state), day)
+            self.images[f"forecast_day{day:g}"] = self._image(self._seen(state, day), day)
 
     def _compare_with_scan(self) -> None:
         density, level, scan = self.images["density"], self.inversion.core_threshold, self.last.scan
@@ -221,7 +221,7 @@ class Predictions:
         self.tables["samples"] = uncertainty.sample_table()
         counts = np.zeros((len(self.forecast), len(self.sampler.voxels)), np.float32)
         for unknowns in counted(uncertainty.samples, "Forecasting with each sample"):
-            for count, state in zip(counts, self._ahead(unknowns), strict=True):
-                count += self._seen(state) > self.inversion.edema_threshold
+            for count, day, state in zip(counts, self.forecast, self._ahead(unknowns), strict=True):
+                count += self._seen(state, day) > self.inversion.edema_threshold
         for day, fractions in zip(self.forecast, counts / len(uncertainty.samples), strict=True):
             self.images[f"probability_day{day:g}"] = self._image(fractions, day)

@@ -73,7 +73,10 @@ def stored_brain(fit: Result, model: TumorModel) -> Brain:
         wm, gm, mesh, dti = map(inputs.get, ("wm", "gm", "mesh", "dti"))
         brain = Brain.read(wm, gm, mesh, dti, replace(model, size=None))
     except InputError as error:
-        raise InputError(f"this fit holds no tissue maps, and {error}; repeat the fit") from error
+        raise InputError(
+            "this fit is of an earlier release, which kept no tissue maps, and they cannot be "
+            f"read again ({error}); repeat the fit"
+        ) from error
     if scan := images.get("scan"):
         brain = replace(brain, tissue=covering(brain.tissue, scan.with_array(tumor_in(scan)))[0])
         if (cavity := scan.array == CAVITY).any():

@@ -56,8 +56,10 @@ def read_scans(
         if count != len(inversion.days):
             raise InputError(f"{count} scans need as many `--days`, not {len(inversion.days)}")
     is_series, figures = inversion.initial == "scan", {}
-    scans: list[Any]
+    scans: Any
     if adc is not None:
+        if segmentation is None:
+            inversion.warn_of_unused("core edema", "without `--segmentation`")
         scans, figures["adc_min"] = read_adc(listed(adc), listed(segmentation), inversion)
     else:
         kind = SegmentationScan if density is None else DensityScan
@@ -67,7 +69,7 @@ def read_scans(
     if inversion.cavity and all(scan.cavity is None for scan in scans):
         warn(f"the labels {list(inversion.cavity)} of `--cavity` occur in no scan")
     if is_series and isinstance(scans[0], DensityScan):
-        scans = [*as_series(scans)]
+        return [*as_series(scans)], figures
     return scans, figures
 
 

@@ -19,7 +19,7 @@ from femopt.io.images import FilePath, existing_file, from_foreign, is_foreign, 
 from femopt.io.tables import decoded, from_header, number
 from femopt.runtime.errors import InputError
 from femopt.runtime.files import TrustedPath
-from femopt.runtime.progress import note
+from femopt.runtime.progress import note, warn
 from femopt.tumor.treatment.schedule import KINDS, Dose, Treatment
 
 TreatmentSource = FilePath | Sequence[Mapping[str, Any]]
@@ -144,7 +144,8 @@ def _dose(place: str, cells: dict[str, Any]) -> Dose:
             f"{place}: a resection's dose is the fraction of the cells removed, such as 0.9 or "
             f"90%, not {cells['dose']}"
         )
-    # A resection has no dose in the usual sense, so 0 stands for an empty cell.
+    if kind == "resection" and not amount:
+        warn(f"{place}: a resection with the dose 0 is taken as a complete one, as if it had none")
     return Dose(day, kind, amount or float(kind == "resection"), None, place)
 
 
