@@ -1,7 +1,7 @@
 """Rates of made-up 3D patients under treatment, whose truth comes from finite volumes.
 
 `patient` is one in the atlas. `coverage` counts how often the 90% intervals of smaller ones hold
-the truth; its seeds below 100 were used to set the allowance for discretization error.
+the truth; its seeds below 200 were used to set the allowance for discretization error.
 """
 
 import argparse
@@ -129,7 +129,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=("patient", "coverage"))
     parser.add_argument("--cases", type=int, default=30)
-    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--first", type=int, default=200, help="the first seed")
     parser.add_argument("--origin", action="store_true", help="untreated, and fitted from a focus")
     parser.add_argument("--noise", type=float, default=0.03)
     parser.add_argument("--threshold", type=float, default=0.0)

@@ -25,7 +25,9 @@ def search_from_scan(fit: Fit, first: Visit, tissue: Tissue, may_restart: bool) 
     rates, is_smooth = fit.rates.named(fit.rates.guess), not first.scan.levels
 
     def start(visit: Visit) -> ScanStart:
-        fronts = Fronts.of(visit.scan, visit.brain.array, tissue, rates, FOR_FITS)
+        # Over a whole series noise fades, but the bias of smoothing does not.
+        is_raw = is_smooth and visit is first
+        fronts = Fronts.of(visit.scan, visit.brain.array, tissue, rates, FOR_FITS, is_raw)
         return (SmoothStart if is_smooth else ScanStart)(fronts, front_width(rates))
 
     later = {v.day: start(v) for v in fit.visits[:-1] if may_restart and v.day and v.volume}

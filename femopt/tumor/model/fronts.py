@@ -51,14 +51,19 @@ class Fronts:
 
     @staticmethod
     def of(
-        scan: Scan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
+        scan: Scan,
+        brain: Array,
+        tissue: Tissue,
+        rates: dict[str, float],
+        power: float,
+        is_raw: bool = False,
     ) -> Fronts:
         """`brain` is a mask on the scan's grid. The width goes as the diffusion to a `power`.
 
-        All ranks call this.
+        A density that `is_raw` is not smoothed inside. All ranks call this.
         """
         if isinstance(scan, DensityScan):
-            return Fronts._of_density(scan, brain, tissue, rates, power)
+            return Fronts._of_density(scan, brain, tissue, rates, power, is_raw)
         grid = scan.density.grid
         box = bounding_box(scan.tumor.array, np.ceil(_MARGIN / grid.spacing).astype(int))
         classes, inside = (
@@ -96,13 +101,18 @@ class Fronts:
 
     @staticmethod
     def _of_density(
-        scan: DensityScan, brain: Array, tissue: Tissue, rates: dict[str, float], power: float
+        scan: DensityScan,
+        brain: Array,
+        tissue: Tissue,
+        rates: dict[str, float],
+        power: float,
+        is_raw: bool,
     ) -> Fronts:
         """A smooth density goes on beyond its outline as a front does.
 
         One that ends sharply is taken for a front that is half as high at the outline.
         """
-        tumor, values = scan.tumor, denoised(scan, brain)
+        tumor, values = scan.tumor, denoised(scan, brain, only_rim=is_raw)
         rim = tumor.array & ~ndimage.binary_erosion(tumor.array, border_value=1)
         edge = np.median(values[rim if rim.any() else tumor.array]) / scan.plateau
         level = 0.5 if scan.levels else float(np.clip(edge, 0.01, 0.5))

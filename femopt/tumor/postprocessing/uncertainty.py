@@ -14,7 +14,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.progress import warn
 from femopt.tumor.model.fitting import Fit
 from femopt.tumor.model.foci import Foci
-from femopt.tumor.model.starts import ScanStart
+from femopt.tumor.model.starts import ScanStart, SmoothStart
 
 _MOST_DIRECTIONS = 70
 # With cells of edge h, outlines leave a diffusivity a relative error of a + b h²ρ/k.
@@ -23,9 +23,10 @@ _OF_OUTLINES, _GROWTH_FRACTION = (0.04, 0.08), 0.3
 # is read from voxels of width v, a constant one and one in v sqrt(ρ/k).
 # Other rates have fractions of those.
 _OF_DENSITIES, _OF_MESH, _OF_VOXELS = 0.01, 0.05, (0.03, 0.035)
-_FRACTIONS = {"growth": 0.15, "capacity": 0.38, "radiosensitivity": 0.25, "drug_sensitivity": 0.45}
+_FRACTIONS = {"growth": 0.1, "capacity": 0.35, "radiosensitivity": 0.12, "drug_sensitivity": 0.55}
 # The true error seldom exceeds its estimate by a third, so that is where a 90% interval ends.
 _OF_ESTIMATES = 0.8
+_OF_NOISY_START = 2.5
 # A focus's error over h, for densities and for outlines.
 _FOCUS_ERROR = 0.05, 0.12
 # The standard deviation of the logarithm of a rate that is only a typical value.
@@ -45,6 +46,9 @@ class Uncertainty:
         self.fit, self.problem = fit, fit.problem
         problem, (lower, upper) = fit.problem, fit.problem.surrogate.bounds
         scale, correlation = fit.dispersion()
+        if isinstance(problem.basis, SmoothStart):
+            # The noise of the start is in no Hessian.
+            scale *= _OF_NOISY_START
         self.posterior = joint or _laplace(fit, scale)
         self.embedded = problem.embedded if joint else np.asarray
         self.errors = np.vstack(

@@ -43,11 +43,12 @@ def as_series(scans: Sequence[DensityScan]) -> list[DensityScan]:
     ]
 
 
-def denoised(scan: DensityScan, brain: Array | None = None) -> Array:
+def denoised(scan: DensityScan, brain: Array | None = None, only_rim: bool = False) -> Array:
     """Smoothed twice over (Tukey's twicing), which keeps its peaks.
 
     Within a `brain`, censored voxels take their expected values (the EM algorithm), since those
-    that noise has lifted above the threshold would bias the rest.
+    that noise has lifted above the threshold would bias the rest. With `only_rim`, the tumor's
+    inside keeps its noise, and so all of its detail.
     """
     values = scan.density.array.astype(np.float32)
     box = bounding_box(scan.tumor.array, margin=6)
@@ -61,6 +62,9 @@ def denoised(scan: DensityScan, brain: Array | None = None) -> Array:
         if is_censored:
             guess = values[box][hidden].astype(float)
             part[hidden] = guess - scan.losses(guess, np.zeros_like(guess)).gradient
+    if only_rim:
+        inner = ndimage.binary_erosion(scan.tumor.array[box], border_value=1)
+        values[box] += inner * known * (part - values[box])
     return values
 
 
