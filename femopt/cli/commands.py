@@ -20,7 +20,7 @@ from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
-from femopt.runtime.files import REPORT, SUMMARY, check_output, write_whole
+from femopt.runtime.files import REPORT, SUMMARY, check_output, locked, write_whole
 from femopt.runtime.progress import show, warnings_from_now
 from femopt.studies.options import StudyOptions
 from femopt.tumor.options import Forecasting, Inversion, Scoring, Simulation, TumorModel
@@ -223,7 +223,7 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
-    with ExitStack() as context:
+    with locked(Path(arguments.output)), ExitStack() as context:
         if "resume" in arguments:
             context.enter_context(
                 femopt.checkpointing(

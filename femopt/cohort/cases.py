@@ -16,7 +16,7 @@ from femopt.cohort.worker import Failure, Worker
 from femopt.results.checkpoint import holds_checkpoint
 from femopt.runtime.digests import digest
 from femopt.runtime.errors import reason
-from femopt.runtime.files import SUMMARY
+from femopt.runtime.files import REPORT, SUMMARY
 from femopt.runtime.wording import flag
 
 _RECORD_VERSION = 1
@@ -41,6 +41,17 @@ class Command:
         """When the result was written, if there is one."""
         last = self.output / SUMMARY if self.writes_folder else self.output
         return last.stat().st_mtime_ns if last.exists() else None
+
+    def is_whole(self) -> bool:
+        """Whether there is a result of this command, with all the files that it lists."""
+        if not self.writes_folder:
+            return self.output.exists()
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            summary = json.loads((self.output / SUMMARY).read_text(encoding="utf-8"))
+            files = {*summary["files"]} - {REPORT}
+            is_own = summary["command"].split()[0] == self.words[0]
+            return is_own and all((self.output / name).exists() for name in files)
+        return False
 
     def checksums(self) -> dict[str, str]:
         """Of the inputs that exist. A result is known by its summary, whatever is put beside it."""
@@ -81,10 +92,16 @@ class Case:
         task: dict[str, Any] = {"words": [*command.words, place], "inputs": command.checksums()}
         record, stamp = self._record(), command.stamp()
         change, unfinished = _change(record, task), holds_checkpoint(command.output)
+        was_killed = record.get("done") is False and "seconds" not in record
+        if was_killed and not change and stamp != record.get("replaces") and command.is_whole():
+            # It was killed between writing its result and its record.
+            self._keep(record := record | {"done": True, "seconds": None})
         if stamp and record.get("done") and not force:
             if change:
                 return _kept(command, change)
-            return Outcome(seconds=record["seconds"], skipped=True)
+            if command.is_whole():
+                return Outcome(seconds=record["seconds"], skipped=True)
+            record |= {"done": False, "replaces": stamp}
         broke_off = record.get("done") is False and record.get("replaces") == stamp
         in_the_way = (stamp and (change or not broke_off)) or (unfinished and not broke_off)
         if in_the_way and not force:

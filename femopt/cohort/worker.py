@@ -18,7 +18,7 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import NamedTuple
 
-from femopt.runtime.memory import release_memory
+from femopt.runtime.memory import memory_limit, ranks_on_this_machine, release_memory
 from femopt.runtime.wording import flag
 
 Program = Callable[[Sequence[str]], int]
@@ -68,7 +68,8 @@ class Worker:
     def _started(self) -> tuple[BaseProcess, Connection]:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(self.program, theirs), daemon=True)
+        memory = memory_limit() / ranks_on_this_machine()
+        process = context.Process(target=_serve, args=(self.program, theirs, memory), daemon=True)
         process.start()
         theirs.close()
         return process, ours
@@ -82,7 +83,9 @@ def _death(code: int) -> str:
     return f"ended with status {code}; see its log"
 
 
-def _serve(program: Program, connection: Connection) -> None:
+def _serve(program: Program, connection: Connection, memory: float) -> None:
+    """`memory` is this worker's part of the machine's, in bytes."""
+    os.environ["FEMOPT_MEMORY_GB"] = str(memory / 1e9)
     for name in [name for name in os.environ if name.startswith(_OF_THE_JOB)]:
         del os.environ[name]
     signal.signal(signal.SIGINT, signal.SIG_IGN)

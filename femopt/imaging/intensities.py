@@ -87,6 +87,19 @@ def background(image: Image) -> Array:
     return np.array([levels(frames[..., n]).background for n in range(frames.shape[-1])])
 
 
+def stated_background(image: Image) -> Array:
+    """The same, but 0 for a positive quantity that has not leveled off at its edge, like a dose."""
+    frames, found = image.array.reshape(*image.grid.shape, -1), background(image)
+    for n, frame in enumerate(np.moveaxis(frames, -1, 0)):
+        if not (frame.min() >= 0 and 0 < found[n] < frame.max() / 2) or _plateaus(frame):
+            continue
+        low, high = np.percentile(_border(frame), [10, 50])
+        noise = np.median(np.abs(np.diff(_border(frame), 3))) / 3
+        if high - low > max(0.1 * found[n], 3 * noise):
+            found[n] = 0
+    return found
+
+
 def background_label(labels: Image) -> int:
     """0, unless it does not occur and another label surrounds the rest."""
     value, fraction = next(iter(_plateaus(first_frame(labels)).items()), (0, 0.0))

@@ -39,9 +39,11 @@ def read_labels(
         is_whole = np.abs(image.array - rounded).max() <= 1e-3 + rounding
     if parallel.total(int(not is_whole)) if isinstance(image, Slab) else not is_whole:
         raise InputError(f"{image.name}: labels must be whole numbers, not fractions or colors")
-    is_wide = image.array.dtype == np.uint32 and not isinstance(image, Slab)
-    if is_wide and rounded.max() > np.iinfo(np.int32).max:
-        return image
+    may_be_wide = rounded.itemsize >= 4 and not isinstance(image, Slab)
+    if may_be_wide and not -(2**31) <= rounded.min() <= rounded.max() < 2**31:
+        return replace(
+            image, array=rounded.astype(np.int64) if rounded.dtype.kind == "f" else rounded
+        )
     return replace(image, array=rounded.astype(np.int32))
 
 

@@ -237,6 +237,12 @@ def as_stored(image: Image) -> nibabel.Nifti1Image:
     array = image.array.reshape((*shape, 1)[:3] + components if components else shape)
     narrower: dict[str, type] = {"float64": np.float32, "bool": np.uint8, "int64": np.int32}
     narrower["complex128"] = np.complex64
+    if (
+        array.dtype == np.int64
+        and array.size
+        and not -(2**31) <= array.min() <= array.max() < 2**31
+    ):
+        del narrower["int64"]
     stored = nifti(array.astype(narrower.get(array.dtype.name, array.dtype), copy=False), affine)
     if image.interval and components:
         stored.header["pixdim"][4] = image.interval
@@ -246,7 +252,7 @@ def as_stored(image: Image) -> nibabel.Nifti1Image:
 
 def nifti(array: Array, affine: Array) -> nibabel.Nifti1Image:
     """A NIfTI image whose two affines agree, so that every tool places it alike."""
-    image = nibabel.Nifti1Image(array, affine)
+    image = nibabel.Nifti1Image(array, affine, dtype=array.dtype)
     image.set_qform(affine, "scanner")
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,6 +18,7 @@ from femopt.io.headers import (
     millimeters_in,
 )
 from femopt.io.itk import decode_itk
+from femopt.io.segments import flattened
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 
@@ -69,6 +71,8 @@ def decode_nrrd(path: Path) -> Decoded:
     others = [axis for axis in range(array.ndim) if axis not in spatial]
     array = array.transpose(*spatial, *others)
     array = array[:, :, None] if len(spatial) == 2 and others else array
+    if len(others) == 1 and "Segment0_ID" in header:
+        return Decoded(_of_layers(array, header, path), affine)
     if len(others) == 1 and _intent(kinds):
         return Decoded(_as_in_nifti(array, kinds[others[0]], header, affine), affine)
     return Decoded(array, affine, _interval(header, kinds, steps, others))
@@ -86,6 +90,17 @@ def _header(stream: BinaryIO) -> dict[str, Any]:
         for x in lines
     )
     return nrrd.read_header(plain)
+
+
+def _of_layers(layers: Array, header: dict[str, Any], path: Path) -> Array:
+    """Slicer's segments keep their labels, unless two layers use the same one."""
+    count = next(n for n in itertools.count() if f"Segment{n}_ID" not in header)
+    labels = [int(header.get(f"Segment{n}_LabelValue", 1)) for n in range(count)]
+    masks = [
+        layers[..., int(header.get(f"Segment{n}_Layer", n))] == labels[n] for n in range(count)
+    ]
+    names = labels if len({*labels}) == count else range(1, count + 1)
+    return flattened(dict(zip(names, masks, strict=True)), path)
 
 
 def _is_geometry(line: bytes) -> bool:

@@ -12,7 +12,7 @@ import nibabel
 import numpy as np
 
 from femopt.imaging.image import Grid, Image, require_one_space
-from femopt.imaging.intensities import background, background_label
+from femopt.imaging.intensities import background_label, stated_background
 from femopt.imaging.labels import looks_like_labels, read_labels
 from femopt.imaging.tensors import Storage, as_components, as_matrices
 from femopt.imaging.transforms.reorientation import reoriented
@@ -30,6 +30,7 @@ from femopt.io.images import (
     store_image,
 )
 from femopt.io.points.point_lists import POINT_SUFFIXES, read_points
+from femopt.io.transforms.fsl import Ends
 from femopt.meshing.files import (
     MeshSource,
     is_flat,
@@ -117,10 +118,15 @@ def warp_image(
     if space and reorient != "vectors":
         raise InputError("`--space` is for points, meshes and `--reorient vectors`")
     # Images are pulled from where they go, against the way that points travel.
-    chain, source = Chain.of(registration, inverse, frame), image
-    image = read_labels(image, frames=True) if labels else read_real(image)
+    source, image = image, read_labels(image, frames=True) if labels else read_real(image)
+    reference = None if reference is None else read_real(reference)
+    other = reference.grid if reference else None
+    ends = Ends(image.grid, other) if inverse else Ends(other, image.grid)
+    chain = Chain.of(registration, inverse, frame, ends)
     chain.require_space(image)
-    grid = _destination(chain, image, reference, lambda: Chain.of(registration, not inverse, frame))
+    grid = _destination(
+        chain, image, reference, lambda: Chain.of(registration, not inverse, frame, ends)
+    )
     values = math.prod(grid.shape + image.array.shape[image.grid.dim :])
     require_memory(
         f"moving {image.name}",
@@ -146,7 +152,7 @@ def warp_image(
         warn(f"{image.name}: if it holds vectors or tensors, add `--reorient`")
     if not is_color and looks_like_labels(image):
         warn(f"{image.name}: if it holds labels, add `--labels`, or values between them appear")
-    array = pull_back(image, warp, fill=background(image)).array
+    array = _interpolated(image, warp)
     array = (array.T * determinant(warp).array.T).T if chain.densities else array
     return replace(image, array=array, grid=warp.grid)
 
@@ -275,11 +281,10 @@ def warp_file(
 def _destination(
     chain: Chain,
     image: Image,
-    reference: ImageSource | None,
+    reference: Image | None,
     opposite: Callable[[], Chain],
 ) -> Grid:
     if reference is not None:
-        reference = read_real(reference)
         require_one_space(image, reference)
         return reference.grid
     if grid := chain.links[0].grid:
@@ -292,6 +297,18 @@ def _destination(
     if (np.abs(steps) < 0.1 * np.array(image.grid.shape)).all():
         return image.grid
     return image.grid.shifted(np.rint(steps))
+
+
+def _interpolated(image: Image, warp: Image) -> Array:
+    """Among the measured voxels. A result that is nearer to the others is 0, as they read."""
+    fill = stated_background(image)
+    if image.missing is None:
+        return pull_back(image, warp, fill=fill).array
+    weights = pull_back(
+        image.with_array(1 - image.missing.astype(np.float32)), warp, fill=1.0
+    ).array
+    values = pull_back(image, warp, fill=fill).array
+    return np.where(weights >= 0.5, values / np.maximum(weights, 0.5), np.float32(0))
 
 
 def _with_vectors_reoriented(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from os import PathLike
 from pathlib import Path
 
@@ -15,7 +16,9 @@ from femopt.imaging.shifts import SliceShifts
 from femopt.imaging.transforms.inversion import preimages
 from femopt.imaging.transforms.warps import at_rest, followed_by, move_points
 from femopt.io.images import FilePath
-from femopt.io.transforms import affine_for, read_transform
+from femopt.io.transforms.fields import SampledWarp
+from femopt.io.transforms.files import affine_for, read_transform
+from femopt.io.transforms.fsl import Ends
 from femopt.meshing.locating import locate_points
 from femopt.registration.results import result_field, result_summary
 from femopt.results.result import Result
@@ -70,7 +73,7 @@ class _Affine(Link):
 class _Field(Link):
     def __init__(self, warp: Image, name: str) -> None:
         self.warp, self.name, self.dim = warp, name, warp.grid.dim
-        self.grid = self.space = warp.grid
+        self.grid = self.space = None if isinstance(warp, SampledWarp) else warp.grid
 
     def move(self, points: Array) -> Array:
         return move_points(self.warp, points)
@@ -137,7 +140,12 @@ class Chain:
     densities: bool
 
     @staticmethod
-    def of(registrations: Registrations, to_fixed: bool, frame: int | None = None) -> Chain:
+    def of(
+        registrations: Registrations,
+        to_fixed: bool,
+        frame: int | None = None,
+        ends: Ends | None = None,
+    ) -> Chain:
         """Each registration's fixed space is the next one's moving space."""
         given = (
             [registrations]
@@ -152,7 +160,7 @@ class Chain:
                 links.append(_from_warp(source, to_fixed))
                 continue
             if not isinstance(source, Result) and Path(source).is_file():
-                links.append(_from_file(source, to_fixed))
+                links += _from_file(source, to_fixed, ends if ends and len(given) == 1 else Ends())
                 continue
             summary = result_summary(source, ("register", "cardiac"))
             if summary["command"] == "cardiac":
@@ -189,6 +197,13 @@ class Chain:
             warp = link.after(warp)
         return warp
 
+    def as_one(self, grid: Grid) -> Array | Image:
+        """One affine if all links are, or else the warp on a grid."""
+        affines = [link.affine for link in self.links if isinstance(link, _Affine)]
+        return (
+            reduce(np.matmul, affines[::-1]) if len(affines) == len(self.links) else self.warp(grid)
+        )
+
     def move(self, points: Array) -> Array:
         """A 2D chain also takes points in space, and moves them within its plane."""
         if self.dim == 2 and points.shape[-1:] == (3,):
@@ -215,8 +230,10 @@ def _from_warp(warp: Image, inverted: bool) -> Link:
     return (_InvertedField if inverted else _Field)(warp, warp.name)
 
 
-def _from_file(path: FilePath, inverted: bool) -> Link:
-    found = read_transform(path)
-    if isinstance(found, Image):
-        return _from_warp(replace(found, name=str(path)), inverted)
-    return _Affine(np.linalg.inv(found) if inverted else found, str(path))
+def _from_file(path: FilePath, inverted: bool, ends: Ends) -> list[Link]:
+    def link(part: Array | Image) -> Link:
+        if isinstance(part, Image):
+            return _from_warp(replace(part, name=str(path)), inverted)
+        return _Affine(np.linalg.inv(part) if inverted else part, str(path))
+
+    return [*map(link, read_transform(path, ends))][:: -1 if inverted else 1]

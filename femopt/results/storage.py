@@ -16,13 +16,13 @@ from femopt.imaging.transforms.warps import read_vectors
 from femopt.io.images import FilePath, read_image
 from femopt.io.nifti import write_values, write_vectors
 from femopt.io.tables import inert
-from femopt.io.transforms import write_affine
+from femopt.io.transforms.files import write_affine
 from femopt.meshing.series import Series
 from femopt.results.controls import read_controls, write_controls
 from femopt.results.result import FORMAT_VERSION, Result
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
-from femopt.runtime.files import REPORT, SUMMARY
+from femopt.runtime.files import REPORT, SUMMARY, naming
 
 _VECTOR_FIELDS = ("warp", "inverse_warp", "velocity", "itk_warp", "itk_inverse_warp")
 
@@ -31,14 +31,17 @@ def write_data(result: Result, folder: Path) -> None:
     """The images, tables and series. All ranks call this."""
     for name, image in result.images.items():
         write = write_vectors if name in _VECTOR_FIELDS else write_values
-        write(image, folder / f"{name}.nii.gz")
+        with naming(path := folder / f"{name}.nii.gz"):
+            write(image, path)
     write_controls(result.controls, folder)
 
     def write_the_rest() -> None:
         for name, rows in result.tables.items():
-            _write_table(rows, folder / f"{name}.csv")
+            with naming(path := folder / f"{name}.csv"):
+                _write_table(rows, path)
         for name, series in result.series.items():
-            series.write(folder / f"{name}.xdmf")
+            with naming(path := folder / f"{name}.xdmf"):
+                series.write(path)
         options = result.summary.get("options", {})
         aligned = (
             options.get("mass_effect", False) is not False and "t1" in result.summary["inputs"]

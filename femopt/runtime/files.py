@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import fcntl
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
@@ -39,6 +43,36 @@ def check_output(path: str | PathLike[str], force: bool, folder: bool = True) ->
     parallel.on_root(check)
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a result's folder. The system frees it if this one is killed."""
+    held: list[Any] = []
+
+    def lock() -> None:
+        made = [*takewhile(lambda path: not path.exists(), (folder, *folder.parents))]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            held.extend([os.open(folder, os.O_RDONLY), made])
+            fcntl.flock(held[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise InputError(
+                f"{folder}: another run is using it; wait, or choose another place"
+            ) from error
+        except OSError:
+            # Some file systems have no locks, and `check_output` says what else is wrong.
+            pass
+
+    try:
+        parallel.on_root(lock)
+        yield
+    finally:
+        if held:
+            with suppress(OSError):
+                for path in held[1]:
+                    path.rmdir()
+            os.close(held[0])
+
+
 def heavy_data_of(xdmf: Path) -> Path:
     """The HDF5 file beside an XDMF file. XDMF cannot refer to a name that has a colon."""
     plain = xdmf.with_suffix(".h5")
@@ -57,8 +91,24 @@ def scratch_in(folder: Path) -> Iterator[Path]:
     scratch = Path(tempfile.mkdtemp(prefix=".femopt-", dir=folder))
     try:
         yield scratch
+    except OSError as error:
+        # The scratch folder means nothing to a user.
+        if error.filename and Path(str(error.filename)).is_relative_to(scratch):
+            error.filename = str(folder / Path(str(error.filename)).relative_to(scratch))
+        raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Tell an error of the system which file was being written."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise
 
 
 def write_whole(path: Path, write: Callable[[Path], object], force: bool = True) -> None:
@@ -66,7 +116,8 @@ def write_whole(path: Path, write: Callable[[Path], object], force: bool = True)
 
     def publish() -> None:
         with scratch_in(path.parent) as scratch:
-            write(scratch / path.name)
+            with naming(path):
+                write(scratch / path.name)
             files = sorted(scratch.iterdir(), key=lambda file: file.name == path.name)
             for file in () if force else files:
                 _refuse_existing(path.parent / file.name)

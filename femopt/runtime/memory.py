@@ -30,20 +30,34 @@ def memory_limit() -> float:
             return float(chosen) * 1e9
         raise InputError(f"FEMOPT_MEMORY_GB must be a number, not {chosen!r}")
     limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
-    return limit
+    return min([limit, *group_limits(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])
+
+
+def group_limits(root: Path, memberships: Path) -> Iterator[int]:
+    """Of this process's control group, such as a Slurm job's, and of those that hold it."""
+    groups = [Path("/")]
+    with suppress(OSError):
+        lines = (line.split(":", 2) for line in memberships.read_text().splitlines())
+        groups += [Path(path) for _, kinds, path in lines if {"", "memory"} & {*kinds.split(",")}]
+    for group in (str(one).lstrip("/") for own in groups for one in (own, *own.parents)):
+        for file in (
+            root / group / "memory.max",
+            root / "memory" / group / "memory.limit_in_bytes",
+        ):
+            with suppress(OSError, ValueError):
+                yield int(file.read_text())
+
+
+def ranks_on_this_machine() -> int:
+    """Asking MPI would be collective, and one rank alone may call this."""
+    stated = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS")
+    return int(stated or min(parallel.size(), os.cpu_count() or 1))
 
 
 def require_memory(job: str, advice: str, each_rank: float = 0.0, divided: float = 0.0) -> None:
     """Beside the libraries, every rank needs `each_rank` bytes and its part of `divided`."""
-    ranks = parallel.size()
-    # Ranks on this machine. Asking MPI would be collective, and one rank alone may call this.
-    stated = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS")
-    neighbors = int(stated or min(ranks, os.cpu_count() or 1))
-    _estimates.append(_LIBRARIES + each_rank + divided / ranks)
-    needed = neighbors * _estimates[-1]
+    _estimates.append(_LIBRARIES + each_rank + divided / parallel.size())
+    needed = ranks_on_this_machine() * _estimates[-1]
     if needed > memory_limit():
         raise InputError(
             f"{job} needs about {needed / 1e9:.3g} GB of memory, and there are "

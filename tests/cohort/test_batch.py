@@ -1,5 +1,6 @@
 """Whole cohorts, through the command line."""
 
+import json
 import subprocess
 import time
 
@@ -74,6 +75,20 @@ def test_failures_stop_nothing_and_a_second_call_does_what_is_missing(folder):
     assert later["absent"]["verdict"] == "doubtful"
     assert "before noise.nii changed" in later["b"]["reason"]
     assert load(folder / "out").summary["quality"]["done_before"] == 2
+
+
+@pytest.mark.slow
+def test_a_case_counts_as_done_exactly_if_its_result_is_whole(folder):
+    (folder / "cases.csv").write_text("case,moving,beta\na,my moving.nii,1e-2\n")
+    batch(folder)
+    # As a batch leaves it that is killed just after the result was written.
+    record, warp = folder / "out/logs/a.json", folder / "out/cases/a/warp.nii.gz"
+    kept = {k: v for k, v in json.loads(record.read_text()).items() if k != "seconds"}
+    record.write_text(json.dumps(kept | {"done": False}))
+    written = warp.stat().st_mtime_ns
+    assert (batch(folder)[1]["a"]["verdict"], warp.stat().st_mtime_ns) == ("good", written)
+    warp.unlink()
+    assert (batch(folder)[1]["a"]["verdict"], warp.exists()) == ("good", True)
 
 
 @pytest.mark.slow

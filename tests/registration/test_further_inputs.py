@@ -18,7 +18,7 @@ from femopt import (
     write_image,
 )
 from femopt.imaging.image import transform
-from femopt.io.transforms import read_transform
+from femopt.io.transforms.files import read_transform
 from femopt.registration.preprocessing.scaling import label_codes
 
 BACKENDS = ["fem", "spectral"]

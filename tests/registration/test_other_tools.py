@@ -18,7 +18,7 @@ from femopt import Mesh, RegistrationOptions, read_image, read_mesh, register, s
 from femopt.cli.main import main
 from femopt.imaging.image import Grid
 from femopt.io.points.point_lists import read_points
-from femopt.io.transforms import write_affine
+from femopt.io.transforms.files import write_affine
 from femopt.meshing.series import Series
 
 LPS, SHIFT = np.array([-1, -1, 1]), np.array([3.0, -5, 2])

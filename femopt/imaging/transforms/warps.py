@@ -15,6 +15,7 @@ from femopt.runtime.errors import InputError
 
 # In voxels: what lies farther from a point no longer changes a spline's value there.
 SPLINE_REACH = 12
+_EXACT_IN_FLOATS = 2**53
 
 
 def read_vectors(path: FilePath) -> Image:
@@ -67,6 +68,22 @@ def pull_back(
 ) -> Image:
     """image(x + u(x)) on the warp's grid. Outside the image `fill`, or its edge's values."""
     dim, shape = warp.grid.dim, warp.grid.shape
+    if (
+        nearest
+        and image.array.dtype in (np.int64, np.uint64)
+        and image.array.max() >= _EXACT_IN_FLOATS
+    ):
+        labels, numbers = np.unique(
+            np.append(image.array, image.array.dtype.type(fill)), return_inverse=True
+        )
+        moved = pull_back(
+            image.with_array(numbers[:-1].reshape(image.array.shape)),
+            warp,
+            True,
+            extend,
+            numbers[-1],
+        )
+        return moved.with_array(labels[moved.array])
     to_index = np.linalg.inv(image.affine)
     placement, linear = np.zeros((3, 4)), np.zeros((3, dim))
     placement[:dim, [*range(dim), 3]] = (to_index @ warp.affine)[:dim]

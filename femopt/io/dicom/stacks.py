@@ -60,6 +60,7 @@ class Picture:
     order: tuple[float, ...]
     description: str
     is_placed_otherwise: bool
+    is_dose: bool = False
 
     @property
     def normal(self) -> Array:
@@ -157,6 +158,8 @@ def _pictures(file: Path, seen: set[str]) -> Iterator[Picture]:
             seen.add(name)
             frames = stored_pixels(data, file).reshape(count, data.Rows, data.Columns)
             pictures = list(map(_picture, frames, groups, range(count)))
+            if data.get("Modality") == "RTDOSE":
+                pictures = _as_dose(pictures, data)
             if "MOSAIC" in data.get("ImageType", ()):
                 whole = pictures[0]
                 tiles = mosaic_tiles(data, whole.pixels)
@@ -164,6 +167,24 @@ def _pictures(file: Path, seen: set[str]) -> Iterator[Picture]:
     except Exception as error:  # Each decoder has its own errors for a damaged file.
         raise InputError(f"{file}: cannot be read as DICOM ({reason(error)})") from error
     yield from pictures
+
+
+def _as_dose(pictures: list[Picture], data: Any) -> list[Picture]:
+    """In grays. The planes' offsets count from the first, whether that is 0 or its position."""
+    offsets = np.ravel(data.get("GridFrameOffsetVector") or 0).astype(float)
+    scale, changed = np.float32(data.get("DoseGridScaling") or 1), []
+    for picture, offset in zip(pictures, offsets - offsets[0], strict=True):
+        origin = picture.origin + offset * picture.normal
+        changed.append(
+            replace(
+                picture,
+                pixels=scale * picture.pixels,
+                origin=origin,
+                is_placed_otherwise=False,
+                is_dose=True,
+            )
+        )
+    return changed
 
 
 def _picture(pixels: Array, groups: list[Any], number: int) -> Picture:
@@ -176,6 +197,9 @@ def _picture(pixels: Array, groups: list[Any], number: int) -> Picture:
     counters = "TemporalPositionIndex", "TemporalPositionIdentifier", "InstanceNumber"
     moment = moment_of(groups)
     numbers = [float(attribute(groups, name, 0)) for name in counters]
+    if attribute(groups, "Modality") == "PT":
+        # A PET scanner may count its pictures in any order, but states each frame's time.
+        numbers = [moment or 0, *numbers]
     return Picture(
         pixels.T.astype(np.float32) * float(slope) + float(offset),
         np.array(attribute(groups, "ImagePositionPatient"), float) * LPS_TO_RAS,

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from femopt.io.dicom.stacks import Picture, read_cines, read_pictures
+from femopt.io.dicom.segmentations import decode_segmentation, decode_structures
+from femopt.io.dicom.stacks import Picture, is_dicom, read_cines, read_pictures
 from femopt.io.headers import Decoded
 from femopt.io.itk import decode_itk, decode_itk_series
 from femopt.io.pictures import as_gray
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import warn
+from femopt.runtime.progress import note, warn
 
-# Of the step between slices: how far apart one place's pictures may be, and uneven the steps.
+# Of the step between slices: how far apart one place's pictures may be, and how far a slice
+# from its place on an even lattice.
 _SAME_PLACE, _UNEVEN = 0.02, 0.05
 # An ultrasound region's code for centimeters.
 _CM = 3
@@ -24,11 +28,13 @@ _CM = 3
 
 def decode_dicom(path: Path) -> Decoded:
     """A folder's own series; of a scanner's whole export, the cine."""
+    if labels := _labels(path):
+        return labels
     pictures = read_pictures(path, deep=False)
     if _count_series(pictures) != 1 and path.is_dir():
         pictures = read_pictures(path)
     series = _count_series(pictures)
-    # A dose or a scintigram places its frames by attributes of its own, which ITK knows.
+    # A scintigram places its frames by attributes of its own, which ITK knows.
     if not pictures or (series == 1 and pictures[0].is_placed_otherwise):
         return decode_itk_series(path) if path.is_dir() else _unplaced(path)
     repeats = len({tuple(picture.origin.round(1)) for picture in pictures}) < len(pictures)
@@ -43,6 +49,21 @@ def decode_dicom(path: Path) -> Decoded:
     if series > 1:
         raise InputError(f"{path}: a folder must hold one DICOM series, and this holds {series}")
     return _volume(_parallel(pictures, path), path)
+
+
+def _labels(path: Path) -> Decoded | None:
+    """Of a file that is a segmentation or a structure set, or of a folder with only that."""
+    import pydicom
+
+    files = [*islice(filter(is_dicom, path.iterdir()), 2)] if path.is_dir() else [path]
+    if len(files) != 1 or files[0].is_dir():
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        data = pydicom.dcmread(files[0], force=True, defer_size=1024)
+        decode = {"SEG": decode_segmentation, "RTSTRUCT": decode_structures}.get(
+            data.get("Modality")
+        )
+        return decode(data, files[0]) if decode else None
 
 
 def _count_series(pictures: list[Picture]) -> int:
@@ -99,16 +120,41 @@ def _volume(pictures: list[Picture], path: Path) -> Decoded:
     firsts = np.flatnonzero(gaps > _SAME_PLACE * gaps.max(initial=model.thickness)) + 1
     ends = zip([0, *firsts], [*firsts, len(pictures)], strict=True)
     places = [sorted(pictures[a:b], key=lambda picture: picture.order) for a, b in ends]
-    steps = np.diff([place[0].origin for place in places], axis=0)
-    # The mean step also carries a tilted gantry's shear.
-    step = steps.mean(axis=0) if len(steps) else model.thickness * model.normal
-    is_uneven = np.abs(steps - step).max(initial=0) >= _UNEVEN * np.linalg.norm(step)
-    if is_uneven or len({len(place) for place in places}) > 1:
+    origins = np.array([place[0].origin for place in places])
+    heights = (origins - origins[0]) @ model.normal
+    gaps = np.diff(heights)
+    # A change of thickness leaves one side's steps long; a missing slice, neither side's.
+    beside = np.maximum(np.append(gaps[1:], 0), np.append(0, gaps[:-1]))[: len(gaps)]
+    if (len(gaps) > 1 and (gaps > 1.8 * beside).any() and not model.is_dose) or len(
+        {len(place) for place in places}
+    ) > 1:
         raise InputError(f"{path}: the slices are not evenly spaced; is one missing?")
-    affine = np.eye(4)
-    affine[:3] = np.transpose([*model.edges, step, places[0][0].origin])
     array = np.array([[picture.pixels for picture in place] for place in places])
+    if len(gaps) and np.abs(heights / gaps.mean() - range(len(heights))).max() >= _UNEVEN:
+        array = _evenly_spaced(array, heights)
+        note(f"{path}: its slices are unevenly spaced, and are interpolated to even steps")
+    # The mean step also carries a tilted gantry's shear.
+    step = (
+        (origins[-1] - origins[0]) / (len(array) - 1)
+        if len(gaps)
+        else model.thickness * model.normal
+    )
+    along = origins[0] + np.outer(heights, step) / (step @ model.normal)
+    if np.abs(origins - along).max() > np.linalg.norm(model.edges, axis=1).min() / 2:
+        raise InputError(f"{path}: its slices are shifted against each other")
+    affine = np.eye(4)
+    affine[:3] = np.transpose([*model.edges, step, origins[0]])
     return Decoded(_whole_if_so(array).transpose(2, 3, 0, 1), affine, _interval(places[0]))
+
+
+def _evenly_spaced(slices: Array, heights: Array) -> Array:
+    """At about the thinner steps, by linear interpolation."""
+    count = round(heights[-1] / np.quantile(np.diff(heights), 0.1, method="lower"))
+    places = np.interp(np.linspace(0, heights[-1], count + 1), heights, range(len(heights)))
+    fraction = (places % 1).astype(np.float32).reshape(-1, 1, 1, 1)
+    return (1 - fraction) * slices[places.astype(int)] + fraction * slices[
+        np.ceil(places).astype(int)
+    ]
 
 
 def _interval(frames: list[Picture]) -> float | None:

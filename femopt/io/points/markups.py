@@ -17,14 +17,15 @@ from femopt.runtime.progress import warn
 
 
 def read_markups(path: Path, text: str, space: str | None) -> PointList:
-    placed, factors, frames = [], [], []
+    placed, factors, frames, is_placed = [], [], [], list[bool]()
     try:
         document = json.loads(text)
         for markup in document["markups"]:
             system = settled(path, SYSTEMS[markup.get("coordinateSystem", "LPS").lower()], space)
             unit = markup.get("coordinateUnits", "mm")
             size = millimeters_in(unit if isinstance(unit, str) else unit[0])
-            own = [point for point in markup.get("controlPoints", ()) if point.get("position")]
+            own = [point for point in markup.get("controlPoints", ()) if _is_placed(point)]
+            is_placed += map(_is_placed, markup.get("controlPoints", ()))
             placed += own
             frames += [(markup, _middle(markup))] if own and "center" in markup else []
             factors += [signs(system, 3) * size] * len(own)
@@ -45,11 +46,18 @@ def read_markups(path: Path, text: str, space: str | None) -> PointList:
             warn(f"{path}: a plane or a box moves with its points, but is not turned or resized")
         target.write_text(json.dumps(document, indent=4, ensure_ascii=False), encoding="utf-8")
 
-    return PointList(points, write, system)
+    return PointList(points, write, system, np.array(is_placed))
+
+
+def _is_placed(point: dict[str, Any]) -> bool:
+    return bool(point.get("position")) and point.get("positionStatus") not in (
+        "missing",
+        "undefined",
+    )
 
 
 def _middle(markup: dict[str, Any]) -> Array:
-    return np.mean([p["position"] for p in markup["controlPoints"] if p.get("position")], axis=0)
+    return np.mean([p["position"] for p in markup["controlPoints"] if _is_placed(p)], axis=0)
 
 
 def _shift_frame(markup: dict[str, Any], shift: Array) -> None:

@@ -17,12 +17,14 @@ SYSTEMS = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps"}
 class PointList:
     """World (RAS) millimeters. `write` puts other points into a file that is else the same.
 
-    `stated` is the file's own coordinate system, if it tells.
+    `stated` is the file's own coordinate system, if it tells. Where its list also has landmarks
+    that were skipped, `is_placed` says which of all are the points.
     """
 
     points: Array
     write: Callable[[Array, Path], None]
     stated: str | None
+    is_placed: Array | None = None
 
 
 def require_kind(source: Path, target: Path) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from femopt.imaging.image import Grid, Image
 from femopt.imaging.slabs import Slab
 from femopt.imaging.transforms.warps import plus_affine
+from femopt.io import nrrd
 from femopt.io.images import ImageSource
 from femopt.io.itk import placement
 from femopt.io.neuroimaging import may_differ_for_itk
@@ -27,8 +28,8 @@ def itk_warps(fixed: ImageSource, moving: ImageSource, images: dict[str, Slab]) 
     if all(np.array_equal(frame, np.eye(len(frame))) for frame in frames):
         return {}
     warn(
-        "ITK and ANTs place an input by its qform, or without its shear; with them, use "
-        "itk_warp.nii.gz and itk_inverse_warp.nii.gz, and not the other warps or an affine.tfm"
+        "ITK and ANTs place an input by its qform, or without its shear or its unit; with them, "
+        "use itk_warp.nii.gz and itk_inverse_warp.nii.gz, and not the other warps or an affine.tfm"
     )
     return {
         "itk_warp": _between(warp, *frames),
@@ -41,9 +42,13 @@ def _to_itk(source: ImageSource, grid: Grid) -> Array:
     same = np.eye(grid.dim + 1)
     if grid.dim < 3 or not isinstance(source, str | PathLike):
         return same
-    if not may_differ_for_itk(Path(source)):
+    # ITK ignores the units of an NRRD file.
+    is_nrrd = Path(source).suffix.lower() in nrrd.SUFFIXES
+    if not (is_nrrd or may_differ_for_itk(Path(source))):
         return same
     if (affine := placement(Path(source))) is None:
+        if is_nrrd:
+            return same
         warn(f"{source}: ITK and ANTs cannot open it, and may not open warps on its sheared grid")
         return same
     gap = np.abs(Grid(grid.shape, affine).corners() - grid.corners()).max() / grid.spacing.min()

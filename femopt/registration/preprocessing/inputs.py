@@ -16,8 +16,11 @@ from femopt.imaging.large import coarse_level, read_in_slabs, thinned
 from femopt.imaging.masks import fraction_on, marked, mask_on, widened
 from femopt.imaging.slabs import Slab, whole_grid
 from femopt.io.images import FilePath, ImageSource, read_image, require_scalar
-from femopt.io.transforms import affine_for, read_transform
+from femopt.io.transforms.fields import SampledWarp
+from femopt.io.transforms.files import affine_for, read_transform
+from femopt.io.transforms.fsl import Ends
 from femopt.optimize.objective import Penalty, require_penalty
+from femopt.registration.chains import Chain
 from femopt.registration.options import RegistrationOptions
 from femopt.registration.preprocessing.landmarks import Landmarks, PointSource, read_landmarks
 from femopt.registration.results import result_field, result_summary
@@ -77,7 +80,7 @@ def read_inputs(
         if options.affine_only:
             raise InputError("penalty is on the velocity, which `--affine-only` does not have")
     images = read_in_slabs(fixed), read_in_slabs(moving)
-    start = None if initial is None else _initial(initial, images[0], options)
+    start = None if initial is None else _initial(initial, images[0], images[1], options)
     read = read_in_slabs
     if isinstance(start, Image) or not in_slabs:
         # These go on from resampled images, for which every rank needs all.
@@ -187,7 +190,9 @@ def _known(
     return known
 
 
-def _initial(source: InitialSource, fixed: Image, options: RegistrationOptions) -> Array | Image:
+def _initial(
+    source: InitialSource, fixed: Image, moving: Image, options: RegistrationOptions
+) -> Array | Image:
     name = str(source) if isinstance(source, str | PathLike) else "the initial transform"
     found: Array | Image
     if isinstance(source, Result) or (isinstance(source, str | PathLike) and Path(source).is_dir()):
@@ -198,7 +203,12 @@ def _initial(source: InitialSource, fixed: Image, options: RegistrationOptions) 
             else result_field(source, "warp")
         )
     elif isinstance(source, str | PathLike):
-        found = read_transform(source)
+        ends = Ends(whole_grid(fixed), whole_grid(moving))
+        found, *further = read_transform(source, ends)
+        if further or isinstance(found, SampledWarp):
+            chain = Chain.of(source, False, None, ends)
+            chain.require_space(fixed)
+            found = chain.as_one(whole_grid(fixed))
     else:
         found = source if isinstance(source, Image) else np.asarray(source, float)
     if isinstance(found, Image):

@@ -15,6 +15,7 @@ from femopt.io.points.point_lists import read_points
 from femopt.io.points.shared import PointList
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
+from femopt.runtime.progress import note
 
 PointSource = Array | FilePath
 
@@ -56,6 +57,16 @@ def read_landmarks(
         for source, image in zip(sources, images, strict=True)
     ]
     fixed, moving = map(_points, lists, names, images, [space] * 2)
+    placed = [getattr(table, "is_placed", None) for table in lists]
+    first, second = (
+        np.ones(len(p), bool) if m is None else m
+        for m, p in zip(placed, (fixed, moving), strict=True)
+    )
+    if len(first) == len(second) and not (first & second).all():
+        fixed, moving = fixed[second[first]], moving[first[second]]
+        if not len(fixed):
+            raise InputError(f"no landmark is placed in both {names[0]} and {names[1]}")
+        note(f"{np.sum(~(first & second))} pairs of landmarks are left out, since one was skipped")
     if len(fixed) != len(moving):
         raise InputError(
             f"{names[0]} has {len(fixed)} landmarks but {names[1]} has {len(moving)}; they are "

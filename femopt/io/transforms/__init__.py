@@ -1,0 +1,1 @@
+"""The transform files of ITK and of other tools."""
