@@ -129,3 +129,17 @@ def test_own_models_agree_with_plain_firedrake(model):
     text = output("own_models.py", "--models", model, "--sizes", 20, "--steps", 4, "--repeats", 0)
     ours, plain = (figures(text, f"{model} {tool}")["objective"] for tool in ("femopt", "plain"))
     assert ours == pytest.approx(plain, rel=1e-6)
+
+
+def test_rats_beside_a_margin(tmp_path):
+    (folder := tmp_path / "rat").mkdir()
+    for name, radius in {"brain": 19, "day00": 5, "day02": 7, "day04": 9, "day06": 11}.items():
+        disk = picture(lambda x, y, r=radius: 0.6 * (np.hypot(x, y) < r), (41, 41))
+        write_image(disk, folder / f"{name}.nii.gz")
+    _, dice, _, of_margin, _ = output("rats.py", tmp_path).splitlines()[-1].split()
+    assert min(float(dice), float(of_margin)) > 0.9
+
+
+def test_a_treated_patient():
+    text = output("treated.py", "coverage", "--cases", 1, "--first", 3)
+    assert float(re.search(r"radiosensitivity: .* median error ([\d.]+)%", text)[1]) < 5
