@@ -19,6 +19,7 @@ from femopt.migration import version1
 from femopt.optimize.objective import Penalty
 from femopt.optimize.options import SolverOptions
 from femopt.registration.initialization.start import Start
+from femopt.registration.model.cross_validation import cross_validated
 from femopt.registration.model.misfit import channel_count
 from femopt.registration.model.multilevel import MultilevelSolve
 from femopt.registration.model.stages import plan, resolve_derivatives
@@ -161,6 +162,8 @@ def _register(
         with run.clock.stage("alignment"):
             pair = replace(steps.pair(start, options), penalty=inputs.penalty)
         solver = resolve_derivatives(options, solver)
+        with run.clock.stage("solve"):
+            options = cross_validated(pair, start.motion, options, solver)
         images, figures, sections, nodes = _deform(inputs, start, pair, options, solver, run)
         del pair
     with run.clock.stage("maps"):
@@ -228,6 +231,8 @@ def _deform(
     figures = {"folded_before_repair": folds, "transported_jacobian_range": transported.tolist()}
     parameters = {
         "beta": beta,
+        "divergence": float(options.divergence_weight),
+        "window": stages[-1].window if "lcc" in start.distances else None,
         "affine": pair.alignment.tolist(),
         "distance": ", ".join(start.distances),
         "derivatives": solver.derivatives,

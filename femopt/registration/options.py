@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from femopt.optimize.options import SolverOptions
 from femopt.runtime.errors import InputError
-from femopt.runtime.options import Options, option, refuse_lacking
+from femopt.runtime.options import Options, Unset, option, refuse_lacking
 
 _WITH_DIVERGENCE = ("h1-div", "sliding")
 
@@ -59,11 +59,13 @@ class RegistrationOptions(Options):
     )
     beta: float | None = option(
         None,
-        help="stiffness; higher gives a smoother map (default: from the distance and voxels)",
+        help="stiffness; higher gives a smoother map (default: chosen from the images)",
         above=0,
     )
     divergence: float = option(
-        2.0, help="weight of the penalty on div v in h1-div and sliding, relative to β", least=0
+        Unset(2.0),
+        help="weight of the penalty on div v in h1-div and sliding, relative to β",
+        least=0,
     )
     jacobian_bounds: tuple[float, ...] = option(
         (),

@@ -13,7 +13,7 @@ import json
 import shutil
 import uuid
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
@@ -89,6 +89,31 @@ def recalled(name: str, choice: T) -> T:
     journal.recalled[name] += 1
     key = f"{journal.runs}/{name}/{journal.recalled[name]}"
     return journal.state.setdefault("choices", {}).setdefault(key, choice)
+
+
+def chosen_once(name: str, choose: Callable[[], T], earlier: T) -> T:
+    """Like `recalled`, for a costly choice whose own solves keep no checkpoint.
+
+    A run that began under a release without this choice goes on with `earlier`.
+    """
+    if (journal := active_journal()) is None:
+        return choose()
+    key = f"{journal.runs}/{name}/{journal.recalled[name] + 1}"
+    has_begun = any(solve.startswith(f"{journal.runs}/") for solve in journal.state["solves"])
+    if has_begun or key in journal.state.get("choices", {}):
+        return recalled(name, earlier)
+    with without_checkpoint():
+        choice = choose()
+    return recalled(name, choice)
+
+
+@contextmanager
+def without_checkpoint() -> Iterator[None]:
+    earlier = _active.set(None)
+    try:
+        yield
+    finally:
+        _active.reset(earlier)
 
 
 class Journal:

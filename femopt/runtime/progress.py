@@ -70,6 +70,20 @@ def without_warnings() -> Iterator[None]:
         _unheard.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For solves within a larger one, whose stages and steps would flood the log."""
+
+    def is_warning(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    log.addFilter(is_warning)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_warning)
+
+
 def warnings_from_now() -> Callable[[], list[str]]:
     """A function that gives the warnings since this call, each once."""
     first = len(_warnings)

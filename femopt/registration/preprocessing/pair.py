@@ -43,6 +43,7 @@ class Pair:
     In box coordinates are the `landmarks`, the `partial` scans that lack data somewhere, fixed
     and moving, and `guess`, a velocity to start from. If that has found large motion,
     `guess_detail` is the width in mm that a first stage has to resolve. `penalty` is the user's.
+    `held_out` is the width of the blocks that cross-validation leaves out, if any.
     """
 
     channels: Sequence[Channel]
@@ -55,6 +56,7 @@ class Pair:
     guess_detail: float = math.inf
     penalty: Penalty | None = None
     least_window: float = 3.0
+    held_out: float = 0.0
 
     @staticmethod
     def prepare(start: Start, options: RegistrationOptions, cubic: bool = True) -> Pair:
@@ -110,14 +112,23 @@ class Pair:
     def counted(self, voxels: Box, velocity: Velocity | None) -> Array | None:
         """This rank's own voxels for which both scans have data, after the velocity's flow."""
         fixed, moving = self.partial
-        if not (fixed or moving):
+        if not (fixed or moving or self.held_out):
             return None
         grid = voxels.grid(local_range(voxels.shape[0]))
         counted = fixed.known_at(at_rest(grid)) if fixed else np.ones(grid.shape, bool)
+        if self.held_out:
+            counted &= ~self.held_out_blocks(voxels)
         if moving and velocity:
             flowed = velocity.displacement(grid, np.eye(voxels.dim), forward=False)
             return counted & moving.known_at(Image(flowed, grid))
         return counted & moving.known_at(at_rest(grid)) if moving else counted
+
+    def held_out_blocks(self, voxels: Box) -> Array:
+        """A quarter of this rank's own voxels, in blocks that share no face."""
+        first, *others = (axis // self.held_out % 2 for axis in np.ix_(*voxels.own_axes()))
+        if voxels.dim == 2:
+            return (first == 1) & (others[0] == 1)
+        return (first == others[0]) & (first == others[1])
 
     def warp(self, velocity: Velocity, grid: Grid) -> Image:
         """The map's displacement, from the fixed world to the moving one."""

@@ -1,0 +1,105 @@
+"""Choosing the regularization's weight by the distance on voxels that the optimizer did not see."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from femopt.imaging.distribution import local_range
+from femopt.optimize.options import SolverOptions
+from femopt.registration.initialization.search import Motion
+from femopt.registration.model.misfit import stage_distances
+from femopt.registration.model.multilevel import MultilevelSolve
+from femopt.registration.model.stages import Stage, plan
+from femopt.registration.options import RegistrationOptions
+from femopt.registration.preprocessing.pair import Pair
+from femopt.results.checkpoint import chosen_once
+from femopt.runtime.options import Unset
+from femopt.runtime.progress import begin, log, silenced
+
+_STEP = 10
+# A more flexible map has to lower the held-out distance by this factor.
+_LEAST_GAIN = 1.05
+# In the voxels of the stage that is scored. A block must be wider than a window.
+_BLOCK, _MOST_VOXELS = 12, 2**17
+# In the search's voxels.
+_EVIDENT_MOTION, _CONFIDENT = 0.5, 0.8
+
+
+def cross_validated(
+    pair: Pair, motion: Motion, options: RegistrationOptions, solver: SolverOptions
+) -> RegistrationOptions:
+    """The options, with a β of 10 or 100 times the usual one where the images support no less."""
+    if not _is_open(pair, options) or _is_evident(motion):
+        return options
+    factor = chosen_once("stiffening", lambda: _best_factor(pair, options, solver), earlier=1)
+    return _stiffened(pair, options, factor)
+
+
+def _is_open(pair: Pair, options: RegistrationOptions) -> bool:
+    """Whether β is ours to choose, and local features alone drive the map."""
+    is_given = options.beta or options.jacobian_bounds or pair.penalty or pair.landmarks
+    is_local = all(channel.distance in ("lcc", "mind") for channel in pair.channels)
+    return is_local and not is_given and options.order == 1 and not options.mass_preserving
+
+
+def _is_evident(motion: Motion) -> bool:
+    """Whether the search's two directions agree that most of the object has moved.
+
+    Structures leave a slice's plane, so there nearly all blocks have to agree.
+    """
+    lengths = np.linalg.norm(motion.forward.array[motion.trusted], axis=-1) / motion.step
+    is_sure = motion.forward.grid.dim == 3 or motion.trusted_fraction > _CONFIDENT
+    return is_sure and lengths.size > 0 and bool(np.median(lengths) > _EVIDENT_MOTION)
+
+
+def _stiffened(pair: Pair, options: RegistrationOptions, factor: int) -> RegistrationOptions:
+    """The window grows as the map's smoothing length does, and changes of volume cost as before."""
+    if factor == 1:
+        return options
+    usual, is_unsaid = plan(pair, options)[-1], isinstance(options.divergence, Unset)
+    return replace(
+        options,
+        beta=usual.beta * factor,
+        window=options.window or usual.window * math.sqrt(factor),
+        divergence=options.divergence / (factor if is_unsaid else 1),
+    )
+
+
+def _best_factor(pair: Pair, options: RegistrationOptions, solver: SolverOptions) -> int:
+    is_traced = options.backend == "fem" and solver.derivatives == "approximate"
+    stages = plan(pair, options, is_traced)
+    count = max(sum(math.prod(s.voxels.shape) <= _MOST_VOXELS for s in stages[:-1]), 1)
+    scored = stages[count - 1]
+    width = _BLOCK * float(scored.voxels.spacing.min())
+    if np.median(pair.box.lengths) < 3 * width:
+        return 1
+    begin("Choosing β on held-out voxels")
+
+    def score(factor: int) -> float:
+        multilevel = MultilevelSolve(
+            replace(pair, held_out=width), _stiffened(pair, options, factor), solver
+        )
+        with silenced():
+            multilevel.through(plan(pair, multilevel.options, is_traced)[:count])
+        distance = _held_out_distance(multilevel, scored)
+        log.info(f"  β {scored.beta * factor:.3g}: held-out distance {distance:.5g}")
+        return distance
+
+    usual, stiff = score(1), score(_STEP)
+    if not stiff < _LEAST_GAIN * usual:
+        return 1
+    return _STEP**2 if stiff < usual and score(_STEP**2) < _LEAST_GAIN * stiff else _STEP
+
+
+def _held_out_distance(multilevel: MultilevelSolve, stage: Stage) -> float:
+    """In the windows of the usual stage, so that all candidates are measured alike."""
+    pair, voxels, fitted = multilevel.pair, stage.voxels, multilevel.problem.flow.terms
+    known = replace(pair, held_out=0.0).counted(voxels, None)
+    counted = pair.held_out_blocks(voxels) & (True if known is None else known)
+    terms = stage_distances(pair, voxels, stage.smoothing, stage.window, counted)
+    own, first = local_range(voxels.shape[0]), fitted.planes.start
+    images = (part.image[own.start - first : own.stop - first] for part in fitted.distances)
+    return terms.value(np.stack([voxels.planes(image, terms.planes) for image in images]))
