@@ -15,6 +15,7 @@ LAYERS = [
     {"cli"},
     {"studies", "cohort"},
     {"report"},
+    {"population"},
     {"api"},
     {"migration"},
     {"tumor", "cardiac"},

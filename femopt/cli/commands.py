@@ -57,7 +57,7 @@ def demo(arguments: Namespace) -> None:
     for folder in folders.values():
         check_output(folder, arguments.force)
     for name, arguments.output in folders.items():
-        _solve_and_save(arguments, partial(demos[name], arguments.quick))
+        solve_and_save(arguments, partial(demos[name], arguments.quick))
 
 
 def mesh(arguments: Namespace) -> None:
@@ -99,7 +99,7 @@ def mesh(arguments: Namespace) -> None:
 def simulate(arguments: Namespace) -> None:
     """Grow a tumor from a seed."""
     options = [read_options(arguments, kind) for kind in (Simulation, TumorModel)]
-    _solve_and_save(
+    solve_and_save(
         arguments,
         lambda: femopt.simulate_tumor(
             *options, **_pick(arguments, "wm", "gm", "mesh", "dti", "atlas_t1", "treatment")
@@ -112,7 +112,7 @@ def invert(arguments: Namespace) -> None:
     options = [read_options(arguments, kind) for kind in (Inversion, TumorModel, SolverOptions)]
     inputs = _pick(arguments, "density", "segmentation", "adc", "treatment", "t1")
     inputs |= _pick(arguments, "wm", "gm", "mesh", "dti", "atlas_t1")
-    _solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
+    solve_and_save(arguments, lambda: femopt.invert_tumor(*options, **inputs))
 
 
 def forecast(arguments: Namespace) -> None:
@@ -126,7 +126,7 @@ def forecast(arguments: Namespace) -> None:
         say(as_columns(plans_in_words(result)))
         return result
 
-    _solve_and_save(arguments, solve)
+    solve_and_save(arguments, solve)
 
 
 def score(arguments: Namespace) -> None:
@@ -142,7 +142,7 @@ def score(arguments: Namespace) -> None:
     if arguments.output and Path(arguments.output).resolve() == Path(arguments.fit).resolve():
         raise InputError(f"{arguments.output}: holds the fit; give the scores another folder")
     if arguments.output:
-        _solve_and_save(arguments, solve)
+        solve_and_save(arguments, solve)
     else:
         solve()
 
@@ -154,7 +154,7 @@ def register(arguments: Namespace) -> None:
     options = read_options(arguments, RegistrationOptions), read_options(arguments, SolverOptions)
     masks = _pick(arguments, "exclude", "fixed_mask", "moving_mask")
     further = masks | _pick(arguments, "initial", "channels", "labels", "landmarks")
-    _solve_and_save(
+    solve_and_save(
         arguments, lambda: register_in_slabs(arguments.fixed, arguments.moving, *options, **further)
     )
 
@@ -176,11 +176,18 @@ def apply(arguments: Namespace) -> None:
     warp_file(arguments.registration, source, target, **flags)
 
 
+def convert(arguments: Namespace) -> None:
+    """Write a registration as one file for FSL, FreeSurfer or ITK."""
+    check_output(arguments.output, arguments.force, folder=False)
+    given = _pick(arguments, "to", "fixed", "moving")
+    femopt.convert_transform(arguments.registration, arguments.output, **given)
+
+
 def cardiac(arguments: Namespace) -> None:
     """Track a ventricle through a cine series with an elastic model."""
     options = [read_options(arguments, kind) for kind in (CardiacOptions, SolverOptions)]
     inputs = arguments.cine, arguments.segmentation
-    _solve_and_save(
+    solve_and_save(
         arguments,
         lambda: femopt.track_heart(*inputs, *options, **_pick(arguments, "fibers", "long_axis")),
     )
@@ -213,7 +220,7 @@ def compare(arguments: Namespace) -> None:
     """Compare finite elements with the spectral method and with the paper."""
     from femopt.studies.comparing import compare
 
-    _solve_and_save(
+    solve_and_save(
         arguments, lambda: compare(arguments.study, read_options(arguments, StudyOptions))
     )
 
@@ -222,7 +229,7 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
-def _solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
+def solve_and_save(arguments: Namespace, solve: Callable[[], Any]) -> None:
     with locked(Path(arguments.output)), ExitStack() as context:
         if "resume" in arguments:
             context.enter_context(

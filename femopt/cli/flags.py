@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any, NoReturn, TypeVar
 
+from femopt.optimize.options import SolverOptions
 from femopt.runtime.errors import InputError
 from femopt.runtime.options import Options
 from femopt.runtime.wording import flag
@@ -80,6 +81,11 @@ def add_output(parser: Parser, metavar: str = "DIR", required: bool = True) -> N
             "--ranks", type=int, metavar="N", help="run on N cores, through mpiexec"
         )
     add_loudness(parser)
+
+
+def add_optimizer(parser: Parser) -> None:
+    add_options(parser, "optimizer", SolverOptions)
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
 
 
 def add_loudness(parser: Parser) -> None:

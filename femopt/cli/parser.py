@@ -7,10 +7,17 @@ from typing import Any
 import femopt
 from femopt.cardiac.options import CardiacOptions
 from femopt.cli import commands as jobs
-from femopt.cli.flags import Parser, add_command, add_loudness, add_options, add_output
+from femopt.cli import population
+from femopt.cli.flags import (
+    Parser,
+    add_command,
+    add_loudness,
+    add_optimizer,
+    add_options,
+    add_output,
+)
 from femopt.meshing.domains.selection import PRESETS
 from femopt.meshing.options import MeshOptions
-from femopt.optimize.options import SolverOptions
 from femopt.registration.options import RegistrationOptions
 from femopt.studies.options import STUDIES, StudyOptions
 from femopt.tumor.options import Forecasting, Inversion, Scoring, Simulation, TumorModel
@@ -25,6 +32,12 @@ _MOST_NEEDED = {
     "tumor score": "--day -o",
     "register": "--quality --affine-only --fixed-mask --moving-mask --beta --ranks",
     "apply": "--labels --inverse --reference",
+    "convert": "--fixed --moving",
+    "template": "--voxel-size --rounds --ranks --resume",
+    "fuse": "--voting --ranks --resume",
+    "motion": "--motion --reference-frame --mask --ranks --resume",
+    "morphometry": "--labels",
+    "overlap": "-o",
     "cardiac": "--right-ventricle --ranks",
     "batch": "--command -o --ranks",
     "compare": "--quick",
@@ -121,7 +134,7 @@ def build_parser() -> Parser:
         help="the patient's T1 image without skull, to carry the tissue maps to; or one for each "
         "of --days, to align the visits too",
     )
-    _add_optimizer(command)
+    add_optimizer(command)
 
     command = add_command(tumor_commands, "forecast", jobs.forecast)
     command.add_argument("fit", metavar="DIR", help="the result of femopt tumor invert")
@@ -156,7 +169,7 @@ def build_parser() -> Parser:
     command.add_argument(
         "--initial",
         metavar="TRANSFORM",
-        help="go on from an ITK or ANTs affine, a warp, or an earlier result",
+        help="go on from any tool's affine or warp, or an earlier result",
     )
     pair: dict[str, Any] = {"nargs": 2, "metavar": ("FIXED", "MOVING")}
     command.add_argument(
@@ -169,7 +182,7 @@ def build_parser() -> Parser:
     command.add_argument("--labels", help="label maps to bring together too", **pair)
     command.add_argument("--landmarks", help="point lists, paired row by row, likewise", **pair)
     add_options(command, "registration", RegistrationOptions)
-    _add_optimizer(command)
+    add_optimizer(command)
     add_output(command)
 
     command = add_command(commands, "apply", jobs.apply)
@@ -177,8 +190,8 @@ def build_parser() -> Parser:
         "registration",
         metavar="TRANSFORM",
         nargs="+",
-        help="a result of femopt register, cardiac or tumor --mass-effect, an ITK warp or an "
-        "ITK affine; FILE passes through several in this order",
+        help="a result of femopt register, cardiac or tumor --mass-effect, or a tool's warp "
+        "or affine; FILE passes through several in this order",
     )
     command.add_argument(
         "source", metavar="FILE", help="an image, a list of points, a surface or a mesh"
@@ -222,6 +235,21 @@ def build_parser() -> Parser:
     )
     add_output(command, "OUT")
 
+    command = add_command(commands, "convert", jobs.convert)
+    command.add_argument(
+        "registration", metavar="TRANSFORM", nargs="+", help="one or more, as for femopt apply"
+    )
+    command.add_argument(
+        "--to", choices=("fsl", "freesurfer", "itk"), required=True, help="the tool to read it"
+    )
+    for side in ("fixed", "moving"):
+        command.add_argument(
+            f"--{side}", metavar="IMAGE", help=f"the {side} image (default: that of the result)"
+        )
+    add_output(command, "OUT.{nii.gz,mat,lta,tfm}")
+
+    population.add_commands(commands)
+
     command = add_command(commands, "cardiac", jobs.cardiac)
     command.add_argument(
         "cine",
@@ -234,7 +262,7 @@ def build_parser() -> Parser:
     )
     command.add_argument("--fibers", help="fiber directions in world axes (default: rule-based)")
     add_options(command, "heart", CardiacOptions)
-    _add_optimizer(command)
+    add_optimizer(command)
     add_output(command)
 
     command = add_command(commands, "batch", jobs.batch)
@@ -264,11 +292,6 @@ def build_parser() -> Parser:
     for words, flags in _MOST_NEEDED.items():
         parser.named(words.split()).lead_with(*flags.split())
     return parser
-
-
-def _add_optimizer(parser: Parser) -> None:
-    add_options(parser, "optimizer", SolverOptions)
-    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
 
 
 def _add_tissue(parser: Parser) -> None:

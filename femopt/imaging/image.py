@@ -24,12 +24,14 @@ class Grid:
     """Voxel centers in 2D or 3D: `affine` takes an index to millimeters.
 
     A 2D grid that came from a slice in space remembers that slice's shape and 4x4 affine in
-    `stored`, so that results are written where the input was.
+    `stored`, so that results are written where the input was. `space` is NIfTI's code for what the
+    world is, such as 4 for MNI's.
     """
 
     shape: tuple[int, ...]
     affine: Array
     stored: tuple[tuple[int, ...], Array] | None = None
+    space: int = field(default=1, kw_only=True)
 
     @staticmethod
     def in_space(shape: Sequence[int], affine: Array) -> Grid:
@@ -122,14 +124,14 @@ class Grid:
         ranges = [range(n)[part] for n, part in zip(self.shape, box, strict=True)]
         step = np.diag([*(r.step for r in ranges), 1]).astype(float)
         step[:-1, -1] = [r.start for r in ranges]
-        return Grid(tuple(len(r) for r in ranges), self.affine @ step)
+        return Grid(tuple(len(r) for r in ranges), self.affine @ step, space=self.space)
 
     def divided(self, shape: Array) -> Grid:
         """The same box, cut into another number of voxels."""
         ratios = self.shape / shape
         scaling = np.diag([*ratios, 1.0])
         scaling[:-1, -1] = (ratios - 1) / 2
-        return Grid(tuple(shape.tolist()), self.affine @ scaling)
+        return Grid(tuple(shape.tolist()), self.affine @ scaling, space=self.space)
 
     def shifted(self, steps: Array) -> Grid:
         """Moved by so many voxels along each axis."""

@@ -35,12 +35,13 @@ class Decoded(NamedTuple):
     """Space is on the array's first axes, at most three; components or frames follow.
 
     The array may be a stand-in, which reads only the part that is indexed. `affine` is 4x4, to RAS
-    millimeters, and `interval` the seconds between frames.
+    millimeters, `interval` the seconds between frames, and `space` NIfTI's code for the world.
     """
 
     array: Any
     affine: Array
     interval: float | None = None
+    space: int = 1
 
 
 def millimeters_in(unit: str) -> float | None:

@@ -136,13 +136,13 @@ def from_foreign(item: Any, trust: str | None = None) -> Image:
 def _from_decoded(
     decoded: Decoded, path: Path, part: Callable[[Grid], Sequence[slice] | None]
 ) -> tuple[Image, Grid]:
-    stored, affine, interval = decoded
+    stored, affine, interval, space = decoded
     shape = tuple(map(int, stored.shape))
     if sum(n > 1 for n in shape[:3]) < 2 or 0 in shape:
         raise InputError(f"{path}: shape {shape} is neither a slice nor a volume")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: the header's affine is singular")
-    whole = Grid.in_space(shape[:3], affine)
+    whole = replace(Grid.in_space(shape[:3], affine), space=space)
     box = part(whole)
     grid = whole if box is None else whole.window(box)
     check_size(path, shape, math.prod(grid.shape) / math.prod(whole.shape))
@@ -243,18 +243,22 @@ def as_stored(image: Image) -> nibabel.Nifti1Image:
         and not -(2**31) <= array.min() <= array.max() < 2**31
     ):
         del narrower["int64"]
-    stored = nifti(array.astype(narrower.get(array.dtype.name, array.dtype), copy=False), affine)
+    stored = nifti(
+        array.astype(narrower.get(array.dtype.name, array.dtype), copy=False),
+        affine,
+        image.grid.space,
+    )
     if image.interval and components:
         stored.header["pixdim"][4] = image.interval
         stored.header.set_xyzt_units("mm", "sec")
     return stored
 
 
-def nifti(array: Array, affine: Array) -> nibabel.Nifti1Image:
+def nifti(array: Array, affine: Array, space: int = 1) -> nibabel.Nifti1Image:
     """A NIfTI image whose two affines agree, so that every tool places it alike."""
     image = nibabel.Nifti1Image(array, affine, dtype=array.dtype)
-    image.set_qform(affine, "scanner")
-    image.set_sform(affine, "scanner")
+    image.set_qform(affine, space)
+    image.set_sform(affine, space)
     image.header.set_xyzt_units("mm")
     return image
 

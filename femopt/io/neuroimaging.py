@@ -87,7 +87,8 @@ def decode_opened(stored: Any, path: Path, trust: str | None) -> Decoded:
         check_size(path, stored.shape)
         array = np.stack([np.asanyarray(array)[name] for name in array.dtype.names], axis=-1)
         array = array[:, :, None] if array.ndim == 3 else array
-    return Decoded(array, affine, _interval(stored))
+    space = int(header["sform_code"] or header["qform_code"]) if "sform_code" in header else 1
+    return Decoded(array, affine, _interval(stored), space if 1 <= space <= 5 else 1)
 
 
 def _units(header: Any) -> tuple[str, str]:

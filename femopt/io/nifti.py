@@ -37,7 +37,12 @@ def write_values(image: Image, path: Path) -> None:
     """Write what `write_image` would. All ranks call this, each with the image or its slab."""
     slab = Slab.of(image)
     blank = np.broadcast_to(np.zeros(1, slab.array.dtype), slab.whole.shape + _components(slab))
-    _write(slab, as_stored(Image(blank, slab.whole)), np.ones((), np.int8), path)
+    _write(
+        slab,
+        as_stored(Image(blank, slab.whole, interval=image.interval)),
+        np.ones((), np.int8),
+        path,
+    )
 
 
 def write_vectors(field: Image, path: Path) -> None:
@@ -47,7 +52,9 @@ def write_vectors(field: Image, path: Path) -> None:
     if slab.whole.dim == 2 and not slab.whole.is_planar:
         slab = replace(slab, array=slab.array @ slab.whole.axes_in_space())
     components = (1, *_components(slab))[-2:]
-    stored = nifti(np.broadcast_to(np.float32(0), volume.shape + components), volume.affine)
+    stored = nifti(
+        np.broadcast_to(np.float32(0), volume.shape + components), volume.affine, slab.whole.space
+    )
     stored.header.set_intent("vector")
     _write(slab, stored, coordinates.signs("lps", components[-1]), path)
 

@@ -19,7 +19,7 @@ from femopt.migration import version1
 from femopt.optimize.objective import Penalty
 from femopt.optimize.options import SolverOptions
 from femopt.registration.initialization.start import Start
-from femopt.registration.model.cross_validation import cross_validated
+from femopt.registration.model.cross_validation import chosen_stiffening, stiffened
 from femopt.registration.model.misfit import channel_count
 from femopt.registration.model.multilevel import MultilevelSolve
 from femopt.registration.model.stages import plan, resolve_derivatives
@@ -118,9 +118,13 @@ def register_in_slabs(
     moving: ImageSource,
     options: RegistrationOptions | None = None,
     solver: SolverOptions | None = None,
+    stiffening: int | None = None,
     **further: Any,
 ) -> Result:
-    """The same, with only a slab of each image on a rank, which is all that `save` needs."""
+    """The same, with only a slab of each image on a rank, which is all that `save` needs.
+
+    A `stiffening` takes the place of the one that cross-validation would choose.
+    """
     options, solver, steps = version1.registration(
         options or RegistrationOptions(), solver or SolverOptions()
     )
@@ -128,7 +132,7 @@ def register_in_slabs(
         show("Reading the images")
         inputs = steps.read(fixed, moving, options, **further)
         options.warn_of_all_unused(solver, {name for name in further if further[name] is not None})
-        return _register(inputs, steps, options, solver, run)
+        return _register(inputs, steps, options, solver, run, stiffening)
 
 
 def _register(
@@ -137,6 +141,7 @@ def _register(
     options: RegistrationOptions,
     solver: SolverOptions,
     run: Run,
+    stiffening: int | None,
 ) -> Result:
     sides = inputs.fixed, inputs.moving
     if not options.affine_only:
@@ -163,8 +168,10 @@ def _register(
             pair = replace(steps.pair(start, options), penalty=inputs.penalty)
         solver = resolve_derivatives(options, solver)
         with run.clock.stage("solve"):
-            options = cross_validated(pair, start.motion, options, solver)
+            stiffening = stiffening or chosen_stiffening(pair, start.motion, options, solver)
+        options = stiffened(pair, options, stiffening)
         images, figures, sections, nodes = _deform(inputs, start, pair, options, solver, run)
+        sections["parameters"]["stiffening"] = stiffening
         del pair
     with run.clock.stage("maps"):
         fixed, moving = (side.channels[0] for side in sides)

@@ -15,7 +15,11 @@ from femopt.imaging.image import Grid, Image, require_one_space
 from femopt.imaging.intensities import background_label, stated_background
 from femopt.imaging.labels import looks_like_labels, read_labels
 from femopt.imaging.tensors import Storage, as_components, as_matrices
-from femopt.imaging.transforms.reorientation import reoriented
+from femopt.imaging.transforms.reorientation import (
+    holds_directions,
+    pull_back_directions,
+    reoriented,
+)
 from femopt.imaging.transforms.warps import determinant, lands_in, pull_back
 from femopt.io.arguments import checked
 from femopt.io.coordinates import announce, vector_signs
@@ -321,7 +325,7 @@ def _with_vectors_reoriented(
             f"{image.array.shape}"
         )
     signs = vector_signs(source, image.name, dim, space)
-    moved = pull_back(image, warp)
+    moved = (pull_back_directions if holds_directions(image) else pull_back)(image, warp)
     return moved.with_array(reoriented(moved.array * signs, warp) * signs)
 
 
@@ -336,7 +340,7 @@ def _store(image: Image, intent: str | None, path: Path) -> None:
     if intent == "color":
         colors = np.ascontiguousarray(np.rint(stored.dataobj).clip(0, 255), np.uint8)
         kind = [(letter, np.uint8) for letter in "RGBA"[: colors.shape[-1]]]
-        stored = nifti(colors.view(kind)[..., 0], stored.affine)
+        stored = nifti(colors.view(kind)[..., 0], stored.affine, image.grid.space)
     else:
         stored = nibabel.Nifti1Image(stored.dataobj[:, :, :, None], None, stored.header)
         stored.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())

@@ -17,6 +17,11 @@ def result_summary(
     summary = result.summary if isinstance(result, Result) else read_summary(result)
     if summary["command"].startswith("tumor") and "largest_displacement_mm" in summary["quality"]:
         return summary
+    if summary["command"] in {"template", "motion"} - {*commands}:
+        raise InputError(
+            f"a result of femopt {summary['command']} has many maps; name the file of one, such "
+            "as warp_1.nii.gz or affine_1.tfm"
+        )
     if summary["command"] not in commands:
         raise InputError(
             f"needs the result of femopt {' or '.join(commands)}, or a tumor's with a mass "

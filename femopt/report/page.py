@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from femopt.report import glossary
+from femopt.report import glossary, population
 from femopt.report.figures import Link, Section, Wipe, convergence
 from femopt.report.text import as_text
 from femopt.results.result import Result
@@ -29,7 +29,9 @@ def render(result: Result) -> str:
     summary, parts = result.summary, []
     if result.context:
         # Each command draws in the module that bears its first word.
-        parts = import_module(f"femopt.report.{summary['command'].split()[0]}").sections(result)
+        word = summary["command"].split()[0]
+        module = "population" if word in population.COMMANDS else word
+        parts = import_module(f"femopt.report.{module}").sections(result)
     elif result.controls:
         parts = [
             (name.capitalize(), _TABLES.get(name, ""), rows) for name, rows in result.tables.items()

@@ -80,7 +80,8 @@ def as_text(value: Any) -> str:
 
 def as_columns(rows: list[dict[str, Any]]) -> str:
     """A table for the terminal."""
-    lines = [[name.replace("_", " ") for name in rows[0]]]
-    lines += [[as_text(value) for value in row.values()] for row in rows]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [[name.replace("_", " ") for name in names]]
+    lines += [[as_text(row.get(name)) for name in names] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

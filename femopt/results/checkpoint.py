@@ -205,15 +205,18 @@ class Journal:
             self.folder.mkdir(parents=True, exist_ok=True)
             np.savez(self.folder / names[parallel.rank()], labels=labels, values=controls)
 
-        def commit() -> None:
-            aside = self.index.with_suffix(".part")
-            aside.write_text(json.dumps(self.state))
-            aside.replace(self.index)
-            self._sweep(_files(self.state))
-
         parallel.together(write_part)
         self.state["solves"][key] = {"record": record, "files": names}
-        parallel.on_root(commit)
+        parallel.on_root(self._commit)
+
+    def folder_of_parts(self) -> Path:
+        """For what this run keeps apart from its solves. A run that starts anew has another."""
+        if "parts" not in self.state:
+            self.state["parts"] = parallel.on_root(lambda: f"parts-{uuid.uuid4().hex[:8]}")
+        folder = self.folder / self.state["parts"] / str(self.runs)
+        parallel.on_root(lambda: folder.mkdir(parents=True, exist_ok=True))
+        parallel.on_root(self._commit)
+        return folder
 
     def remove(self) -> None:
         self.index.unlink(missing_ok=True)
@@ -223,7 +226,16 @@ class Journal:
         for scratch in self.folder.parent.glob(".femopt-*"):
             shutil.rmtree(scratch, ignore_errors=True)
 
+    def _commit(self) -> None:
+        aside = self.index.with_suffix(".part")
+        aside.write_text(json.dumps(self.state))
+        aside.replace(self.index)
+        self._sweep({*_files(self.state), self.state.get("parts", "")})
+
     def _sweep(self, kept: set[str]) -> None:
+        for parts in self.folder.glob("parts-????????"):
+            if parts.name not in kept:
+                shutil.rmtree(parts, ignore_errors=True)
         for file in self.folder.glob("????????-*.npz"):
             if file.name not in kept:
                 file.unlink()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import json
+import re
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -24,13 +25,13 @@ from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
 from femopt.runtime.files import REPORT, SUMMARY, naming
 
-_VECTOR_FIELDS = ("warp", "inverse_warp", "velocity", "itk_warp", "itk_inverse_warp")
+_VECTOR_FIELD = re.compile(r"velocity|(itk_)?(inverse_)?warp(_\d+)?")
 
 
 def write_data(result: Result, folder: Path) -> None:
     """The images, tables and series. All ranks call this."""
     for name, image in result.images.items():
-        write = write_vectors if name in _VECTOR_FIELDS else write_values
+        write = write_vectors if _VECTOR_FIELD.fullmatch(name) else write_values
         with naming(path := folder / f"{name}.nii.gz"):
             write(image, path)
     write_controls(result.controls, folder)
@@ -46,7 +47,12 @@ def write_data(result: Result, folder: Path) -> None:
         aligned = (
             options.get("mass_effect", False) is not False and "t1" in result.summary["inputs"]
         )
-        if options.get("affine_only") or aligned:
+        if options.get("motion") in ("rigid", "affine"):
+            for frame, affine in enumerate(np.array(result.summary["affines"])):
+                write_affine(
+                    affine, result.images["corrected"].grid, folder / f"affine_{frame}.tfm"
+                )
+        elif (options.get("affine_only") and "warp" in result.images) or aligned:
             affine = np.array(result.summary["parameters"]["affine"])
             write_affine(affine, Slab.of(result.images["warp"]).whole, folder / "affine.tfm")
 
@@ -71,7 +77,7 @@ def read_summary(directory: FilePath) -> dict[str, Any]:
 
 
 def load_image(directory: FilePath, name: str) -> Image:
-    return (read_vectors if name in _VECTOR_FIELDS else read_image)(
+    return (read_vectors if _VECTOR_FIELD.fullmatch(name) else read_image)(
         Path(directory, f"{name}.nii.gz")
     )
 

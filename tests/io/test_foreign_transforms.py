@@ -9,7 +9,15 @@ import SimpleITK as itk
 from scipy.spatial.transform import Rotation
 from support import picture
 
-from femopt import Image, InputError, read_image, warp_image, warp_points, write_image
+from femopt import (
+    Image,
+    InputError,
+    convert_transform,
+    read_image,
+    warp_image,
+    warp_points,
+    write_image,
+)
 from femopt.imaging.image import transform
 from femopt.registration.preprocessing.landmarks import read_landmarks
 
@@ -226,3 +234,45 @@ def test_a_skipped_landmark_takes_its_partner_along(tmp_path):
         (tmp_path / f"{name}.json").write_text(json.dumps({"markups": [markup]}))
     found = read_landmarks((tmp_path / "fixed.json", tmp_path / "moving.json"), (FIXED, MOVING), 1)
     assert found.fixed.tolist() == found.moving.tolist() == places[[1, 2, 4]].tolist()
+
+
+@pytest.mark.parametrize(
+    ("to", "name"),
+    [
+        *[("fsl", "a.mat"), ("freesurfer", "a.lta"), ("itk", "a.tfm")],
+        *[("fsl", "w.nii.gz"), ("freesurfer", "w.nii.gz"), ("itk", "w.nii")],
+    ],
+)
+def test_a_converted_transform_moves_the_image_alike(to, name, tmp_path):
+    (tmp_path / "given.lta").write_text(MATRICES["ras.lta"])
+    convert_transform(tmp_path / "given.lta", tmp_path / name, to=to, fixed=FIXED, moving=MOVING)
+    assert_lands_at(LANDED, tmp_path / name)
+    assert {path.name for path in tmp_path.iterdir()} == {"given.lta", name}
+    if name == "a.mat":
+        assert np.loadtxt(tmp_path / name) == pytest.approx(FLIRT, abs=1e-6)
+
+
+def test_a_conversion_that_would_lose_something_is_refused(tmp_path):
+    warp = FIXED.with_array(LANDED - POINTS + np.sin(POINTS))
+    with pytest.raises(InputError, match="this map deforms"):
+        convert_transform(warp, tmp_path / "a.mat", to="fsl", moving=MOVING)
+    with pytest.raises(InputError, match="moving image"):
+        convert_transform(warp, tmp_path / "w.nii.gz", to="fsl")
+
+
+def test_a_direction_is_not_averaged_with_its_opposite():
+    signs = np.random.default_rng(0).choice([-1, 1], (*FIXED.grid.shape, 1))
+    shift = FIXED.with_array(0 * POINTS + 1.3)
+    moved = warp_image(shift, FIXED.with_array(signs * [0.6, 0.8, 0]), reorient="vectors").array
+    assert np.abs(moved[:-1, :-1, :-1] @ [0.6, 0.8, 0]) == pytest.approx(1, abs=1e-5)
+    # A velocity does pass through zero.
+    moved = warp_image(shift, FIXED.with_array(POINTS * [1, 0, 0]), reorient="vectors").array
+    assert moved[:-1, :-1, :-1, 0] == pytest.approx(POINTS[:-1, :-1, :-1, 0] + 1.3, abs=1e-4)
+
+
+def test_an_image_on_an_mni_grid_says_so(tmp_path):
+    template = nibabel.Nifti1Image(FIXED.array.astype(np.float32), FIXED.affine)
+    template.set_sform(FIXED.affine, "mni")
+    (tmp_path / "a.lta").write_text(MATRICES["ras.lta"])
+    write_image(warp_image(tmp_path / "a.lta", MOVING, reference=template), tmp_path / "out.nii")
+    assert nibabel.load(tmp_path / "out.nii").header["sform_code"] == 4

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from femopt.imaging.image import Image
+from femopt.imaging.transforms.warps import pull_back
 from femopt.runtime.arrays import Array
 
 _PLANES_AT_ONCE = 16
@@ -35,6 +36,29 @@ def reoriented(values: Array, warp: Image) -> Array:
     return result
 
 
+def holds_directions(field: Image) -> bool:
+    """Whether its vectors have arbitrary signs, as eigenvectors do.
+
+    Then long neighbors often point against each other, which in a smooth field only short ones do.
+    """
+    lengths = np.linalg.norm(field.array, axis=-1, keepdims=True)
+    is_long = lengths > (np.median(lengths[lengths > 0]) / 2 if lengths.any() else 0)
+    units = np.where(is_long, field.array / np.where(is_long, lengths, 1), 0)
+    along = (np.moveaxis(units, axis, 0) for axis in range(field.grid.dim))
+    opposed = sum(int(((u[1:] * u[:-1]).sum(axis=-1) < -0.7).sum()) for u in along)
+    return opposed > 1e-3 * int(is_long.sum())
+
+
+def pull_back_directions(field: Image, warp: Image) -> Image:
+    """Each neighbor counts with the sign that agrees with the nearest voxel's vector."""
+    vectors = field.array.astype(np.float32)
+    products = vectors[..., None] * _unit(vectors)[..., None, :]
+    mean = pull_back(field.with_array(products), warp)
+    nearest = pull_back(field.with_array(vectors), warp, nearest=True).array
+    directions = _unit(np.einsum("...ij,...j->...i", mean.array, nearest))
+    return mean.with_array(directions * np.einsum("...ii->...", mean.array)[..., None])
+
+
 def _vectors(vectors: Array, forward: Array) -> Array:
     carried = (forward @ vectors[..., None])[..., 0]
     return _unit(carried) * np.linalg.norm(vectors, axis=-1, keepdims=True)
@@ -48,4 +72,5 @@ def _tensors(tensors: Array, forward: Array) -> Array:
 
 
 def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)

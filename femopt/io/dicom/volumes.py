@@ -74,7 +74,7 @@ def _unplaced(path: Path) -> Decoded:
     """ITK takes an ultrasound's or an angiogram's frames for slices."""
     import pydicom
 
-    array, affine, _ = decode_itk(path, "GDCMImageIO")
+    array, affine, *_ = decode_itk(path, "GDCMImageIO")
     facts = pydicom.dcmread(path, stop_before_pixels=True, force=True)
     regions = facts.get("SequenceOfUltrasoundRegions", ())
     planes = (r for r in regions if {r.get(f"PhysicalUnits{a}Direction") for a in "XY"} == {_CM})

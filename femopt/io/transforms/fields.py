@@ -18,7 +18,7 @@ from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
 from femopt.runtime.progress import warn
 
-_DISPLACEMENT, _FNIRT_FIELD, _FSL_COEFFICIENTS = 1006, 2006, (2007, 2008, 2009, 2016, 2017)
+DISPLACEMENT, FNIRT_FIELD, _FSL_COEFFICIENTS = 1006, 2006, (2007, 2008, 2009, 2016, 2017)
 _NIFTYREG_POSITIONS, _NIFTYREG_SHIFTS, _NIFTYREG_SPLINE = range(3)
 _MOST_SAMPLES, _PER_KNOT = 2e7, 12
 
@@ -38,7 +38,7 @@ def read_field(source: FilePath, ends: Ends) -> Image:
         )
     # `read_vectors` takes the components for LPS, as ITK writes them.
     field = read_vectors(source)
-    if name != b"NREG_TRANS" and code not in (_DISPLACEMENT, _FNIRT_FIELD):
+    if name != b"NREG_TRANS" and code not in (DISPLACEMENT, FNIRT_FIELD):
         is_itk = code != 0 and name != b"Mapping" and header["descrip"] != b"Deformation"
         if not header or is_itk or not _holds_positions(stored := _as_stored(field)):
             if header and not code:
@@ -46,7 +46,7 @@ def read_field(source: FilePath, ends: Ends) -> Image:
             return field
         return _less_positions(stored)
     stored = _as_stored(field)
-    if code == _FNIRT_FIELD:
+    if code == FNIRT_FIELD:
         return _of_fnirt(stored, ends, path)
     if name != b"NREG_TRANS" or kind == _NIFTYREG_SHIFTS:
         return stored

@@ -28,14 +28,13 @@ _BLOCK, _MOST_VOXELS = 12, 2**17
 _EVIDENT_MOTION, _CONFIDENT = 0.5, 0.8
 
 
-def cross_validated(
+def chosen_stiffening(
     pair: Pair, motion: Motion, options: RegistrationOptions, solver: SolverOptions
-) -> RegistrationOptions:
-    """The options, with a β of 10 or 100 times the usual one where the images support no less."""
+) -> int:
+    """The factor on the usual β: 1, or 10 or 100 where the images support no finer map."""
     if not _is_open(pair, options) or _is_evident(motion):
-        return options
-    factor = chosen_once("stiffening", lambda: _best_factor(pair, options, solver), earlier=1)
-    return _stiffened(pair, options, factor)
+        return 1
+    return chosen_once("stiffening", lambda: _best_factor(pair, options, solver), earlier=1)
 
 
 def _is_open(pair: Pair, options: RegistrationOptions) -> bool:
@@ -55,7 +54,7 @@ def _is_evident(motion: Motion) -> bool:
     return is_sure and lengths.size > 0 and bool(np.median(lengths) > _EVIDENT_MOTION)
 
 
-def _stiffened(pair: Pair, options: RegistrationOptions, factor: int) -> RegistrationOptions:
+def stiffened(pair: Pair, options: RegistrationOptions, factor: int) -> RegistrationOptions:
     """The window grows as the map's smoothing length does, and changes of volume cost as before."""
     if factor == 1:
         return options
@@ -80,7 +79,7 @@ def _best_factor(pair: Pair, options: RegistrationOptions, solver: SolverOptions
 
     def score(factor: int) -> float:
         multilevel = MultilevelSolve(
-            replace(pair, held_out=width), _stiffened(pair, options, factor), solver
+            replace(pair, held_out=width), stiffened(pair, options, factor), solver
         )
         with silenced():
             multilevel.through(plan(pair, multilevel.options, is_traced)[:count])

@@ -9,6 +9,7 @@ from femopt.imaging.box import Box
 from femopt.imaging.distribution import local_range
 from femopt.imaging.transforms.trajectories import Velocity
 from femopt.optimize.operators import Functional, Operator
+from femopt.registration.model.misfit import ChannelDistances
 from femopt.runtime.arrays import Array
 
 
@@ -21,6 +22,7 @@ class Flow(Sampled, Protocol):
     """The pieces of the inverse problem for a velocity, whose first axis counts time intervals."""
 
     forward: Any
+    terms: ChannelDistances
     misfit: Functional
     seminorm: Functional
     projection: Operator

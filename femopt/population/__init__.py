@@ -1,0 +1,1 @@
+"""Work on many registered images: templates, label fusion, motion correction and morphometry."""
