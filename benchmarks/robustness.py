@@ -1,11 +1,12 @@
 """Registration of real scans, clean and spoiled, and how often its verdict is right.
 
-FOLDER has liver/, contrasts/, nirep/half/ and mindboggle/. Every run is the command line's, and
-SimpleITK scores the warp that it writes. A run has failed if its mean error exceeds 3 mm, its
-Dice is below 0.55, or it folds.
+FOLDER has liver/, contrasts/, nirep/half/, mindboggle/, mouse/ and histology/.
+Every run is the command line's, and SimpleITK scores the warp that it writes. A run has failed if
+its mean error exceeds 3 mm, its Dice is below 0.55, or it folds.
 """
 
 import argparse
+import itertools
 import json
 import tempfile
 from collections import Counter
@@ -72,6 +73,17 @@ def mindboggle(data: Path) -> Iterator[Case]:
     return labeled(data / "mindboggle", pairs, range(1001, 3000))
 
 
+def mouse(data: Path) -> Iterator[Case]:
+    return labeled(data / "mouse", [*itertools.permutations("1234", 2)], range(1, 1000))
+
+
+def histology(data: Path) -> Iterator[Case]:
+    for tissue, stain in (("kidney", "cytokeratin"), ("lesion", "prospc")):
+        pair = [data / f"histology/{tissue}_{name}.jpg" for name in ("he", stain)]
+        score = partial(judging.pixel_errors, fixed=pair[0], moving=pair[1])
+        yield Case(tissue, *pair, score)
+
+
 def ordinary(data: Path) -> Iterator[Case]:
     """What default options have to withstand."""
     for contrast, side in (("t1", "moving"), ("t2", "fixed")):
@@ -111,7 +123,10 @@ def misused(data: Path) -> Iterator[Case]:
     yield replace(first, name="two people's livers", moving=last.moving)
 
 
-SETS = {s.__name__: s for s in (liver, contrasts, nirep, mindboggle, ordinary, misused)}
+SETS = {
+    s.__name__: s
+    for s in (liver, contrasts, nirep, mindboggle, mouse, histology, ordinary, misused)
+}
 
 
 def run(case: Case, flags: str, scratch: Path) -> tuple[dict[str, float], dict]:

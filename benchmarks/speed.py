@@ -1,6 +1,6 @@
 """femopt's default registration in turn with its peers and variants, pair by pair.
 
-FOLDER has nirep/half/, mindboggle/ and liver/. femopt is timed as a whole process, and a peer by
+FOLDER is that of robustness.py. femopt is timed as a whole process, and a peer by
 its registration call alone. Each set ends with the median of each tool's time over femopt's.
 """
 
@@ -19,12 +19,15 @@ OURS = {
     "femopt": "--ranks 2",
     "1-rank": "",
     "finer": "--ranks 2 --size 3.4",
+    "affine": "--ranks 2 --affine-only",
     "spectral": "--ranks 2 --backend spectral",
 }
 RIVALS = {
     "nirep": ["1-rank", "finer", "spectral", "dipy"],
     "mindboggle": ["greedy"],
     "liver": ["convexadam"],
+    "mouse": ["greedy"],
+    "histology": ["affine"],
 }
 
 

@@ -143,3 +143,14 @@ def test_rats_beside_a_margin(tmp_path):
 def test_a_treated_patient():
     text = output("treated.py", "coverage", "--cases", 1, "--first", 3)
     assert float(re.search(r"radiosensitivity: .* median error ([\d.]+)%", text)[1]) < 5
+
+
+def test_fusion_leaving_one_out(tmp_path):
+    (folder := tmp_path / "mouse").mkdir()
+    for n in range(3):
+        image = picture(lambda x, y, z, n=n: texture(x + n, y * (1 + n / 20), z), (24,) * 3, 3)
+        write_image(image, folder / f"{n}.nii.gz")
+        labels = image.with_array(np.digitize(image.array, [0.5, 2]))
+        write_image(labels, folder / f"{n}_seg.nii.gz")
+    text = output("population.py", tmp_path, "fusion", "--sets", "mouse", "--targets", 1)
+    assert figures(text, "mouse, mean")["labels"] > 0.9

@@ -7,6 +7,8 @@ import numpy as np
 import SimpleITK as itk
 from helpers.spoiling import Known
 
+import femopt
+
 _LPS = np.array([-1, -1, 1])
 _LEAST_LABEL_VOXELS = 100
 
@@ -17,13 +19,16 @@ def _field(folder: Path) -> itk.Image:
 
 def _moved(folder: Path, points: np.ndarray) -> np.ndarray:
     transform = itk.DisplacementFieldTransform(_field(folder))
-    return np.array([transform.TransformPoint(p) for p in (points * _LPS).tolist()]) * _LPS
+    signs = _LPS[: points.shape[1]]
+    return np.array([transform.TransformPoint(p) for p in (points * signs).tolist()]) * signs
 
 
 def folds(folder: Path) -> int:
     field = _field(folder)
     # ITK's filter ignores the grid's direction, so the vectors are turned to the grid's axes.
-    vectors = itk.GetArrayFromImage(field) @ np.reshape(field.GetDirection(), (3, 3))
+    vectors = itk.GetArrayFromImage(field) @ np.reshape(
+        field.GetDirection(), (field.GetDimension(), -1)
+    )
     along_axes = itk.GetImageFromArray(vectors, isVector=True)
     along_axes.SetSpacing(field.GetSpacing())
     determinant = itk.DisplacementFieldJacobianDeterminant(along_axes)
@@ -45,13 +50,34 @@ def map_error(folder: Path, pair: Known) -> dict[str, float]:
     return {"error": float(np.linalg.norm(_moved(folder, points) - truth, axis=1).mean())}
 
 
+def pixel_errors(folder: Path, fixed: Path, moving: Path) -> dict[str, float]:
+    """In percent of the diagonal, for pictures with a list of pixels beside each."""
+    pictures = [femopt.read_image(path).grid for path in (fixed, moving)]
+    start, end = (
+        np.loadtxt(path.with_suffix(".csv"), delimiter=",", skiprows=1)[:, 1:]
+        for path in (fixed, moving)
+    )
+    count = min(len(start), len(end))
+    landed = pictures[1].to_index(_moved(folder, pictures[0].to_world(start[:count])))
+    errors = 100 * np.linalg.norm(landed - end[:count], axis=1) / np.hypot(*pictures[0].shape)
+    return {"median_percent": float(np.median(errors)), "mean_percent": float(errors.mean())}
+
+
 def dice(folder: Path, fixed: Path, moving: Path, labels: range) -> dict[str, float]:
-    """The mean over those of the labels that the fixed map has, leaving out stray ones."""
-    target, source = (itk.ReadImage(path, itk.sitkInt32) for path in (fixed, moving))
-    transform = itk.DisplacementFieldTransform(_field(folder))
-    moved = itk.Resample(source, target, transform, itk.sitkNearestNeighbor)
+    target = itk.ReadImage(fixed, itk.sitkInt32)
+    return {"dice": mean_dice(target, carried(moving, _field(folder), target), labels)}
+
+
+def carried(labels: Path, field: itk.Image, grid: itk.Image | None = None) -> itk.Image:
+    source = itk.ReadImage(labels, itk.sitkInt32)
+    transform = itk.DisplacementFieldTransform(itk.Image(field))
+    return itk.Resample(source, field if grid is None else grid, transform, itk.sitkNearestNeighbor)
+
+
+def mean_dice(target: itk.Image, found: itk.Image, labels: range) -> float:
+    """Over those of the labels that the target has, leaving out stray ones."""
     overlap = itk.LabelOverlapMeasuresImageFilter()
-    overlap.Execute(moved, target)
-    found, counts = np.unique(itk.GetArrayViewFromImage(target), return_counts=True)
-    scored = [int(n) for n in found[counts >= _LEAST_LABEL_VOXELS] if int(n) in labels]
-    return {"dice": float(np.mean([overlap.GetDiceCoefficient(n) for n in scored]))}
+    overlap.Execute(found, target)
+    present, counts = np.unique(itk.GetArrayViewFromImage(target), return_counts=True)
+    scored = [int(n) for n in present[counts >= _LEAST_LABEL_VOXELS] if int(n) in labels]
+    return float(np.mean([overlap.GetDiceCoefficient(n) for n in scored]))

@@ -14,7 +14,7 @@ from femopt.runtime.arrays import Array
 # In voxels: a patch's radius, how far an atlas is searched, and the width of its brightness.
 _PATCH, _SEARCH, _BRIGHTNESS = 1, 1, 4
 REACH = _PATCH + _SEARCH + 3 * _BRIGHTNESS
-_POWER, _NOISE, _DECAY = 3.0, 1e-3, 0.7
+_POWER, _NOISE, _DECAY = 2.0, 4e-3, 0.6
 _MOST_CANDIDATES = 8
 
 

@@ -24,7 +24,9 @@ def test_the_log_jacobian_leaves_the_affine_out_and_converges():
     for count in (15, 30, 60):
         result, x = registration(count)
         found = measure_morphometry(result).images["log_jacobian"].array
-        errors.append(np.abs(found - np.log(1 + 0.2 * np.cos(x.array / 10)))[abs(x.array) < 20].max())
+        errors.append(
+            np.abs(found - np.log(1 + 0.2 * np.cos(x.array / 10)))[abs(x.array) < 20].max()
+        )
     assert rates(errors).min() > 1.8 and errors[-1] < 1e-3
 
 
