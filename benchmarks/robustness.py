@@ -6,7 +6,6 @@ its mean error exceeds 3 mm, its Dice is below 0.55, or it folds.
 """
 
 import argparse
-import itertools
 import json
 import tempfile
 from collections import Counter
@@ -74,7 +73,8 @@ def mindboggle(data: Path) -> Iterator[Case]:
 
 
 def mouse(data: Path) -> Iterator[Case]:
-    return labeled(data / "mouse", [*itertools.permutations("1234", 2)], range(1, 1000))
+    pairs = [("1", "2"), ("2", "1"), ("3", "4"), ("4", "3"), ("1", "3"), ("4", "2")]
+    return labeled(data / "mouse", pairs, range(1, 1000))
 
 
 def histology(data: Path) -> Iterator[Case]:

@@ -21,6 +21,7 @@ _METHODS = {
 _MADE_AS = {"Image": "()", "Result": "()", "Mesh": "(points, cells, tags)"}
 _TOPICS = {
     "Registration": ("registration",),
+    "Studies of many images": ("population",),
     "Tumors": ("tumor",),
     "Hearts": ("cardiac",),
     "Images and meshes": ("imaging", "io", "meshing", "fem"),
