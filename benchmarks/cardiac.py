@@ -1,7 +1,7 @@
 """Score `femopt cardiac` on real hearts, as whole processes on 2 ranks.
 
-FOLDER has acdc/, cmac/ and cardiac/ (Sunnybrook). The defaults were chosen on every second ACDC
-patient, from the first on; the set `acdc` is the other half.
+FOLDER has acdc/, mnms/, cmac/ and cardiac/ (Sunnybrook). The defaults were chosen on every second
+ACDC patient, from the first on, and on C8O0P2 of M&Ms. The set `acdc` is the other half.
 """
 
 import argparse
@@ -24,9 +24,11 @@ CMAC_FRAMES = {10: 10, 22: 29}
 Rows = Iterator[tuple[str, dict[str, float]]]
 
 
-def track(cine: Path, labels: Path, flags: str) -> tuple[femopt.Result, dict[str, float]]:
+def track(
+    cine: Path, labels: Path, flags: str, *further: object
+) -> tuple[femopt.Result, dict[str, float]]:
     with tempfile.TemporaryDirectory() as scratch:
-        words = "cardiac", cine, "--segmentation", labels, "--ranks", 2, *flags.split()
+        words = "cardiac", cine, "--segmentation", labels, "--ranks", 2, *flags.split(), *further
         seconds = measure(*FEMOPT, *words, "-o", scratch)["seconds"]
         result = femopt.load(scratch)
     return result, {
@@ -43,12 +45,14 @@ def ejection(result: femopt.Result, full: np.ndarray, empty: np.ndarray) -> dict
     return {"true_ef": true, "ef_error": error, "ef_miss": abs(error)}
 
 
-def patients(folders: list[Path], flags: str) -> Rows:
+def patients(folders: list[Path], flags: str, both: bool = False) -> Rows:
+    """With `both`, the labels at end-systole are an input too."""
     rows = []
     for folder in folders:
         classes = "--frame 0 --right-ventricle 1 --myocardium 2 --cavity 3"
+        further = ["--segmentation", folder / "seg_es.nii.gz", "--frame", 1] * both
         result, figures = track(
-            folder / "cine.nii.gz", folder / "seg_ed.nii.gz", f"{classes} {flags}"
+            folder / "cine.nii.gz", folder / "seg_ed.nii.gz", f"{classes} {flags}", *further
         )
         start, truth = (femopt.read_image(folder / f"seg_{n}.nii.gz").array for n in ("ed", "es"))
         tracked, names = result.images["labels"].array[..., 1], ("right", "muscle", "cavity")
@@ -67,6 +71,14 @@ def acdc(data: Path, flags: str) -> Rows:
 
 def acdc_tuning(data: Path, flags: str) -> Rows:
     return patients(sorted(data.glob("acdc/*"))[::2], flags)
+
+
+def acdc_both(data: Path, flags: str) -> Rows:
+    return patients(sorted(data.glob("acdc/*"))[1::2], flags, both=True)
+
+
+def mnms(data: Path, flags: str) -> Rows:
+    return patients(sorted(data.glob("mnms/*")), flags)
 
 
 def cmac(data: Path, flags: str) -> Rows:
@@ -91,6 +103,7 @@ def cmac(data: Path, flags: str) -> Rows:
         "cmac",
         medians
         | {n: strains[f"{n}_engineering"] for n in ("longitudinal", "circumferential", "radial")}
+        | {n: result.summary["quality"][n] for n in ("wall_thickening", "in_plane_radial_strain")}
         | figures,
     )
 
@@ -108,7 +121,7 @@ def sunnybrook(data: Path, flags: str) -> Rows:
         yield name, {"cavity": overlap} | ejection(result, full, empty) | figures
 
 
-SETS = {one.__name__: one for one in (acdc, acdc_tuning, cmac, sunnybrook)}
+SETS = {one.__name__: one for one in (acdc, acdc_tuning, acdc_both, mnms, cmac, sunnybrook)}
 
 
 def main() -> None:

@@ -8,11 +8,15 @@ from importlib import import_module
 
 import numpy as np
 
+from femopt.cardiac.initialization.search import Search
 from femopt.cardiac.options import CardiacOptions
+from femopt.cardiac.postprocessing.intervals import strain_intervals
 from femopt.cardiac.postprocessing.labeling import classes_over_time, with_base_read
-from femopt.cardiac.postprocessing.measures import Rows, measure
+from femopt.cardiac.postprocessing.measures import measure
 from femopt.cardiac.postprocessing.motion import Motion, Solved
+from femopt.cardiac.postprocessing.timing import Rows
 from femopt.cardiac.preprocessing.cine import Cine
+from femopt.cardiac.preprocessing.outlines import outlines
 from femopt.cardiac.preprocessing.ventricle import Ventricle, mesh_ventricle
 from femopt.cardiac.preprocessing.views import View, long_axis_views
 from femopt.cardiac.quality import doubts, gather
@@ -26,17 +30,18 @@ from femopt.meshing.layers import MUSCLE
 from femopt.meshing.series import Series
 from femopt.migration import version1
 from femopt.optimize.options import SolverOptions
+from femopt.results.checkpoint import chosen_once
 from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import begin, show
+from femopt.runtime.progress import Stopwatch, begin, show, warn
 
 
 @checked
 def track_heart(
     cine: ImageSource,
-    segmentation: ImageSource,
+    segmentation: ImageSource | Sequence[ImageSource],
     options: CardiacOptions,
     solver: SolverOptions | None = None,
     *,
@@ -49,10 +54,10 @@ def track_heart(
     ----------
     cine : Image or path
         The frames, along the fourth axis or as DICOM files.
-    segmentation : Image or path
-        The labels of one frame.
+    segmentation : Image, path, or a list of those
+        The labels of one frame, or of several. The mesh is made from the first.
     options : CardiacOptions
-        That frame, the labels' meanings, and the model.
+        Those frames, the labels' meanings, and the model.
     solver : SolverOptions, optional
         The optimizer's method and limits.
     fibers : Image or path, optional
@@ -63,8 +68,8 @@ def track_heart(
     Returns
     -------
     Result
-        With the image "labels", the tables "volumes", "strain", "segments" and "forces", and the
-        series "heart".
+        With the image "labels", the tables "volumes", "strain", "segments", "contractility" and
+        "forces", and the series "heart".
 
     Examples
     --------
@@ -74,63 +79,66 @@ def track_heart(
     solver, (options, mend) = solver or SolverOptions(), version1.heart(options)
     inputs = {"cine": cine, "segmentation": segmentation, "fibers": fibers, "long_axis": long_axis}
     with Run("cardiac", inputs, options, solver) as run:
-        if long_axis and not options.is_active:
-            raise InputError(f"`--law {options.law}` does not offer `--long-axis`")
+        # Earlier releases fitted all frames of the neo-Hookean law at once, from rest.
+        is_tracked = options.is_active or (
+            options.law == "neo-hookean" and chosen_once("is tracked", lambda: True, earlier=False)
+        )
         show("Reading the cine")
         series = Cine.read(cine, segmentation, options, mend)
-        if options.is_active:
-            options.warn_of_unused("poisson", "with `--law active-strain`")
-        if fibers is None:
-            options.warn_of_unused("space", "without `--fibers`")
-        else:
-            options.warn_of_unused("helix", "with `--fibers`")
-        return _track(series, fibers, long_axis, options, solver, run)
+        if (long_axis or series.drawn) and not is_tracked:
+            lacking = "`--long-axis`" if long_axis else "labels in further frames"
+            raise InputError(f"`--law {options.law}` does not offer {lacking}")
+        if len(options.pressure) not in (0, 1, len(series.frames)):
+            raise InputError(
+                f"`--pressure` needs one value, or one for each of the {len(series.frames)} "
+                f"frames, not {len(options.pressure)}"
+            )
+        options.warn_of_all_unused(has_fibers=fibers is not None)
+        views = [View.of_stack(series), *long_axis_views(series, long_axis)] if is_tracked else []
+        return _track(series, fibers, views, options, solver, run)
 
 
 def _track(
     series: Cine,
     fibers: ImageSource | None,
-    long_axis: ImageSource | Sequence[ImageSource] | None,
+    views: list[View],
     options: CardiacOptions,
     solver: SolverOptions,
     run: Run,
 ) -> Result:
-    views = (
-        [View.of_stack(series), *long_axis_views(series, long_axis)] if options.is_active else []
-    )
     with run.clock.stage("meshing"):
         show("Meshing")
-        ventricle = mesh_ventricle(series, options)
+        ventricle = mesh_ventricle(series, options, is_tracked=bool(views))
     directions = (
         ventricle.fibers(options.helix)
         if fibers is None
         else _given_fibers(fibers, ventricle, series, options.space)
     )
     mesh, derivatives = ventricle.mesh, solver.choose_derivatives("on a heart")
-    import_module("femopt.fem")
-    if options.is_active:
-        from femopt.cardiac.model.active_strain import follow
-
-        solved = follow(mesh, series, views, options, solver, run.clock)
-    else:
-        from femopt.cardiac.model.active_stress import find_loads
-
-        solved = find_loads(mesh, directions, series, options, solver, run.clock)
+    solved, search = _solved(ventricle, directions, series, views, options, solver, run.clock)
     with run.clock.stage("tracking"):
         begin("Measuring volumes and strains")
         motion = Motion(ventricle, solved.displacements).untangled()
         classes = classes_over_time(mesh, motion.displacements, series)
-        tables, quality = measure(motion, series)
-        evidence = gather(series, classes)
         if solved.tensions is None:
             solved = replace(solved, tensions=motion.tensions(directions, options.patch))
-        result = _result(motion, solved, with_base_read(classes, series), tables, series, options)
+        tables, quality = measure(motion, np.asarray(solved.tensions), series)
+        quality |= strain_intervals(ventricle, series, search, quality) if search else {}
+        read = with_base_read(classes, series)
+        evidence = gather(series, classes, read)
+        result = _result(motion, solved, read, tables, series, options)
     parameters = {
         "derivatives": derivatives,
         "long_axis_views": len(views[1:]),
         "realigned_slices": int(series.shifts.any(axis=1).sum()),
+        "segmented_frames": [series.reference, *series.drawn],
     }
-    convergence = run.convergence(solved.solutions)
+    if quality.get("longitudinal_prior_fraction", 0) > 0.5:
+        warn(
+            "the longitudinal strain comes more from its prior than from the images; add "
+            "`--long-axis`, or labels at end-systole"
+        )
+    convergence = run.convergence(solved.solutions, solved.finals)
     run.judge(list(doubts(evidence, quality, options)))
     result.summary = run.summary(
         quality,
@@ -141,6 +149,35 @@ def _track(
         convergence=convergence,
     )
     return result
+
+
+def _solved(
+    ventricle: Ventricle,
+    fibers: Array,
+    cine: Cine,
+    views: list[View],
+    options: CardiacOptions,
+    solver: SolverOptions,
+    clock: Stopwatch,
+) -> tuple[Solved, Search | None]:
+    """The motion, and the search for the natural shapes if there was one."""
+    import_module("femopt.fem")
+    if not views:
+        from femopt.cardiac.model.active_stress import find_loads
+
+        return find_loads(ventricle.mesh, fibers, cine, options, solver, clock), None
+    from femopt.cardiac.model.active_strain import ActiveStrain, follow, follow_labels
+    from femopt.cardiac.model.tension import find_tensions
+
+    beta = options.beta if options.is_active else CardiacOptions.beta
+    model = ActiveStrain(ventricle.mesh, cine, beta, clock)
+    solved = follow(model, views, solver)
+    each = [[*views, *outlines(cine, frame)] for frame in range(len(cine.frames))]
+    if cine.drawn:
+        solved = follow_labels(model, solved, each, solver)
+    if not options.is_active:
+        solved = find_tensions(ventricle, fibers, solved, each, options, solver, clock)
+    return solved, model.search
 
 
 def _given_fibers(
@@ -181,6 +218,9 @@ def _result(
         {"frame": n, "mean_tension": float(tension[wall].mean()), "cavity_pressure": pressure}
         for n, (tension, pressure) in enumerate(zip(tensions, pressures, strict=True))
     ]
+    for row in (*loads, *tables["segments"], *tables["contractility"]) if options.pressure else ():
+        stresses = [name for name in row if name.endswith(("tension", "pressure"))]
+        row |= {f"{name}_kpa": row[name] * options.shear_modulus for name in stresses}
     in_world = replace(mesh, points=transform(cine.to_world, mesh.points))
     fields = {
         "displacement": motion.displacements @ cine.to_world[:-1, :-1].T,

@@ -60,15 +60,15 @@ class CardiacOperators:
         series = Cine.read(cine, segmentation, options)
         mesh, views = mesh_ventricle(series, options).mesh, [View.of_stack(series)]
         with pyadjoint.stop_annotating():
-            self._model = ActiveStrain(
-                mesh, series, views + long_axis_views(series, None), options.beta, Stopwatch()
-            )
+            self._model = ActiveStrain(mesh, series, options.beta, Stopwatch())
+        frames = range(len(series.frames))
+        self._model.look_at([views + long_axis_views(series, None)] * len(frames), frames)
         self.space = self._model.heart.state.function_space()
 
     def natural_shape(self, frame: int) -> Function:
         """The displacement at which the muscle of that frame would be free of stress."""
         return filled(
-            fd.Function(self.space), self._model.naturals[frame, self._model.heart.vertices]
+            fd.Function(self.space), self._model.natural(frame)[self._model.heart.vertices]
         )
 
     def misfit(self, displacement: Function, frame: int) -> float:

@@ -10,12 +10,14 @@ import numpy as np
 
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.preprocessing.cine import Cine
+from femopt.cardiac.preprocessing.segmentation import separation
 from femopt.cardiac.preprocessing.views import normalized_intensities
+from femopt.imaging.masks import dice
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.runtime.arrays import Array
 
 _LEAST_FIT, _LEAST_KEPT = 0.6, 0.5
-_MOST_BLOOD_MISS = 0.085
+_MOST_BLOOD_MISS, _MOST_BASE_MISS, _LEAST_DRAWN_DICE = 0.085, 0.1, 0.9
 _MOST_SWELLING, _MOST_LINEAR_SWELLING = 0.15, 0.05
 
 
@@ -32,17 +34,24 @@ class Evidence:
     """The tracked cavity's volume less that of the bright blood within the outer wall, each as a
     share of the segmented frame's. It is about how far the ejection fraction is too low."""
 
+    base_miss: float
+    """The most by which the mesh's cavity exceeds that of the labels, in which the slices at the
+    base are settled one by one, as a fraction of the largest cavity."""
 
-def gather(cine: Cine, classes: Array) -> Evidence:
-    """`classes` has the tracked tags on the cine's grid, frames last."""
+    drawn_dice: float | None
+    """The least Dice coefficient of the tracked cavity with one drawn in a further frame."""
+
+
+def gather(cine: Cine, classes: Array, read: Array) -> Evidence:
+    """`classes` has the tracked tags on the cine's grid, frames last, and `read` the labels."""
     muscle, cavity, reference = cine.muscle.array, cine.cavity.array, cine.reference
     frames = normalized_intensities(cine.frames, reference, muscle, cavity)
     tracked = np.moveaxis(classes, -1, 0)
-    fits = np.array([_parting(frame, muscle, cavity) for frame in cine.frames])
+    fits = np.array([separation(frame, muscle, cavity) for frame in cine.frames])
     # Blood may be the darker one.
     sign = np.sign(fits[np.abs(fits).argmax()])
     kept = [
-        sign * _parting(frame, tags == MUSCLE, tags == CAVITY)
+        sign * separation(frame, tags == MUSCLE, tags == CAVITY)
         for frame, tags in zip(cine.frames, tracked, strict=True)
     ]
     sizes = np.array([(tags == CAVITY).sum() for tags in tracked])
@@ -55,7 +64,11 @@ def gather(cine: Cine, classes: Array) -> Evidence:
         * sizes[reference]
         / max(sizes.max(), 1)
     )
+    gaps = (sizes - (read == CAVITY).reshape(-1, len(sizes)).sum(axis=0)) / max(sizes.max(), 1)
+    overlaps = [dice(tracked[n] == CAVITY, masks.cavity) for n, masks in cine.drawn.items()]
     return Evidence(
+        base_miss=float(gaps[np.abs(gaps).argmax()]),
+        drawn_dice=min(map(float, overlaps), default=None),
         label_fit=float(sign * fits[reference] / max(np.abs(fits).max(), 1e-9)),
         best_frame=int(np.abs(fits).argmax()),
         contrast_kept=float(min(kept) / max(kept[reference], 1e-9)),
@@ -64,8 +77,9 @@ def gather(cine: Cine, classes: Array) -> Evidence:
 
 
 def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions) -> Iterator[str]:
-    if options.is_active:
-        remedy = "check the labels and the contours in the report, or add `--long-axis`"
+    is_drawn = evidence.drawn_dice is not None
+    if options.law != "linear":
+        remedy = "check the contours in the report, and add labels at end-systole"
     else:
         remedy = f"`--law {options.law}` follows only mild contraction; leave it out"
     if evidence.label_fit < _LEAST_FIT:
@@ -73,7 +87,18 @@ def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions)
             f"the labels fit frame {evidence.best_frame} much better than frame {options.frame}; "
             "check `--frame`, which counts from 0"
         )
-    elif abs(evidence.blood_miss) > _MOST_BLOOD_MISS:
+    elif evidence.drawn_dice is not None and evidence.drawn_dice < _LEAST_DRAWN_DICE:
+        yield (
+            f"the tracked cavity has a Dice of only {evidence.drawn_dice:.2f} with a further "
+            "frame's labels; check those, or lower `--beta`"
+        )
+    elif abs(evidence.base_miss) > _MOST_BASE_MISS and not is_drawn:
+        side = "low" if evidence.base_miss > 0 else "high"
+        yield (
+            f"the slices at the base and the tracked base differ by {abs(evidence.base_miss):.0%} "
+            f"of the cavity, so the ejection is likely too {side}; {remedy}"
+        )
+    elif abs(evidence.blood_miss) > _MOST_BLOOD_MISS and not is_drawn:
         side = "low" if evidence.blood_miss > 0 else "high"
         yield (
             f"the bright blood and the tracked cavity differ by {abs(evidence.blood_miss):.0%} of "
@@ -89,13 +114,6 @@ def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions)
             "the strains are too large for linear elasticity to keep the muscle's volume; "
             "leave out `--law`"
         )
-    elif swelling > _MOST_SWELLING:
+    elif swelling > _MOST_SWELLING * (1 + is_drawn):
+        # Readers count more trabeculae as muscle at end-systole.
         yield f"the muscle's volume changes by {swelling:.0%}; check the labels, or raise `--beta`"
-
-
-def _parting(frame: Array, muscle: Array, cavity: Array) -> float:
-    """The correlation of the intensities with the two classes, as if those were equally large."""
-    if not (muscle.any() and cavity.any()):
-        return 0.0
-    half = (frame[cavity].mean() - frame[muscle].mean()) / 2
-    return float(half / np.sqrt(half**2 + (frame[cavity].var() + frame[muscle].var()) / 2 + 1e-12))

@@ -186,7 +186,8 @@ def convert(arguments: Namespace) -> None:
 def cardiac(arguments: Namespace) -> None:
     """Track a ventricle through a cine series with an elastic model."""
     options = [read_options(arguments, kind) for kind in (CardiacOptions, SolverOptions)]
-    inputs = arguments.cine, arguments.segmentation
+    labels = arguments.segmentation
+    inputs = arguments.cine, labels[0] if len(labels) == 1 else labels
     solve_and_save(
         arguments,
         lambda: femopt.track_heart(*inputs, *options, **_pick(arguments, "fibers", "long_axis")),

@@ -95,7 +95,8 @@ def add_loudness(parser: Parser) -> None:
     )
 
 
-def add_options(parser: Parser, title: str, options: type[Options]) -> None:
+def add_options(parser: Parser, title: str, options: type[Options], repeated: str = "") -> None:
+    """The option named `repeated` may be given more than once, or as a list with commas."""
     group = parser.add_argument_group(title)
     for entry in fields(options):
         kind, about, default = str(entry.type), entry.metadata, entry.default
@@ -113,6 +114,8 @@ def add_options(parser: Parser, title: str, options: type[Options]) -> None:
             if default not in (MISSING, None, (), ""):
                 shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
                 text += f" (default: {shown})"
+            if entry.name == repeated:
+                settings |= {"action": "append", "type": _list_of(settings["type"])}
         group.add_argument(flag(entry.name), help=text, **settings)
 
 

@@ -256,12 +256,17 @@ def build_parser() -> Parser:
         metavar="CINE",
         help="a 2D or 3D series with time as the fourth axis, or DICOM files",
     )
-    command.add_argument("--segmentation", required=True, help="the labels of one frame")
+    command.add_argument(
+        "--segmentation",
+        required=True,
+        action="append",
+        help="the labels of one frame; may be given again for others, each with its --frame",
+    )
     command.add_argument(
         "--long-axis", nargs="+", metavar="CINE", help="cines in planes along the ventricle"
     )
     command.add_argument("--fibers", help="fiber directions in world axes (default: rule-based)")
-    add_options(command, "heart", CardiacOptions)
+    add_options(command, "heart", CardiacOptions, repeated="frame")
     add_optimizer(command)
     add_output(command)
 

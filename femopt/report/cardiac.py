@@ -56,6 +56,12 @@ def sections(result: Result) -> Iterator[Section]:
         "the top, the septum on the left."
     )
     yield "Segments", caption, partial(_bulls_eyes, result)
+    caption = "The tension that each segment gains in systole, in percent of the median. " + (
+        "It is estimated under the wall's equilibrium, so muscle that is dragged along reads low."
+        if result.summary["options"]["law"] != "active-strain"
+        else "It only restates the shortening; --law neo-hookean estimates it."
+    )
+    yield "Contractility", caption, partial(_contractility, result)
     caption = "The muscle in red and the cavity in blue, in their soft surrounding."
     yield "Mesh", caption, partial(_mesh, result)
     yield convergence(result.summary)
@@ -184,15 +190,25 @@ def _bulls_eyes(result: Result) -> Any:
     for panel, name in zip(row, names, strict=True):
         reach = 100 * _STRAIN_RANGES[name]
         colors = ScalarMappable(Normalize(-reach, reach), colormaps["coolwarm"])
-        for entry in rows:
-            value, number = 100 * entry[f"{name}_engineering"], entry["segment"]
-            ring = 3 if number == 17 else (number - 1) // 6
-            span = (60, 60, 90, 360)[ring]
-            middle, radius = 90 + span * (number - 1 - 6 * ring) * (ring < 3), 4 - ring
-            wedge = Wedge((0, 0), radius, middle - span / 2, middle + span / 2, width=1)
-            panel.add_patch(wedge).set(facecolor=colors.to_rgba(value), edgecolor="white")
-            place = (radius - 0.5) * (ring < 3) * np.exp(1j * np.radians(middle))
-            panel.text(place.real, place.imag, f"{value:.0f}", ha="center", va="center", size=8)
-        panel.set(xlim=(-4.1, 4.1), ylim=(-4.1, 4.1), aspect=1)
+        _bulls_eye(panel, {r["segment"]: 100 * r[f"{name}_engineering"] for r in rows}, colors)
         label(panel, name)
     return figure
+
+
+def _contractility(result: Result) -> Any:
+    figure, ((panel,),) = frames(1, 1, height=3.6)
+    values = {row["segment"]: 100 * row["relative"] for row in result.tables["contractility"]}
+    _bulls_eye(panel, values, ScalarMappable(Normalize(0, 200), colormaps["coolwarm"]))
+    return figure
+
+
+def _bulls_eye(panel: Any, values: dict[int, float], colors: ScalarMappable) -> None:
+    for number, value in values.items():
+        ring = 3 if number == 17 else (number - 1) // 6
+        span = (60, 60, 90, 360)[ring]
+        middle, radius = 90 + span * (number - 1 - 6 * ring) * (ring < 3), 4 - ring
+        wedge = Wedge((0, 0), radius, middle - span / 2, middle + span / 2, width=1)
+        panel.add_patch(wedge).set(facecolor=colors.to_rgba(value), edgecolor="white")
+        place = (radius - 0.5) * (ring < 3) * np.exp(1j * np.radians(middle))
+        panel.text(place.real, place.imag, f"{value:.0f}", ha="center", va="center", size=8)
+    panel.set(xlim=(-4.1, 4.1), ylim=(-4.1, 4.1), aspect=1)

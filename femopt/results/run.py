@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
@@ -64,12 +65,19 @@ class Run:
             "doubts": [*map(worded, doubts)],
         }
 
-    def convergence(self, solutions: list[Solution]) -> dict[str, Any]:
-        """The optimizer's record, with a warning if it stopped early."""
-        last = solutions[-1]
-        if not last.converged:
-            warn(f"the optimizer stopped before its tolerance ({last.stop}); the result is kept")
-        return summarize(solutions)
+    def convergence(
+        self, solutions: list[Solution], finals: Sequence[Solution] = ()
+    ) -> dict[str, Any]:
+        """The optimizer's record, with a warning if it stopped early.
+
+        The result rests on the last solution, or on all of the `finals`.
+        """
+        stops = [one.stop for one in finals or solutions[-1:] if not one.converged]
+        if not stops:
+            return summarize(solutions)
+        where = f" in {len(stops)} of {len(finals)} solves" * (len(finals) > 1)
+        warn(f"the optimizer stopped before its tolerance{where} ({stops[0]}); the result is kept")
+        return summarize(solutions) | {"converged": False, "stop": stops[0]}
 
     def summary(self, quality: dict[str, Any], **sections: Any) -> dict[str, Any]:
         return {

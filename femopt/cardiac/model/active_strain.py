@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from femopt.cardiac.initialization.contraction import Shapes
-from femopt.cardiac.initialization.search import guess_contractions
+from femopt.cardiac.initialization.search import Search
 from femopt.cardiac.model.energy import ActiveHeart
 from femopt.cardiac.model.misfit import view_misfit
-from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.postprocessing.motion import Solved
 from femopt.cardiac.preprocessing.cine import Cine
 from femopt.cardiac.preprocessing.views import ACROSS, View
@@ -21,8 +20,9 @@ from femopt.misfits.warping import WarpedAtVoxels
 from femopt.optimize.objective import ControlSpace, Preconditioner
 from femopt.optimize.operators import Composed, LinearMap, Sum
 from femopt.optimize.options import SolverOptions
-from femopt.optimize.solution import Limits
+from femopt.optimize.solution import Limits, Solution
 from femopt.runtime import parallel
+from femopt.runtime.arrays import Array
 from femopt.runtime.progress import Stopwatch, begin
 
 _STIFFNESS_PER_BETA = 100
@@ -60,54 +60,90 @@ class FrameProblem(InverseProblem):
 class ActiveStrain:
     """The default model on a mesh, with each frame's natural shape from the global search."""
 
-    def __init__(
-        self, mesh: Mesh, cine: Cine, views: Sequence[View], beta: float, clock: Stopwatch
-    ) -> None:
-        self.views, self.reference, self.weight = views, cine.reference, _STIFFNESS_PER_BETA * beta
-        with clock.stage("search"):
-            begin("Searching for the contraction")
-            shapes = Shapes.at(cine, mesh.points)
-            self.naturals = np.stack([*map(shapes.displacement, guess_contractions(cine, views))])
+    def __init__(self, mesh: Mesh, cine: Cine, beta: float, clock: Stopwatch) -> None:
+        self.cine, self.weight, self.clock = cine, _STIFFNESS_PER_BETA * beta, clock
+        self.shapes, self.samplers = Shapes.at(cine, mesh.points), dict[View, VoxelSampler]()
         with clock.stage("assembly"):
             begin("Assembling the equations")
             self.heart = ActiveHeart(mesh)
-            self.samplers = [VoxelSampler(self.heart.scalars, v.grid, v.observed) for v in views]
+        self.order = np.argsort(parallel.joined(self.heart.vertices))
+
+    def look_at(self, views: Sequence[Sequence[View]], frames: Sequence[int]) -> None:
+        """Search these frames for their natural shapes. Each frame has its own `views`."""
+        with self.clock.stage("search"):
+            begin("Searching for the contraction")
+            self.search = Search(self.cine, views)
+            self.search.guess_all(frames)
+
+    def natural(self, frame: int) -> Array:
+        return self.shapes.displacement(self.search.guess(frame))
 
     def problem(self, frame: int, width: float = _WIDTHS_IN_PIXELS[-1]) -> FrameProblem:
         """With the frames smoothed by so many pixels."""
-        self.heart.contract(self.naturals[frame, self.heart.vertices])
-        views = [
-            (sampler, view_misfit(view, sampler.voxels, frame, self.reference, width, ACROSS))
-            for view, sampler in zip(self.views, self.samplers, strict=True)
-        ]
-        return FrameProblem(self.heart, views, self.weight)
+        self.heart.contract(self.natural(frame)[self.heart.vertices])
+        terms = []
+        for view in self.search.views[frame]:
+            if view not in self.samplers:
+                self.samplers[view] = VoxelSampler(self.heart.scalars, view.grid, view.observed)
+            voxels, reference = self.samplers[view].voxels, self.cine.reference
+            misfit = view_misfit(view, voxels, frame, reference, width, ACROSS)
+            terms.append((self.samplers[view], misfit))
+        return FrameProblem(self.heart, terms, self.weight)
+
+    def solved(
+        self, frame: int, start: Array, widths: Sequence[float], solver: SolverOptions
+    ) -> tuple[Array, list[Solution]]:
+        own, solutions = start[self.heart.vertices], []
+        for width in widths:
+            solutions.append(self.problem(frame, width).minimize(own.ravel(), solver, _LIMITS))
+            own = solutions[-1].controls
+        return parallel.joined(own.reshape(-1, start.shape[1]))[self.order], solutions
 
 
-def follow(
-    mesh: Mesh,
-    cine: Cine,
-    views: Sequence[View],
-    options: CardiacOptions,
-    solver: SolverOptions,
-    clock: Stopwatch,
-) -> Solved:
-    model = ActiveStrain(mesh, cine, views, options.beta, clock)
-    heart, naturals = model.heart, model.naturals
-    order = np.argsort(parallel.joined(heart.vertices))
-    displacements, solutions = np.zeros_like(naturals), []
-    with clock.stage("solve"):
-        for done, (frame, neighbor) in enumerate(_outward(len(cine.frames), cine.reference)):
-            begin(f"Tracking frame {frame}", done, len(cine.frames) - 1)
-            own = (naturals[frame] + displacements[neighbor] - naturals[neighbor])[heart.vertices]
+def follow(model: ActiveStrain, views: Sequence[View], solver: SolverOptions) -> Solved:
+    """By the images alone."""
+    count, reference = len(model.cine.frames), model.cine.reference
+    model.look_at([views] * count, range(count))
+    naturals = np.stack([*map(model.natural, range(count))])
+    displacements, solutions, finals = np.zeros_like(naturals), list[Solution](), list[Solution]()
+    with model.clock.stage("solve"):
+        for done, (frame, neighbor) in enumerate(outward(count, reference)):
+            begin(f"Tracking frame {frame}", done, count - 1)
+            start = naturals[frame] + displacements[neighbor] - naturals[neighbor]
             # From a tracked neighbor's answer, the fine scale alone will do.
-            for width in _WIDTHS_IN_PIXELS[neighbor != cine.reference :]:
-                solutions.append(model.problem(frame, width).minimize(own.ravel(), solver, _LIMITS))
-                own = solutions[-1].controls
-            displacements[frame] = parallel.joined(own.reshape(-1, mesh.dim))[order]
-    return Solved(displacements, solutions)
+            widths = _WIDTHS_IN_PIXELS[neighbor != reference :]
+            displacements[frame], found = model.solved(frame, start, widths, solver)
+            solutions, finals = solutions + found, [*finals, found[-1]]
+    return Solved(displacements, solutions, finals)
 
 
-def _outward(count: int, reference: int) -> list[tuple[int, int]]:
+def follow_labels(
+    model: ActiveStrain, tracked: Solved, views: Sequence[Sequence[View]], solver: SolverOptions
+) -> Solved:
+    """Fit the frames that have labels, and pass their corrections on to the frames between."""
+    cine, before = model.cine, tracked.displacements
+    model.look_at(views, sorted(cine.drawn))
+    corrections, solutions = {cine.reference: np.zeros_like(before[0])}, list[Solution]()
+    with model.clock.stage("solve"):
+        for done, frame in enumerate(sorted(cine.drawn)):
+            begin(f"Fitting the labels of frame {frame}", done, len(cine.drawn))
+            start, widths = model.natural(frame), _WIDTHS_IN_PIXELS[-1:] * 2
+            displacement, found = model.solved(frame, start, widths, solver)
+            corrections[frame], solutions = displacement - before[frame], solutions + found
+    after = np.stack([before[n] + _between(corrections, before, n) for n in range(len(before))])
+    return Solved(after, tracked.solutions + solutions, tracked.finals + solutions[1::2])
+
+
+def _between(corrections: dict[int, Array], motion: Array, frame: int) -> Array:
+    """Of the labeled frames before and after, by how far the motion has come between them."""
+    earlier = min(corrections, key=lambda n: (frame - n) % len(motion))
+    later = min(corrections, key=lambda n: (n - frame) % len(motion))
+    whole, part = (motion[n] - motion[earlier] for n in (later, frame))
+    progress = np.clip(np.vdot(part, whole) / (np.vdot(whole, whole) or 1), 0, 1)
+    return (1 - progress) * corrections[earlier] + progress * corrections[later]
+
+
+def outward(count: int, reference: int) -> list[tuple[int, int]]:
     """Each frame after its neighbor, both ways around the cycle from the reference."""
     forward = [(step, step - 1) for step in range(1, count // 2 + 1)]
     backward = [(-step, 1 - step) for step in range(1, (count + 1) // 2)]

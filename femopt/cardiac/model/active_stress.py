@@ -103,6 +103,7 @@ def find_loads(
     return Solved(
         np.insert(displacements, options.frame, 0, axis=0),
         solutions,
+        solutions[-1:],
         by_frame @ forces.modes[..., 0],
         [forces.pressure(frame) for frame in by_frame],
     )

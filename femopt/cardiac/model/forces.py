@@ -20,6 +20,23 @@ _ROUGHNESS, _HASTE = 4.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
+class Patches:
+    """Gaussians around `centers` in the muscle, whose `weights` add up to 1 at each vertex."""
+
+    centers: Array
+    weights: Array
+    laplacian: Array
+
+    @staticmethod
+    def on(mesh: Mesh, patch: float) -> Patches:
+        centers = _spread_out(mesh.centroids()[mesh.tags == MUSCLE], 0.75 * patch)
+        squares = cdist(centers, mesh.points, "sqeuclidean")
+        nearness = np.exp(-cdist(centers, centers, "sqeuclidean") / (2 * patch**2))
+        laplacian = (np.diag(nearness.sum(axis=1)) - nearness) / nearness.sum(axis=1).mean()
+        return Patches(centers, softmax(-squares / (2 * (0.6 * patch) ** 2), axis=0), laplacian)
+
+
+@dataclass(frozen=True, eq=False)
 class Forces:
     """`modes` (unknowns, vertices, columns) holds the load of each unknown of one frame.
 
@@ -33,10 +50,7 @@ class Forces:
     @staticmethod
     def on(mesh: Mesh, patch: float) -> Forces:
         dim, wall = mesh.dim, mesh.centroids()[mesh.tags == MUSCLE]
-        centers = _spread_out(wall, 0.75 * patch)
-        tensions = softmax(
-            -cdist(centers, mesh.points, "sqeuclidean") / (2 * (0.6 * patch) ** 2), axis=0
-        )
+        patches = Patches.on(mesh, patch)
         offsets, unit = mesh.points - wall.mean(axis=0), np.eye(dim)
         # Thick slices show little of the motion across them, so that is held back.
         ease = np.array([1, 1, _ACROSS_SLICES])[:dim]
@@ -45,17 +59,15 @@ class Forces:
             drifts.append(
                 _ROTATION * ease[j] * (offsets[:, [i]] * unit[j] - offsets[:, [j]] * unit[i])
             )
-        count = len(centers)
+        count = len(patches.centers)
         modes = np.zeros((count + 1 + len(drifts), len(mesh.points), dim + 2))
-        modes[:count, :, 0] = tensions
+        modes[:count, :, 0] = patches.weights
         modes[count, :, 1] = _PRESSURE
         modes[count + 1 :, :, 2:] = drifts
 
-        nearness = np.exp(-cdist(centers, centers, "sqeuclidean") / (2 * patch**2))
-        laplacian = (np.diag(nearness.sum(axis=1)) - nearness) / nearness.sum(axis=1).mean()
         roughness = np.eye(len(modes))
-        roughness[:count, :count] = (np.eye(count) + _ROUGHNESS * laplacian) / count
-        return Forces(centers, modes, roughness)
+        roughness[:count, :count] = (np.eye(count) + _ROUGHNESS * patches.laplacian) / count
+        return Forces(patches.centers, modes, roughness)
 
     def pressure(self, unknowns: Array) -> float:
         return float(_PRESSURE * unknowns[len(self.centers)])

@@ -54,7 +54,7 @@ def with_base_read(classes: Array, cine: Cine) -> Array:
     from_base = labeled_slices(cine.cavity.array)[:: -cine.upward]
     base = cine.frames[cine.reference][..., from_base[0]]
     at_rest = _walled_fraction(base, base, *[classes[:, :, from_base[0], cine.reference]] * 2)
-    for frame in set(range(len(cine.frames))) - {cine.reference}:
+    for frame in set(range(len(cine.frames))) - {cine.reference, *cine.drawn}:
         tags, image = classes[..., frame], cine.frames[frame]
         left = np.isin(tags, (MUSCLE, CAVITY))
         areas = left.sum(axis=(0, 1))[from_base]

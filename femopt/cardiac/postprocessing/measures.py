@@ -9,6 +9,7 @@ import numpy as np
 from femopt.cardiac.initialization.contraction import Shapes
 from femopt.cardiac.postprocessing.motion import DIRECTIONS, Motion
 from femopt.cardiac.postprocessing.segments import NAMES, segment_numbers, septum
+from femopt.cardiac.postprocessing.timing import FEWEST_FRAMES, Cycle, Rows, add_rates
 from femopt.cardiac.preprocessing.cine import Cine
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.locating import locate
@@ -17,10 +18,9 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
 _MUSCLE_DENSITY = 1.05
-Rows = list[dict[str, Any]]
 
 
-def measure(motion: Motion, cine: Cine) -> tuple[dict[str, Rows], dict[str, Any]]:
+def measure(motion: Motion, tensions: Array, cine: Cine) -> tuple[dict[str, Rows], dict[str, Any]]:
     """The tables and the quality figures. All ranks call this."""
     mesh = motion.ventricle.mesh
     wall, (direction, source) = mesh.tags == MUSCLE, septum(cine)
@@ -32,11 +32,14 @@ def measure(motion: Motion, cine: Cine) -> tuple[dict[str, Rows], dict[str, Any]
         means = np.average(stretches[chosen] - 1, axis=0, weights=weights[chosen]).round(12)
         return {f"{name}_engineering": float(x) for name, x in zip(DIRECTIONS, means, strict=False)}
 
-    for row, stretches in zip(strains, motion.stretches, strict=True):
+    in_cells, thickening = tensions[:, mesh.cells[wall]].mean(axis=2), motion.wall_thickening()
+    for frame, (row, stretches) in enumerate(zip(strains, motion.stretches, strict=True)):
         row |= engineering(stretches, slice(None))
+        row["wall_thickening"] = float(thickening[frame].round(12) - 1)
         segments += [
             {"frame": row["frame"], "segment": n, "name": NAMES[n - 1]}
             | engineering(stretches, numbers == n)
+            | {"tension": float(np.average(in_cells[frame], weights=weights * (numbers == n)))}
             for n in np.unique(numbers).tolist()
         ]
     if mesh.dim == 3:
@@ -50,7 +53,30 @@ def measure(motion: Motion, cine: Cine) -> tuple[dict[str, Rows], dict[str, Any]
             row["time_ms"] = float(times[int(row["frame"])])
     quality = _quality(volumes, strains, mesh.dim, cine.reference)
     quality |= {"inverted_cells": motion.inverted_cells(), "septum_found_from": source}
-    return {"volumes": volumes, "strain": strains, "segments": segments}, quality
+    full, empty, cycle = quality["end_diastole"], quality["end_systole"], None
+    quality["wall_thickening"] = float(thickening[empty] / thickening[full] - 1)
+    around = motion.stretches[..., 1]
+    quality["in_plane_radial_strain"] = float(
+        np.average(around[full] / around[empty], 0, weights) - 1
+    )
+    if len(strains) >= FEWEST_FRAMES:
+        cycle = Cycle(len(strains), times, full)
+        quality |= add_rates(cycle, strains)
+    tables = {"volumes": volumes, "strain": strains, "segments": segments}
+    return tables | {"contractility": _contractility(segments, full, empty, cycle)}, quality
+
+
+def _contractility(segments: Rows, full: int, empty: int, cycle: Cycle | None) -> Rows:
+    """For each segment, the tension that it gains from end-diastole to end-systole."""
+    rows = []
+    for number in sorted({row["segment"] for row in segments}):
+        own = [row for row in segments if row["segment"] == number]
+        gained = own[empty]["tension"] - own[full]["tension"]
+        rows.append({"segment": number, "name": NAMES[number - 1], "tension": gained})
+        if cycle:
+            rows[-1][f"time_to_peak_{cycle.suffixes[1]}"] = cycle.peak_time(own, "circumferential")
+    typical = float(np.median([row["tension"] for row in rows]))
+    return [row | {"relative": row["tension"] / (typical or 1)} for row in rows]
 
 
 def _quality(volumes: Rows, strains: Rows, dim: int, reference: int) -> dict[str, Any]:

@@ -21,10 +21,14 @@ DIRECTIONS = ("radial", "circumferential", "longitudinal")
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """What a model finds for each frame. One that is not driven by forces gives none."""
+    """What a model finds for each frame. One that is not driven by forces gives none.
+
+    `finals` are those of the `solutions` that the result rests on.
+    """
 
     displacements: Array
     solutions: list[Solution]
+    finals: list[Solution]
     tensions: Array | None = None
     pressures: list[float] | None = None
 
@@ -75,6 +79,16 @@ class Motion:
         """(frames, cells of the muscle, directions): lengths over those in the segmented frame."""
         return self._stretches_along(self.ventricle.directions)
 
+    def wall_thickening(self) -> Array:
+        """For each frame, the mean distance between the wall's layers over that when segmented.
+
+        A radial line also grows when the layers slide along each other, and this does not.
+        """
+        mesh, directions = self.ventricle.mesh, self.ventricle.directions
+        wall, layers = mesh.tags == MUSCLE, self._carried(directions[:, 1:])
+        areas = np.sqrt(np.linalg.det(layers @ layers.swapaxes(-1, -2))) @ mesh.volumes()[wall]
+        return self.cell_volumes[:, wall].sum(axis=1) / areas
+
     def strains(self) -> list[dict[str, float]]:
         """The muscle's mean Green-Lagrange strains."""
         mesh = self.ventricle.mesh
@@ -105,6 +119,10 @@ class Motion:
         return (means**-3 - 1).round(12)
 
     def _stretches_along(self, directions: Array) -> Array:
+        return np.linalg.norm(self._carried(directions), axis=-1)
+
+    def _carried(self, directions: Array) -> Array:
+        """Each frame's deformation gradient times the directions, in the muscle's cells."""
         mesh = self.ventricle.mesh
         cells = mesh.cells[mesh.tags == MUSCLE]
 
@@ -112,6 +130,4 @@ class Motion:
             return points[cells[:, 1:]] - points[cells[:, :1]]
 
         in_edges = directions[mesh.tags == MUSCLE] @ np.linalg.inv(edges(mesh.points))
-        return np.stack(
-            [np.linalg.norm(in_edges @ edges(mesh.points + u), axis=-1) for u in self.displacements]
-        )
+        return np.stack([in_edges @ edges(mesh.points + u) for u in self.displacements])

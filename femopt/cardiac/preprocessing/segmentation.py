@@ -22,17 +22,21 @@ _LEAST_SHIFT = 2.5
 TOO_FEW_SLICES = "a 3D series needs two labeled slices or more; give one slice as a 2D series"
 
 
-def read_segmentation(source: ImageSource, series: Image, options: CardiacOptions) -> Image:
-    """The labels of the segmented frame. They may be cropped, or stored for all frames."""
+def read_segmentation(
+    source: ImageSource, series: Image, options: CardiacOptions, frame: int | None
+) -> Image:
+    """The labels of a frame. They may be cropped, or stored for all frames."""
     stored = read_real(source)
     if stored.array.ndim == stored.grid.dim:
         labels = read_labels(source)
     elif stored.array.shape[stored.grid.dim :] == series.array.shape[-1:]:
-        labels = read_labels(stored.with_array(stored.array[..., options.frame]))
+        if frame is None:
+            raise InputError(f"{stored.name}: has all frames; give a `--frame` for it too")
+        labels = read_labels(stored.with_array(stored.array[..., frame]))
         if not labels.array.any():
             labeled = np.flatnonzero(stored.array.any(axis=tuple(range(stored.grid.dim))))
             raise InputError(
-                f"{stored.name}: frame {options.frame} has no labels; frames {labeled.tolist()} do"
+                f"{stored.name}: frame {frame} has no labels; frames {labeled.tolist()} do"
             )
     else:
         raise InputError(
@@ -78,6 +82,14 @@ def require_ventricle(muscle: Image, cavity: Image) -> None:
             f"{muscle.name}: the labels do not form a ventricle: `--myocardium` lines only "
             f"{walled:.0%} of `--cavity`"
         )
+
+
+def separation(frame: Array, muscle: Array, cavity: Array) -> float:
+    """The correlation of the intensities with the two classes, as if those were equally large."""
+    if not (muscle.any() and cavity.any()):
+        return 0.0
+    half = (frame[cavity].mean() - frame[muscle].mean()) / 2
+    return float(half / np.sqrt(half**2 + (frame[cavity].var() + frame[muscle].var()) / 2 + 1e-12))
 
 
 def labeled_slices(mask: Array) -> Array:

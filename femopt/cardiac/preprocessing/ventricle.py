@@ -42,11 +42,12 @@ class Ventricle:
         size: float,
         right: Image | None = None,
         reach: float | None = None,
+        is_right_fine: bool = False,
     ) -> Ventricle:
         """The masks are on a grid along the axes; in 3D the last axis runs across the slices.
 
-        The mesh covers `right` too. With `reach`, it keeps only the cells within so many mm of
-        the heart.
+        The mesh covers `right` too, with larger cells unless it `is_right_fine`. With `reach`,
+        it keeps only the cells within so many mm of the heart.
         """
         whole = muscle.with_array(muscle.array | cavity.array)
         open_slices, all_slices = labeled_slices(cavity.array), labeled_slices(whole.array)
@@ -60,7 +61,8 @@ class Ventricle:
         points = outer.grid.points()
         wall = points[(outer.array > -1) & (inner.array < 1)]
         beside = right.grid.to_world(np.argwhere(right.array)) if right else wall[:0]
-        mesh = layered_mesh([LevelSet(outer, 0), LevelSet(inner, 0)], wall, size, MARGIN, beside)
+        fine = np.vstack([wall, beside]) if is_right_fine else wall
+        mesh = layered_mesh([LevelSet(outer, 0), LevelSet(inner, 0)], fine, size, MARGIN, beside)
         if reach:
             gaps = point_tree(np.vstack([wall, beside])).query(
                 mesh.centroids(), distance_upper_bound=reach
@@ -94,6 +96,12 @@ class Ventricle:
             return self.directions[:, 1]
         angle = np.radians(helix) * (1 - 2 * self.depth[:, None])
         return np.cos(angle) * self.directions[:, 1] + np.sin(angle) * self.directions[:, 2]
+
+    def sheets(self, fibers: Array) -> Array:
+        """For each cell the fiber and, in 3D, the direction across it within the wall."""
+        if self.mesh.dim == 2:
+            return fibers[:, None]
+        return np.stack([fibers, _unit(np.cross(self.directions[:, 0], fibers))], axis=1)
 
 
 def _unit(vectors: Array) -> Array:
@@ -137,12 +145,13 @@ def signed_distance(mask: Image, capped: bool) -> Image:
     return Image(distance, Grid(distance.shape, mask.affine @ finer))
 
 
-def mesh_ventricle(cine: Cine, options: CardiacOptions) -> Ventricle:
-    dim = cine.grid.dim
-    size = options.size or (2.5 if dim == 2 else 7.0 if options.is_active else 5.0)
+def mesh_ventricle(cine: Cine, options: CardiacOptions, is_tracked: bool = True) -> Ventricle:
+    """One that `is_tracked` is for the default model, and for the law that starts from it."""
+    dim, is_drawn = cine.grid.dim, bool(cine.drawn)
+    size = options.size or (2.5 if dim == 2 else 7.0 if is_tracked and not is_drawn else 5.0)
     nodes = np.prod(cine.grid.spacing * cine.grid.shape) / size**dim
-    each_rank, divided = 2.5e3 * nodes, 3e3 * nodes
-    if not options.is_active:
+    each_rank, divided = 2.5e3 * nodes, (3e3 if options.is_active else 2e4) * nodes
+    if not is_tracked:
         factors = len(cine.frames) if options.law == "neo-hookean" else 1
         each_rank, divided = 2.5e4 * nodes, 4e4 * (dim - 1.9) * nodes * factors
     require_memory(
@@ -150,9 +159,9 @@ def mesh_ventricle(cine: Cine, options: CardiacOptions) -> Ventricle:
     )
     require_backend("fem")
     # In mm: the default model needs no more surrounding than its misfit looks at.
-    reach = 8.0 if options.is_active else None
+    reach = 8.0 if is_tracked else None
     ventricle = parallel.on_root(
-        lambda: Ventricle.from_masks(cine.muscle, cine.cavity, size, cine.right, reach)
+        lambda: Ventricle.from_masks(cine.muscle, cine.cavity, size, cine.right, reach, is_drawn)
     )
     log.info(f"Mesh: {len(ventricle.mesh.points)} vertices")
     return ventricle
