@@ -10,8 +10,16 @@ import numpy as np
 
 from femopt.cardiac.initialization.search import Search
 from femopt.cardiac.options import CardiacOptions
-from femopt.cardiac.postprocessing.intervals import strain_intervals
-from femopt.cardiac.postprocessing.labeling import classes_over_time, with_base_read
+from femopt.cardiac.postprocessing.intervals import (
+    strain_by_images,
+    strain_intervals,
+    warn_of_weak_evidence,
+)
+from femopt.cardiac.postprocessing.labeling import (
+    classes_over_time,
+    with_base_read,
+    with_blood_enclosed,
+)
 from femopt.cardiac.postprocessing.measures import measure
 from femopt.cardiac.postprocessing.motion import Motion, Solved
 from femopt.cardiac.postprocessing.timing import Rows
@@ -35,7 +43,7 @@ from femopt.results.result import Result
 from femopt.results.run import Run
 from femopt.runtime.arrays import Array
 from femopt.runtime.errors import InputError
-from femopt.runtime.progress import Stopwatch, begin, show, warn
+from femopt.runtime.progress import Stopwatch, begin, show
 
 
 @checked
@@ -126,18 +134,16 @@ def _track(
         quality |= strain_intervals(ventricle, series, search, quality) if search else {}
         read = with_base_read(classes, series)
         evidence = gather(series, classes, read)
-        result = _result(motion, solved, read, tables, series, options)
+        result = _result(motion, solved, with_blood_enclosed(read, series), tables, series, options)
     parameters = {
         "derivatives": derivatives,
         "long_axis_views": len(views[1:]),
         "realigned_slices": int(series.shifts.any(axis=1).sum()),
         "segmented_frames": [series.reference, *series.drawn],
     }
-    if quality.get("longitudinal_prior_fraction", 0) > 0.5:
-        warn(
-            "the longitudinal strain comes more from its prior than from the images; add "
-            "`--long-axis`, or labels at end-systole"
-        )
+    if solved.by_images is not None and mesh.dim == 3:
+        quality |= strain_by_images(ventricle, solved.by_images, quality)
+    warn_of_weak_evidence(quality)
     convergence = run.convergence(solved.solutions, solved.finals)
     run.judge(list(doubts(evidence, quality, options)))
     result.summary = run.summary(

@@ -63,7 +63,7 @@ class CardiacOptions(Options):
     )
     size: float | None = option(
         None,
-        help="edge length (default: 7 in 3D, or 5 for linear or with further labels; 2.5 in 2D)",
+        help="edge length (default: 7 in 3D, or 5 for linear; 2.5 in 2D)",
         metavar="MM",
         above=0,
     )

@@ -75,6 +75,22 @@ class LinearMap(LinearOperator):
         return self.transpose(weights)
 
 
+class Shifted(LinearOperator):
+    """x + `offset`."""
+
+    def __init__(self, offset: Array) -> None:
+        self.offset = offset
+
+    def evaluate(self, inputs: Array) -> Array:
+        return inputs + self.offset
+
+    def tangent(self, direction: Array) -> Array:
+        return direction
+
+    def adjoint(self, weights: Array) -> Array:
+        return weights
+
+
 IDENTITY = LinearMap(lambda values: values, lambda values: values)
 
 

@@ -24,7 +24,7 @@ from femopt.meshing.locating import locate_points
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
 
 OPTIONS = CardiacOptions(0, myocardium=1, cavity=2, right_ventricle=3, law="neo-hookean")
-PASSIVE, LEVEL = 11, 1.5
+PASSIVE, LEVEL = 11, 1.31
 INNER, OUTER = 20.0, 30.0
 
 

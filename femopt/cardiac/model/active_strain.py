@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from femopt.cardiac.preprocessing.cine import Cine
 from femopt.cardiac.preprocessing.views import ACROSS, View
 from femopt.core.problem import InverseProblem
 from femopt.fem.transfer import VoxelSampler
+from femopt.meshing.layers import CAVITY
 from femopt.meshing.mesh import Mesh
 from femopt.misfits.warping import WarpedAtVoxels
 from femopt.optimize.objective import ControlSpace, Preconditioner
@@ -27,6 +29,7 @@ from femopt.runtime.progress import Stopwatch, begin
 
 _STIFFNESS_PER_BETA = 100
 _WIDTHS_IN_PIXELS = (1.5, 0.7)
+_STIFFENINGS, _CRUSHED = 5, 0.003
 _LIMITS = Limits(tolerance=2e-2, stall=1e-2, max_iterations=20, max_krylov=1)
 
 
@@ -62,6 +65,7 @@ class ActiveStrain:
 
     def __init__(self, mesh: Mesh, cine: Cine, beta: float, clock: Stopwatch) -> None:
         self.cine, self.weight, self.clock = cine, _STIFFNESS_PER_BETA * beta, clock
+        self.mesh = mesh
         self.shapes, self.samplers = Shapes.at(cine, mesh.points), dict[View, VoxelSampler]()
         with clock.stage("assembly"):
             begin("Assembling the equations")
@@ -124,22 +128,36 @@ def follow_labels(
     cine, before = model.cine, tracked.displacements
     model.look_at(views, sorted(cine.drawn))
     corrections, solutions = {cine.reference: np.zeros_like(before[0])}, list[Solution]()
+    finals = tracked.finals
     with model.clock.stage("solve"):
         for done, frame in enumerate(sorted(cine.drawn)):
             begin(f"Fitting the labels of frame {frame}", done, len(cine.drawn))
-            start, widths = model.natural(frame), _WIDTHS_IN_PIXELS[-1:] * 2
-            displacement, found = model.solved(frame, start, widths, solver)
-            corrections[frame], solutions = displacement - before[frame], solutions + found
-    after = np.stack([before[n] + _between(corrections, before, n) for n in range(len(before))])
-    return Solved(after, tracked.solutions + solutions, tracked.finals + solutions[1::2])
+            displacement = model.natural(frame)
+            # Labels pull far harder than images, and may crush a few cells.
+            for _ in range(_STIFFENINGS):
+                displacement, found = model.solved(
+                    frame, displacement, _WIDTHS_IN_PIXELS[-1:], solver
+                )
+                solutions += found
+                moved = replace(model.mesh, points=model.mesh.points + displacement)
+                if not (crushed := moved.volumes() < _CRUSHED * model.mesh.volumes()).any():
+                    break
+                model.heart.stiffen(crushed)
+            corrections[frame], finals = displacement - before[frame], finals + found
+    cavity = model.mesh.tags == CAVITY
+    sizes = [
+        replace(model.mesh, points=model.mesh.points + u).volumes()[cavity].sum() for u in before
+    ]
+    after = np.stack([u + _between(corrections, sizes, n) for n, u in enumerate(before)])
+    return Solved(after, tracked.solutions + solutions, finals, by_images=before)
 
 
-def _between(corrections: dict[int, Array], motion: Array, frame: int) -> Array:
-    """Of the labeled frames before and after, by how far the motion has come between them."""
-    earlier = min(corrections, key=lambda n: (frame - n) % len(motion))
-    later = min(corrections, key=lambda n: (n - frame) % len(motion))
-    whole, part = (motion[n] - motion[earlier] for n in (later, frame))
-    progress = np.clip(np.vdot(part, whole) / (np.vdot(whole, whole) or 1), 0, 1)
+def _between(corrections: dict[int, Array], sizes: list[float], frame: int) -> Array:
+    """Of the labeled frames before and after, by how far the cavity has come between them."""
+    earlier = min(corrections, key=lambda n: (frame - n) % len(sizes))
+    later = min(corrections, key=lambda n: (n - frame) % len(sizes))
+    whole, part = (sizes[n] - sizes[earlier] for n in (later, frame))
+    progress = np.clip(part / whole, 0, 1) if whole else float(frame == later)
     return (1 - progress) * corrections[earlier] + progress * corrections[later]
 
 

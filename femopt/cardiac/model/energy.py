@@ -51,8 +51,9 @@ class ActiveHeart(Energy):
         self.state, self.natural = fd.Function(space), fd.Function(space)
         muscle = cell_function(domain, 1.0 * (mesh.tags == MUSCLE)[original])
         # A small cell is as hard to crush as a typical one.
-        firmness = cell_function(domain, np.clip(np.median(volumes) / volumes, 1, 50)[original])
-        terms = springs(self.state, self.natural, muscle, firmness)
+        self.factors, self.cells = np.clip(np.median(volumes) / volumes, 1, 50), original
+        self.firmness = cell_function(domain, self.factors[original])
+        terms = springs(self.state, self.natural, muscle, self.firmness)
         dx, trial, test = fd.dx(degree=1), fd.TrialFunction(space), fd.TestFunction(space)
         self.form = sum(k * fd.inner(r, r) / 2 for k, r in terms) * dx
         super().__init__(self.form, self.state)
@@ -65,6 +66,11 @@ class ActiveHeart(Energy):
 
     def contract(self, natural: Array) -> None:
         filled(self.natural, natural)
+
+    def stiffen(self, cells: Array) -> None:
+        """Make some of the mesh's cells ten times as hard to crush."""
+        self.factors[cells] *= 10
+        self.firmness.assign(cell_function(self.scalars.mesh(), self.factors[self.cells]))
 
     def value(self, inputs: Array) -> float:
         self.stiffness = None

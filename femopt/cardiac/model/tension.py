@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,10 +21,10 @@ from femopt.core.equations.equilibrium import Equilibrium
 from femopt.core.problem import InverseProblem, Model
 from femopt.core.tape import record
 from femopt.fem.transfer import VoxelSampler
+from femopt.fem.values import values_of
 from femopt.meshing.layers import MUSCLE
-from femopt.misfits.warping import AffineMap
 from femopt.optimize.objective import ControlSpace, Preconditioner
-from femopt.optimize.operators import Composed, LinearMap, Quadratic, Sum
+from femopt.optimize.operators import Composed, LinearMap, Quadratic, Shifted, Sum
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits
 from femopt.runtime import parallel
@@ -34,7 +35,12 @@ _WIDTH_IN_PIXELS = 0.7
 _LIMITS = Limits(tolerance=2e-2, stall=5e-3, max_iterations=12, max_krylov=2, forcing=0.2)
 # For each unit of β and of the muscle's volume: the weights of the tension's roughness, of its
 # distance from the first guess, and of the same for the tension across the fibers.
-_ROUGHNESS, _SIZE, _CROSS = 2.0, 0.1, 1.0
+_ROUGHNESS, _SIZE, _CROSS = 0.7, 0.1, 1.0
+# Per mm². Only the search, on sharp slices, tells the motion across them without bias. So the
+# guide's is taken as data.
+_DESCENT = 4e-3
+# Than the linear law's patches, so that several lie within one segment.
+_NARROWER = 0.55
 # The responses are solved for again when the mean of ln(1 + T) has changed by so much.
 _STALE = 0.7
 
@@ -64,7 +70,8 @@ class TensionProblem(InverseProblem):
 
         def near_hessian() -> Array:
             """Gauss-Newton, with the responses of a nearby equilibrium."""
-            total = np.zeros_like(model.penalty)
+            responses = np.reshape(model.responses, (len(modes), -1))
+            total = (responses * model.descent.ravel()) @ responses.T
             for sampler, view in zip(samplers, self.misfits, strict=True):
                 roots = np.sqrt(view.misfit.weight * view.misfit.losses.curvature)
                 gradients = roots[:, None] * view.image_gradients()
@@ -75,11 +82,13 @@ class TensionProblem(InverseProblem):
         def solve(load: object) -> object:
             return record(equilibrium, [load], [wall.equation.space])[0]
 
+        away = Shifted(-values_of(wall.guide))
+        descent = Composed(Quadratic(partial(np.multiply, model.descent)), away)
         prior = Quadratic(model.penalty.dot, distributed=False)
         super().__init__(
             [loads, Model(solve, [wall.load.space])],
-            Sum([*map(Composed, self.misfits, samplers)]),
-            Composed(prior, AffineMap(np.eye(len(modes)), -expected)),
+            Sum([*map(Composed, self.misfits, samplers), descent]),
+            Composed(prior, Shifted(-expected)),
             ControlSpace(distributed=False),
             preconditioner=Preconditioner(update=near_hessian),
         )
@@ -90,13 +99,17 @@ class FiberTension:
 
     def __init__(self, wall: Wall, patch: float, beta: float) -> None:
         mesh = wall.mesh
-        self.wall, self.patches = wall, Patches.on(mesh, patch)
+        self.wall, self.patches = wall, Patches.on(mesh, _NARROWER * patch)
         count = len(self.patches.centers)
         self.modes = np.zeros((count + 1, len(wall.vertices), 2))
         self.modes[:count, :, 0] = self.patches.weights[:, wall.vertices]
         self.modes[count, :, 1] = 1
         rough = (_SIZE * np.eye(count) + _ROUGHNESS * self.patches.laplacian) / count
         self.penalty = beta * mesh.volumes()[mesh.tags == MUSCLE].sum() * block_diag(rough, _CROSS)
+        in_muscle = np.isin(wall.vertices, mesh.cells[mesh.tags == MUSCLE])
+        self.descent = np.outer(
+            in_muscle * wall.masses[wall.vertices], (0, 0, _DESCENT)[: mesh.dim]
+        )
         self.samplers: dict[View, VoxelSampler] = {}
         self.responses: list[Array] = []
         self.level = np.inf
@@ -109,8 +122,8 @@ class FiberTension:
     def settled(self, unknowns: Array, guess: Array | None) -> Equilibrium:
         equilibrium = self.wall.settled(np.tensordot(unknowns, self.modes, axes=1), guess)
         if abs(unknowns[:-1].mean() - self.level) > _STALE:
-            self.level, self.wall.load.active = unknowns[:-1].mean(), True
-            self.responses = [equilibrium.tangent([mode])[0] for mode in self.modes]
+            self.level = unknowns[:-1].mean()
+            self.responses = self.wall.responses(equilibrium, self.modes)
         return equilibrium
 
 

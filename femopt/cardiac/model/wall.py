@@ -59,7 +59,10 @@ class Wall:
         away = state - self.guide
         at_nodes = self.hold * fd.dot(away, away) / 2 - fd.dot(self.force, state)
         total = energy * fd.dx(degree=1) + at_nodes * fd.dx(scheme="KMV", degree=1)
-        self.equation = Equation(fd.derivative(total, state), state, [self.load], solver=_SOLVER)
+        self.equation, self.inexact = (
+            Equation(fd.derivative(total, state), state, [self.load], solver=_SOLVER | more)
+            for more in ({}, {"ksp_rtol": 1e-2})
+        )
         self.masses = np.bincount(mesh.cells.ravel(), volumes.repeat(mesh.dim + 1)) / (mesh.dim + 1)
 
     def pose(self, guide: Array, pressure: float) -> None:
@@ -88,6 +91,12 @@ class Wall:
                     raise
                 pending.insert(0, math.sqrt(reached * (pending[0] or reached / 100)))
         return equilibrium
+
+    def responses(self, at: Equilibrium, changes: Array) -> list[Array]:
+        """Roughly, the state's derivative along each change of the load."""
+        twin, self.load.active = Equilibrium(self.inexact, at.state), True
+        twin.inputs = at.inputs
+        return [twin.tangent([change])[0] for change in changes]
 
 
 def pressure_forces(mesh: Mesh, displacement: Array) -> Array:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
 from femopt.cardiac.preprocessing.cine import Cine
-from femopt.cardiac.preprocessing.segmentation import labeled_slices
+from femopt.cardiac.preprocessing.segmentation import labeled_slices, separation
 from femopt.cardiac.preprocessing.ventricle import signed_distance
+from femopt.cardiac.preprocessing.views import normalized_intensities
 from femopt.imaging.interpolation.resampling import sample
 from femopt.meshing.layers import CAVITY, MUSCLE, SURROUNDING
 from femopt.meshing.locating import locate
@@ -21,6 +23,9 @@ RIGHT_VENTRICLE = 3
 # A slice lies wholly in the mesh if it has this fraction of the next one's area.
 _WHOLE = 0.75
 _SECTORS, _DARK, _LEAST_WALLED, _PLAINLY = 24, 0.4, 0.6, 0.15
+# Blood is brighter than the first. The outline goes this far to its hull, and so many pixels out.
+_BRIGHT, _TO_HULL, _BEYOND = 0.35, 0.35, 0.2
+_LEAST_SEPARATION, _CONTRACTED = 0.6, 0.2
 
 
 def classes_over_time(mesh: Mesh, displacements: Array, cine: Cine) -> Array:
@@ -74,6 +79,50 @@ def with_base_read(classes: Array, cine: Cine) -> Array:
             if walled:
                 tags[..., k][left[..., model]] = tags[..., model][left[..., model]]
     return classes
+
+
+def with_blood_enclosed(classes: Array, cine: Cine) -> Array:
+    """Move each slice's inner outline part of the way to the convex hull of its bright blood.
+
+    Readers draw it so, which counts papillary muscles as cavity also where they touch the wall.
+    """
+    classes, muscle, cavity = classes.copy(), cine.muscle.array, cine.cavity.array
+    if separation(cine.frames[cine.reference], muscle, cavity) < _LEAST_SEPARATION:
+        return classes
+    frames = normalized_intensities(cine.frames, cine.reference, muscle, cavity)
+    sizes = (classes == CAVITY).reshape(-1, len(frames)).sum(axis=0)
+    contraction = np.abs(sizes - sizes[cine.reference]) / sizes.max()
+    for frame in set(range(len(frames))) - {cine.reference, *cine.drawn}:
+        tags, image = np.atleast_3d(classes[..., frame]), np.atleast_3d(frames[frame])
+        # Near a segmented frame, its reader's outline is the better guide.
+        nearest = min(
+            abs(contraction[frame] - contraction[n]) for n in (cine.reference, *cine.drawn)
+        )
+        for k in labeled_slices(tags == CAVITY):
+            _enclose(tags[..., k], image[..., k], min(nearest / _CONTRACTED, 1))
+    return classes
+
+
+def _enclose(tags: Array, image: Array, strength: float) -> None:
+    cavity = tags == CAVITY
+    inside = ndimage.binary_erosion(cavity | (tags == MUSCLE), iterations=2) | cavity
+    pools = ndimage.label((ndimage.gaussian_filter(image, 0.6) > _BRIGHT) & inside)[0]
+    blood = np.isin(pools, pools[cavity & (pools > 0)])
+    hull = np.full(tags.shape, -3.0)
+    if blood.any():
+        # The middles of the pixels' edges, so that even one pixel has an area.
+        edges = np.argwhere(blood)[:, None] + np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) / 2
+        sides = ConvexHull(edges.reshape(-1, 2)).equations
+        pixels = np.moveaxis(np.indices(tags.shape), 0, -1)
+        hull = _signed((pixels @ sides[:, :2].T + sides[:, 2] < 1e-9).all(axis=-1))
+    tracked = _signed(cavity)
+    blend = ndimage.gaussian_filter(tracked + strength * _TO_HULL * (hull - tracked), strength)
+    tags[cavity] = MUSCLE
+    tags[(blend > -strength * _BEYOND) & inside] = CAVITY
+
+
+def _signed(mask: Array) -> Array:
+    return ndimage.distance_transform_edt(mask) - ndimage.distance_transform_edt(~mask)
 
 
 def _walled_fraction(image: Array, model: Array, tags: Array, model_tags: Array) -> float:

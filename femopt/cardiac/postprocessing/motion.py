@@ -23,7 +23,8 @@ DIRECTIONS = ("radial", "circumferential", "longitudinal")
 class Solved:
     """What a model finds for each frame. One that is not driven by forces gives none.
 
-    `finals` are those of the `solutions` that the result rests on.
+    `finals` are those of the `solutions` that the result rests on. `by_images` has the
+    displacements from before any further labels corrected them.
     """
 
     displacements: Array
@@ -31,6 +32,7 @@ class Solved:
     finals: list[Solution]
     tensions: Array | None = None
     pressures: list[float] | None = None
+    by_images: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from femopt.runtime.arrays import Array
 # In mm: the distance that counts as much as the contrast between blood and muscle.
 _UNIT = 10.0
 # Against an image's voxel.
-_WEIGHT = 30.0
+_WEIGHT = 60.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -148,7 +148,7 @@ def signed_distance(mask: Image, capped: bool) -> Image:
 def mesh_ventricle(cine: Cine, options: CardiacOptions, is_tracked: bool = True) -> Ventricle:
     """One that `is_tracked` is for the default model, and for the law that starts from it."""
     dim, is_drawn = cine.grid.dim, bool(cine.drawn)
-    size = options.size or (2.5 if dim == 2 else 7.0 if is_tracked and not is_drawn else 5.0)
+    size = options.size or (2.5 if dim == 2 else 7.0 if is_tracked else 5.0)
     nodes = np.prod(cine.grid.spacing * cine.grid.shape) / size**dim
     each_rank, divided = 2.5e3 * nodes, (3e3 if options.is_active else 2e4) * nodes
     if not is_tracked:
