@@ -10,7 +10,7 @@ import numpy as np
 
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.preprocessing.cine import Cine
-from femopt.cardiac.preprocessing.segmentation import separation
+from femopt.cardiac.preprocessing.segmentation import labeled_slices, separation
 from femopt.cardiac.preprocessing.views import normalized_intensities
 from femopt.imaging.masks import dice
 from femopt.meshing.layers import CAVITY, MUSCLE
@@ -18,6 +18,7 @@ from femopt.runtime.arrays import Array
 
 _LEAST_FIT, _LEAST_KEPT = 0.6, 0.5
 _MOST_BLOOD_MISS, _MOST_BASE_MISS, _LEAST_DRAWN_DICE = 0.085, 0.1, 0.9
+_MOST_BASE_LAG = 0.08
 _MOST_SWELLING, _MOST_LINEAR_SWELLING = 0.15, 0.05
 
 
@@ -37,6 +38,10 @@ class Evidence:
     base_miss: float
     """The most by which the mesh's cavity exceeds that of the labels, in which the slices at the
     base are settled one by one, as a fraction of the largest cavity."""
+
+    base_lag: float
+    """How much more the ventricle would eject if its basal slices had emptied as the middle ones
+    have. The outflow tract, which the base can be taken for, does not empty."""
 
     drawn_dice: float | None
     """The least Dice coefficient of the tracked cavity with one drawn in a further frame."""
@@ -68,12 +73,23 @@ def gather(cine: Cine, classes: Array, read: Array) -> Evidence:
     overlaps = [dice(tracked[n] == CAVITY, masks.cavity) for n, masks in cine.drawn.items()]
     return Evidence(
         base_miss=float(gaps[np.abs(gaps).argmax()]),
+        base_lag=_base_lag(tracked[sizes.argmax()], tracked[sizes.argmin()], cine.upward),
         drawn_dice=min(map(float, overlaps), default=None),
         label_fit=float(sign * fits[reference] / max(np.abs(fits).max(), 1e-9)),
         best_frame=int(np.abs(fits).argmax()),
         contrast_kept=float(min(kept) / max(kept[reference], 1e-9)),
         blood_miss=float(misses[np.abs(misses).argmax()]),
     )
+
+
+def _base_lag(full: Array, empty: Array, upward: int) -> float:
+    from_base = labeled_slices(full == CAVITY)[::-upward]
+    if len(from_base) < 3:
+        return 0.0
+    before, after = ((tags == CAVITY).sum(axis=(0, 1)) for tags in (full, empty))
+    base, middle, _ = np.array_split(from_base, 3)
+    expected = before[base].sum() * after[middle].sum() / before[middle].sum()
+    return float((after[base].sum() - expected) / before.sum())
 
 
 def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions) -> Iterator[str]:
@@ -97,6 +113,11 @@ def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions)
         yield (
             f"the slices at the base and the tracked base differ by {abs(evidence.base_miss):.0%} "
             f"of the cavity, so the ejection is likely too {side}; {remedy}"
+        )
+    elif evidence.base_lag > _MOST_BASE_LAG and not is_drawn:
+        yield (
+            "the basal slices empty far less than the middle ones, so they may show the outflow "
+            f"tract, and the ejection be too low; {remedy}"
         )
     elif abs(evidence.blood_miss) > _MOST_BLOOD_MISS and not is_drawn:
         side = "low" if evidence.blood_miss > 0 else "high"

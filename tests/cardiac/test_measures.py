@@ -10,6 +10,8 @@ from support import succeed
 from femopt import CardiacOptions, InputError, SolverOptions, load, track_heart, write_image
 from femopt.cardiac.postprocessing.labeling import _enclose
 from femopt.cardiac.postprocessing.timing import Cycle, add_rates
+from femopt.cardiac.preprocessing.cine import Cine
+from femopt.cardiac.preprocessing.views import View
 from femopt.imaging.masks import dice
 
 OPTIONS = CardiacOptions(0, myocardium=1, cavity=2)
@@ -31,7 +33,9 @@ def test_labels_at_end_systole_set_the_volumes_there_and_between(tmp_path):
         assert dice(two.images["labels"].array[..., 2] == label, AT_SYSTOLE.array == label) > 0.95
     volumes, others = ([row["cavity"] for row in r.tables["volumes"]] for r in (one, two))
     drawn = (AT_SYSTOLE.array == 2).sum() / (LABELS.array == 2).sum()
-    assert np.divide(volumes, volumes[0]) == pytest.approx([1, (1 + drawn) / 2, drawn], abs=0.035)
+    seen = [row["cavity"] for row in track_heart(MISLEADING, LABELS, OPTIONS).tables["volumes"]]
+    progress = (seen[0] - np.array(seen)) / (seen[0] - seen[2])
+    assert np.divide(volumes, volumes[0]) == pytest.approx(1 - progress * (1 - drawn), abs=0.035)
     assert volumes == pytest.approx(others, rel=1e-3)
     assert (two.summary["quality"]["inverted_cells"], two.summary["verdict"]) == (0, "good")
 
@@ -51,7 +55,7 @@ def test_the_strains_intervals_hold_and_the_definitions_differ_as_they_should():
         assert low < strain < high < low + 0.4
     area = (1 + truth["circumferential"]) * (1 + truth["longitudinal"])
     assert quality["wall_thickening"] == pytest.approx(1 / area - 1, abs=0.04)
-    points = LABELS.grid.points()[LABELS.array == 1]
+    points = LABELS.grid.points()[LABELS.array == 1] + 0.01
     radii = [np.linalg.norm(x[:, :2], axis=1) for x in (points, BEAT[2].forward(points))]
     assert quality["in_plane_radial_strain"] == pytest.approx(
         np.divide(*radii).mean() - 1, abs=0.03
@@ -97,3 +101,19 @@ def test_a_papillary_muscle_at_the_wall_goes_back_to_the_cavity():
     tags = 1 * (np.hypot(x, y) < 20) + blood
     _enclose(tags, 1.0 * blood, 1.0)
     assert blood.sum() + 10 < (tags == 2).sum() <= (np.hypot(x, y) < 12.5).sum()
+
+
+def test_a_base_that_does_not_empty_is_doubted():
+    cine = CINE.with_array(CINE.array[..., [0, 2]])
+    cine.array[:, :, 8:, 1] = cine.array[:, :, 8:, 0]
+    summary = track_heart(cine, LABELS, OPTIONS).summary
+    assert summary["evidence"]["base_lag"] > 0.08 and summary["verdict"] == "doubtful"
+
+
+def test_tissue_in_the_cavity_is_expected_to_crowd_the_blood():
+    cine = Cine.read(CINE, LABELS, OPTIONS)
+    clear = View.of_stack(cine)
+    frames, spot = clear.frames.copy(), tuple(np.argwhere(clear.cavity).mean(axis=0).astype(int))
+    frames[0, spot[0] - 3 : spot[0] + 4, spot[1] - 3 : spot[1] + 4, spot[2]] = 0
+    early, late = (replace(clear, frames=frames).darkening(frame, 0)[spot] for frame in (1, 2))
+    assert clear.darkening(2, 0)[spot] < 0.02 < early < late / 2

@@ -8,7 +8,7 @@ from beating import STACK, Heart, scan, short_axis
 from registration_cases import speckle
 from support import assert_right_derivatives, on_ranks, picture, rates
 
-from femopt import CardiacOptions, InputError, track_heart
+from femopt import CardiacOptions, InputError, SolverOptions, checkpointing, track_heart
 from femopt.cardiac.model import wall as wall_module
 from femopt.cardiac.model.tension import FiberTension, TensionProblem
 from femopt.cardiac.model.wall import Wall, pressure_forces
@@ -22,6 +22,7 @@ from femopt.meshing.domains.levelset import LevelSet
 from femopt.meshing.layers import CAVITY, MUSCLE, layered_mesh
 from femopt.meshing.locating import locate_points
 from femopt.optimize.checks import DerivativeCheck, check_derivatives
+from femopt.results.checkpoint import active_journal
 
 OPTIONS = CardiacOptions(0, myocardium=1, cavity=2, right_ventricle=3, law="neo-hookean")
 PASSIVE, LEVEL = 11, 1.31
@@ -156,7 +157,8 @@ def test_taylor_rates():
 
 
 def forces(*pressure):
-    result = track_heart(*slices([0, 0.5, 1, 0.5]), replace(IN_A_SLICE, pressure=pressure))
+    tight = SolverOptions(tolerance=1e-3, stall=1e-5, max_krylov=10)
+    result = track_heart(*slices([0, 0.5, 1, 0.5]), replace(IN_A_SLICE, pressure=pressure), tight)
     return result.tables["forces"][2]
 
 
@@ -170,3 +172,12 @@ def test_a_pressure_gives_the_tension_that_bears_it_in_kilopascals_on_any_ranks(
     assert on_ranks(2, forces, 12.0) == pytest.approx(found, rel=1e-3)
     with pytest.raises(InputError, match="one for each of the 4 frames"):
         forces(1.0, 12.0)
+
+
+def test_a_run_that_an_earlier_release_began_keeps_its_model(tmp_path):
+    with checkpointing(tmp_path):
+        active_journal().state["solves"]["1/1/1"] = {"files": []}
+        result = track_heart(*slices([0, 0.3]), IN_A_SLICE)
+    # That model has no search, and estimates a pressure of its own.
+    assert "search" not in result.summary["seconds"]
+    assert result.tables["forces"][1]["cavity_pressure"] != 0

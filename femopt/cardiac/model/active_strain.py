@@ -144,21 +144,34 @@ def follow_labels(
                     break
                 model.heart.stiffen(crushed)
             corrections[frame], finals = displacement - before[frame], finals + found
-    cavity = model.mesh.tags == CAVITY
-    sizes = [
-        replace(model.mesh, points=model.mesh.points + u).volumes()[cavity].sum() for u in before
-    ]
-    after = np.stack([u + _between(corrections, sizes, n) for n, u in enumerate(before)])
+    after = np.stack([_corrected(model.mesh, before, corrections, n) for n in range(len(before))])
     return Solved(after, tracked.solutions + solutions, finals, by_images=before)
 
 
-def _between(corrections: dict[int, Array], sizes: list[float], frame: int) -> Array:
-    """Of the labeled frames before and after, by how far the cavity has come between them."""
-    earlier = min(corrections, key=lambda n: (frame - n) % len(sizes))
-    later = min(corrections, key=lambda n: (n - frame) % len(sizes))
-    whole, part = (sizes[n] - sizes[earlier] for n in (later, frame))
-    progress = np.clip(part / whole, 0, 1) if whole else float(frame == later)
-    return (1 - progress) * corrections[earlier] + progress * corrections[later]
+def _corrected(mesh: Mesh, motion: Array, corrections: dict[int, Array], frame: int) -> Array:
+    """A blend of the corrections of the labeled frames before and after.
+
+    The cavity's volume comes as far between theirs as it did by the images.
+    """
+    if frame in corrections:
+        return motion[frame] + corrections[frame]
+    cavity = mesh.tags == CAVITY
+
+    def size(displacement: Array) -> float:
+        return replace(mesh, points=mesh.points + displacement).volumes()[cavity].sum()
+
+    earlier = min(corrections, key=lambda n: (frame - n) % len(motion))
+    later = min(corrections, key=lambda n: (n - frame) % len(motion))
+    whole, part = (size(motion[n]) - size(motion[earlier]) for n in (later, frame))
+    progress = np.clip(part / whole, 0, 1) if whole else 0.5
+    changes = [size(motion[n] + corrections[n]) - size(motion[n]) for n in (earlier, later)]
+    wanted = size(motion[frame]) + np.interp(progress, (0, 1), changes)
+    # Near the progress, since labels that hardly change the volume would leave the blend open.
+    weights = progress + np.linspace(-0.8, 0.8, 33) * progress * (1 - progress)
+    blends = [
+        motion[frame] + (1 - w) * corrections[earlier] + w * corrections[later] for w in weights
+    ]
+    return min(blends, key=lambda blend: abs(size(blend) - wanted))
 
 
 def outward(count: int, reference: int) -> list[tuple[int, int]]:

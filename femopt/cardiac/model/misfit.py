@@ -16,7 +16,7 @@ _OUTLIER, _DARKER_BLOOD = 0.2, 0.7
 class RobustMisfit(PointwiseMisfit):
     """The pseudo-Huber loss δ² (√(1 + r²/δ²) - 1) of the difference r from the `reference`.
 
-    Papillary muscles do not shrink with the `blood` around them, so there a frame may be darker
+    The right ventricle's trabeculae do not shrink with its `blood`, so there a frame may be darker
     than the reference at less cost. Gauss-Newton reweights, as in iterated least squares.
     """
 
@@ -38,5 +38,8 @@ def view_misfit(
 ) -> WarpedAtVoxels:
     """Of the displacement at some of a view's voxels, with both frames smoothed alike."""
     fixed = view.smoothed(reference, width, across).ravel()[voxels]
-    misfit = RobustMisfit(fixed, view.blood.ravel()[voxels], view.volume)
+    fixed = np.maximum(
+        fixed - view.darkening(frame, reference).ravel()[voxels], fixed.clip(max=0.05)
+    )
+    misfit = RobustMisfit(fixed, view.right.ravel()[voxels], view.volume)
     return WarpedAtVoxels(misfit, view.smoothed(frame, width, across), view.grid, voxels)

@@ -60,13 +60,14 @@ def strain_by_images(
 def warn_of_weak_evidence(quality: dict[str, Any]) -> None:
     if quality.get("longitudinal_prior_fraction", 0) > 0.5:
         warn(
-            "the longitudinal strain comes more from its prior than from the images; add `--long-axis`"
+            "the longitudinal strain comes more from its prior than from the images; add "
+            "`--long-axis`"
         )
     other = quality.get("longitudinal_strain_by_images")
     if other is not None and abs(other - quality["global_longitudinal_strain"]) > _DISAGREEMENT:
         warn(
-            f"the longitudinal strain is {quality['global_longitudinal_strain']:.0%} by the labels, "
-            f"which tell a length only to a whole slice, and {other:.0%} by the images alone"
+            f"the longitudinal strain is {quality['global_longitudinal_strain']:.0%} by the "
+            f"labels, which tell a length only to a slice, and {other:.0%} by the images alone"
         )
 
 

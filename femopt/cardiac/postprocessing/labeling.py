@@ -23,8 +23,10 @@ RIGHT_VENTRICLE = 3
 # A slice lies wholly in the mesh if it has this fraction of the next one's area.
 _WHOLE = 0.75
 _SECTORS, _DARK, _LEAST_WALLED, _PLAINLY = 24, 0.4, 0.6, 0.15
+# A slice that the mesh has left needs more evidence than one that it still holds.
+_WALLED_IF_LEFT = 0.75
 # Blood is brighter than the first. The outline goes this far to its hull, and so many pixels out.
-_BRIGHT, _TO_HULL, _BEYOND = 0.35, 0.35, 0.2
+_BRIGHT, _TO_HULL, _BEYOND = 0.35, 0.35, 0.1
 _LEAST_SEPARATION, _CONTRACTED = 0.6, 0.2
 
 
@@ -74,7 +76,7 @@ def with_base_read(classes: Array, cine: Cine) -> Array:
         model, walled = from_base[whole], True
         for k in from_base[:whole][::-1]:
             fraction = _walled_fraction(image[..., k], image[..., model], *[tags[..., model]] * 2)
-            walled = walled and fraction > _LEAST_WALLED
+            walled = walled and fraction > _WALLED_IF_LEFT
             tags[..., k][left[..., k]] = SURROUNDING
             if walled:
                 tags[..., k][left[..., model]] = tags[..., model][left[..., model]]

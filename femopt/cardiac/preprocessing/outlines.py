@@ -31,6 +31,9 @@ class Outline(View):
     def smoothed(self, frame: int, width: float, across: float) -> Array:
         return self.frames[int(frame != self.reference)]
 
+    def darkening(self, frame: int, reference: int) -> Array:
+        return np.zeros(self.grid.shape)
+
 
 def outlines(cine: Cine, frame: int) -> Iterator[Outline]:
     """None for a frame without labels."""
@@ -43,7 +46,8 @@ def outlines(cine: Cine, frame: int) -> Iterator[Outline]:
             near = np.abs(start.array) < start.grid.spacing.min() / 2
             frames = np.stack([start.array, end.array]) / _UNIT
             weight = _WEIGHT * start.grid.voxel_volume
-            yield Outline(frames, start.grid, np.zeros_like(near), near, weight, cine.reference)
+            none = np.zeros_like(near)
+            yield Outline(frames, start.grid, none, none, near, weight, cine.reference)
 
 
 def _regions(masks: Masks) -> list[Array]:

@@ -26,7 +26,10 @@ ACROSS = 0.6
 """Blur in slices, without which values between thick ones overstate the shortening."""
 
 # Of normalized intensities, which run from 0 in the muscle to 1 in the blood.
-_INTENSITY_RANGE = (-0.3, 1.1)
+_INTENSITY_RANGE, _PURE_BLOOD = (-0.3, 1.1), 0.85
+# The tissue in the cavity spreads over so many mm. Half of it stays there, since readers count the
+# rest as wall once it has merged.
+_CROWDED_WIDTH, _CROWDING, _MOST_CROWDING = 5.0, 0.5, 10.0
 # A long-axis plane counts for a slab of so many mm, since it alone sees the base descend. It is
 # within 30 degrees of the axis, shows so many mm² of cavity, and is cut out with some mm of room.
 _PLANE_DEPTH, _STEEPEST, _LEAST_CAVITY, _ROOM = 20.0, 0.5, 200.0, 30.0
@@ -36,13 +39,14 @@ _PLANE_DEPTH, _STEEPEST, _LEAST_CAVITY, _ROOM = 20.0, 0.5, 200.0, 30.0
 class View:
     """`frames` (first axis) are normalized intensities on `grid`, in the heart's coordinates.
 
-    A plane has one layer. `blood` and `observed` are masks in the segmented frame, and each voxel
-    counts for `volume`.
+    A plane has one layer. `cavity`, `right` and `observed` are masks in the segmented frame, and
+    each voxel counts for `volume`.
     """
 
     frames: Array
     grid: Grid
-    blood: Array
+    cavity: Array
+    right: Array
     observed: Array
     volume: float
 
@@ -58,7 +62,9 @@ class View:
             # Seen from below alone, the blur between slices would push the base too far down.
             above = np.array([cine.upward < 0, True, cine.upward > 0])[None, None]
             observed = ndimage.binary_dilation(observed, above)
-        return View(frames, cine.grid, blood, observed, cine.grid.voxel_volume)
+        return View(
+            frames, cine.grid, cine.cavity.array, cine.right.array, observed, cine.grid.voxel_volume
+        )
 
     def smoothed(self, frame: int, width: float, across: float) -> Array:
         """By so many pixels within the slices, and at least by `across` slices across them."""
@@ -66,6 +72,27 @@ class View:
         return ndimage.gaussian_filter(
             self.frames[frame], np.maximum(sigma, across), mode="nearest"
         )
+
+    def darkening(self, frame: int, reference: int) -> Array:
+        """How much darker than in the reference the cavity is expected to be in a frame.
+
+        Papillary muscles and trabeculae keep their volume, so they crowd the blood that is left.
+        """
+        before, after = (
+            (2 * self.frames[n][self.cavity] - 0.5).clip(0, 1) for n in (reference, frame)
+        )
+        crowding = np.clip(before.sum() / max(after.sum(), 1) - 1, 0, _MOST_CROWDING)
+        # Within the slices, and without the wall's partial volumes.
+        along = (np.array(self.grid.shape) > 1) & (
+            np.arange(self.grid.dim) < 2 + (1 in self.grid.shape)
+        )
+        inner = ndimage.binary_erosion(self.cavity, np.ones(1 + 2 * along))
+        tissue = (1 - self.frames[reference] / _PURE_BLOOD).clip(0, 1) * inner
+        nearby, room = (
+            ndimage.gaussian_filter(values, along * _CROWDED_WIDTH / self.grid.spacing)
+            for values in (tissue, 1.0 * self.cavity)
+        )
+        return _CROWDING * crowding * self.cavity * nearby / (room + 1e-6)
 
 
 def long_axis_views(cine: Cine, given: ImageSource | Sequence[ImageSource] | None) -> list[View]:
@@ -116,7 +143,8 @@ def _planes(cine: Cine, series: Image) -> Iterator[View]:
         yield View(
             normalized_intensities(cut, cine.reference, muscle.array, cavity.array),
             muscle.grid,
-            blood,
+            cavity.array,
+            right.array,
             widened(muscle.with_array(muscle.array | blood), 2 * MARGIN).array,
             float(_PLANE_DEPTH * np.linalg.norm(area)),
         )
