@@ -17,7 +17,8 @@ folder, sys.argv = Path(sys.argv[1]), sys.argv[:1]
 rank, log = parallel.world().rank, logging.getLogger("femopt")
 import_module("femopt.fem")
 gc.freeze()
-gc.set_threshold(50_000)
+# Ranks that collect at different moments can leave PETSc waiting for each other.
+gc.disable()
 
 # Waiting on a pipe takes no processor time, unlike waiting in MPI.
 with (folder / f"jobs{rank}").open() as jobs, (folder / "answers").open("w") as answers:
@@ -33,6 +34,8 @@ with (folder / f"jobs{rank}").open() as jobs, (folder / "answers").open("w") as 
         log.handlers, log.propagate = [], True
         sys.stdout.flush()
         sys.stderr.flush()
+        gc.collect()
+        sys.modules["petsc4py.PETSc"].garbage_cleanup(parallel.world())
         parallel.world().Barrier()
         if rank == 0:
             print(json.dumps(value), file=answers, flush=True)

@@ -59,7 +59,7 @@ def sections(result: Result) -> Iterator[Section]:
     caption = "The tension that each segment gains in systole, in percent of the median. " + (
         "It is estimated under the wall's equilibrium, so muscle that is dragged along reads low."
         if result.summary["options"]["law"] != "active-strain"
-        else "It only restates the shortening; --law neo-hookean estimates it."
+        else "It only restates the shortening; the neo-Hookean law estimates it."
     )
     yield "Contractility", caption, partial(_contractility, result)
     caption = "The muscle in red and the cavity in blue, in their soft surrounding."

@@ -68,6 +68,7 @@ def test_there_is_no_locking():
     assert max(errors) < 1.5 * errors[0] < 0.05
 
 
+@pytest.mark.slow
 def test_the_neo_hookean_cylinder_converges():
     errors = [cylinder_error(size, 0.499999, hyperelastic=True) for size in (3, 1.5, 0.75)]
     assert rates(errors).mean() > 1.7
@@ -95,11 +96,12 @@ def derivative_check(law):
     return vars(check_derivatives(objective, point, direction, other, step=0.04))
 
 
-@pytest.mark.parametrize("law", ["linear", "neo-hookean"])
+@pytest.mark.parametrize("law", ["linear", pytest.param("neo-hookean", marks=pytest.mark.slow)])
 def test_taylor_rates(law):
     assert_right_derivatives(DerivativeCheck(**derivative_check(law)))
 
 
+@pytest.mark.slow
 def test_taylor_rates_of_the_nonlinear_law_on_two_ranks():
     assert_right_derivatives(DerivativeCheck(**on_ranks(2, derivative_check, "neo-hookean")))
 
@@ -148,6 +150,7 @@ def test_two_frames_with_given_fibers_and_the_nonlinear_law(heart):
     assert displacement_error(result, heart, 1, 3) < 0.5
 
 
+@pytest.mark.slow
 def test_fibers_in_a_file_of_itk_are_along_lps(tmp_path):
     truth = synthetic_heart(dim=3, size=8)
     cine = Cine.read(truth.cine, truth.labels, OPTIONS)

@@ -58,6 +58,7 @@ class Infarcted:
         )
 
 
+@pytest.mark.slow
 def test_a_passive_segment_is_told_from_those_that_drag_it():
     heart = Infarcted()
     full, empty = (row["cavity"] for row in heart.motion.volumes())

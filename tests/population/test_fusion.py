@@ -9,7 +9,9 @@ import femopt
 from femopt import FusionOptions, InputError, RegistrationOptions, fuse_labels, write_image
 
 TARGET, TRUTH = seen_through(lambda p: p), seen_through(lambda p: p, regions).array
-ATLASES = [(seen_through(bend(n, 3)), seen_through(bend(n, 3), regions)) for n in range(3)]
+# The first two err alike, and outvote the third.
+MAPS = [bend(0, 3), bend(0, 3), lambda p: p + 0.3]
+ATLASES = [(seen_through(truth), seen_through(truth, regions)) for truth in MAPS]
 # Rough maps leave the votes something to mend.
 ROUGH = RegistrationOptions(affine_only=True)
 

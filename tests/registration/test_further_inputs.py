@@ -19,6 +19,7 @@ from femopt import (
 )
 from femopt.imaging.image import transform
 from femopt.io.transforms.files import read_transform
+from femopt.io.transforms.fsl import Ends
 from femopt.registration.preprocessing.scaling import label_codes
 
 BACKENDS = ["fem", "spectral"]
@@ -91,7 +92,7 @@ def test_a_transform_in_space_is_read_back(tmp_path, layout):
 def test_itks_affines_are_read_with_their_center(tmp_path, suffix):
     stored = itk.Euler3DTransform((10, -20, 30), 0.1, -0.2, 0.3, (4, 5, -6))
     itk.WriteTransform(stored, tmp_path / f"a{suffix}")
-    found = transform(read_transform(tmp_path / f"a{suffix}"), np.array([1.0, 2, 3]))
+    found = transform(*read_transform(tmp_path / f"a{suffix}", Ends()), np.array([1.0, 2, 3]))
     assert found * (-1, -1, 1) == pytest.approx(stored.TransformPoint((-1, -2, 3)))
 
 

@@ -112,7 +112,7 @@ def interrupt_after(monkeypatch, steps):
 
     def keep_then_stop(driver):
         keep(driver)
-        if next(left, None) == 0:
+        if driver.journal and next(left, None) == 0:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(_Driver, "keep", keep_then_stop)

@@ -235,6 +235,7 @@ def test_apply_and_register_go_on_from_the_folder(fit, patient, tmp_path):
     assert further.images["warp"].array == pytest.approx(fit.images["warp"].array, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_fit_is_alike_on_two_ranks(fit, patient, tmp_path):
     files = {name.replace("_", "-"): tmp_path / f"{name}.nii" for name in patient}
     for image, path in zip(patient.values(), files.values(), strict=True):

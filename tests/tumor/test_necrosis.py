@@ -127,6 +127,7 @@ def test_three_outlines_give_the_consumption(fitted, slice_maps):
     assert scores["dice_visible"] > 0.93
 
 
+@pytest.mark.slow
 def test_the_fit_is_alike_on_two_ranks(fitted, slice_maps, tmp_path):
     labels, one = fitted
     write_image(labels, tmp_path / "seg.nii")

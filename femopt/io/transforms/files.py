@@ -23,8 +23,8 @@ from femopt.runtime.errors import InputError, reason
 _NOT_IMAGES = (".mat", ".tfm", ".txt", ".h5", ".hdf5", ".xfm", ".lta")
 _NUMBER = re.compile(r"[-+.\d][-+.\w]*")
 _NOT_READ = {
-    ".m3z": "is FreeSurfer's nonlinear transform; convert it with mri_warp_convert --outitk",
-    ".dat": "may be FreeSurfer's register.dat; convert it with lta_convert --outlta",
+    ".m3z": "is FreeSurfer's nonlinear transform; convert it with mri_warp_convert, to ITK's form",
+    ".dat": "may be FreeSurfer's register.dat; convert it with lta_convert",
     ".1d": "is AFNI's matrix; convert it with nitransforms",
 }
 

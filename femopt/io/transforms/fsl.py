@@ -25,7 +25,7 @@ def from_fsl(grid: Grid | None, path: Path) -> Array:
         raise InputError(
             f"{path}: FSL's transforms hold no world coordinates, so give only this one, with "
             "the image that it was made for and the other as `--reference`; or convert it with "
-            "femopt convert --to itk"
+            "femopt convert"
         )
     shape, affine = grid.stored or (grid.in_3d().shape, grid.in_3d().affine)
     to_fsl = np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])

@@ -35,7 +35,7 @@ def read_lta(path: Path, text: str) -> Array:
     text = re.sub(r"#.*", "", text)
     (kind,), (count,) = (_field(text, name) for name in ("type", "nxforms"))
     if kind not in (_VOXELS, _WORLD) or count != 1:
-        raise InputError(f"{path}: convert this kind of FreeSurfer's LTA with lta_convert --outlta")
+        raise InputError(f"{path}: convert this kind of FreeSurfer's LTA with lta_convert")
     body = re.split(r"^\s*1\s+4\s+4\s*$", text, maxsplit=1, flags=re.MULTILINE)[1]
     matrix = np.array(body.split()[:16], float).reshape(4, 4)
     if kind == _VOXELS:

@@ -56,7 +56,7 @@ def _tfm(affine: Array, ends: Ends, path: Path) -> None:
 
 
 def _fnirt(warp: Image, ends: Ends, path: Path) -> None:
-    """Relative displacements in FSL's coordinates, as `applywarp --rel` takes them."""
+    """Relative displacements in FSL's coordinates, as applywarp takes them."""
     fixed, moving = (np.linalg.inv(from_fsl(grid, path)) for grid in ends)
     points = warp.grid.points()
     shifts = transform(moving, points + warp.array) - transform(fixed, points)
@@ -64,7 +64,7 @@ def _fnirt(warp: Image, ends: Ends, path: Path) -> None:
 
 
 def _ras(warp: Image, _: Ends, path: Path) -> None:
-    """As `mri_warp_convert --inras` takes them."""
+    """As mri_warp_convert takes them."""
     _save(warp.array[:, :, :, None], warp.grid, DISPLACEMENT, path)
 
 

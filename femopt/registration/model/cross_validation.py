@@ -41,7 +41,8 @@ def _is_open(pair: Pair, options: RegistrationOptions) -> bool:
     """Whether β is ours to choose, and local features alone drive the map."""
     is_given = options.beta or options.jacobian_bounds or pair.penalty or pair.landmarks
     is_local = all(channel.distance in ("lcc", "mind") for channel in pair.channels)
-    return is_local and not is_given and options.order == 1 and not options.mass_preserving
+    # Where the image is transported, a coarse level is too inaccurate to judge by.
+    return is_local and not is_given and options.order == 1 and options.carried == "map"
 
 
 def _is_evident(motion: Motion) -> bool:

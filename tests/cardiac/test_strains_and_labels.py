@@ -9,9 +9,13 @@ from support import succeed
 
 from femopt import CardiacOptions, InputError, SolverOptions, load, track_heart, write_image
 from femopt.cardiac.postprocessing.labeling import _enclose
+from femopt.cardiac.postprocessing.measures import measure
+from femopt.cardiac.postprocessing.motion import Motion
 from femopt.cardiac.postprocessing.timing import Cycle, add_rates
 from femopt.cardiac.preprocessing.cine import Cine
+from femopt.cardiac.preprocessing.ventricle import Ventricle
 from femopt.cardiac.preprocessing.views import View
+from femopt.imaging.image import transform
 from femopt.imaging.masks import dice
 
 OPTIONS = CardiacOptions(0, myocardium=1, cavity=2)
@@ -47,20 +51,29 @@ def test_frames_and_label_maps_must_pair_up():
         replace(OPTIONS, frame=(0, 0))
 
 
-def test_the_strains_intervals_hold_and_the_definitions_differ_as_they_should():
+def test_the_strains_intervals_hold():
     quality = track_heart(CINE, LABELS, OPTIONS).summary["quality"]
     truth = dict(zip(("radial", "circumferential", "longitudinal"), BEAT[2].strains(), strict=True))
     for name, strain in truth.items():
         low, high = quality[f"global_{name}_strain_range"]
         assert low < strain < high < low + 0.4
-    area = (1 + truth["circumferential"]) * (1 + truth["longitudinal"])
-    assert quality["wall_thickening"] == pytest.approx(1 / area - 1, abs=0.04)
-    points = LABELS.grid.points()[LABELS.array == 1] + 0.01
-    radii = [np.linalg.norm(x[:, :2], axis=1) for x in (points, BEAT[2].forward(points))]
-    assert quality["in_plane_radial_strain"] == pytest.approx(
-        np.divide(*radii).mean() - 1, abs=0.03
-    )
     assert quality["longitudinal_prior_fraction"] < 0.5
+
+
+def test_the_radial_figures_of_an_exact_motion():
+    cine = Cine.read(CINE, LABELS, OPTIONS)
+    ventricle = Ventricle.from_masks(cine.muscle, cine.cavity, 5)
+    points = transform(cine.to_world, ventricle.mesh.points)
+    motion = Motion(ventricle, np.stack([heart.forward(points) - points for heart in BEAT]))
+    quality = measure(motion, np.ones(motion.displacements.shape[:2]), cine)[1]
+    wall = np.random.default_rng(0).uniform((-35, -35, 0), (35, 35, 80), (100_000, 3))
+    wall = wall[classes(wall) == 1]
+    radii = [np.linalg.norm(x[:, :2], axis=1) for x in (wall, BEAT[2].forward(wall))]
+    assert quality["in_plane_radial_strain"] == pytest.approx(
+        np.divide(*radii).mean() - 1, abs=0.02
+    )
+    area = np.prod(np.add(BEAT[2].strains()[1:], 1))
+    assert quality["wall_thickening"] == pytest.approx(1 / area - 1, abs=0.04)
 
 
 def test_a_tube_leaves_the_shortening_to_the_prior_and_says_so():
