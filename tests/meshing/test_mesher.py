@@ -105,6 +105,7 @@ def test_storage_order_does_not_change_the_mesh():
     assert KDTree(first.points).query(second.points)[0].max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_atlas_at_3_mm(atlas):
     mesh = make_mesh()
     figures = mesh.statistics()

@@ -33,8 +33,8 @@ def read_field(source: FilePath, ends: Ends) -> Image:
     name = np.asarray(header.get("intent_name", b"")).item()
     if code in _FSL_COEFFICIENTS:
         raise InputError(
-            f"{path}: holds FSL's spline coefficients; make a field of them with fnirtfileutils "
-            "--withaff"
+            f"{path}: holds FSL's spline coefficients; make a field of them with fnirtfileutils, "
+            "with the affine"
         )
     # `read_vectors` takes the components for LPS, as ITK writes them.
     field = read_vectors(source)
