@@ -19,6 +19,8 @@ from femopt.runtime.arrays import Array
 _LEAST_FIT, _LEAST_KEPT = 0.6, 0.5
 _MOST_BLOOD_MISS, _MOST_BASE_MISS, _LEAST_DRAWN_DICE = 0.085, 0.1, 0.9
 _MOST_BASE_LAG = 0.08
+# Labels rightly keep the whole of a slice that the mesh has partly left.
+_LEAST_BASE_MISS = -0.2
 _MOST_SWELLING, _MOST_LINEAR_SWELLING = 0.15, 0.05
 
 
@@ -108,7 +110,7 @@ def doubts(evidence: Evidence, quality: dict[str, Any], options: CardiacOptions)
             f"the tracked cavity has a Dice of only {evidence.drawn_dice:.2f} with a further "
             "frame's labels; check those, or lower `--beta`"
         )
-    elif abs(evidence.base_miss) > _MOST_BASE_MISS and not is_drawn:
+    elif not (_LEAST_BASE_MISS <= evidence.base_miss <= _MOST_BASE_MISS or is_drawn):
         side = "low" if evidence.base_miss > 0 else "high"
         yield (
             f"the slices at the base and the tracked base differ by {abs(evidence.base_miss):.0%} "
