@@ -18,9 +18,10 @@ from femopt.io.images import ImageSource
 from femopt.optimize.options import SolverOptions
 from femopt.population import voting
 from femopt.population.options import FusionOptions
-from femopt.population.overlap import volume_unit
+from femopt.population.overlap import unit_and_voxel
 from femopt.population.subjects import doubts_on, listed, normalized, outcome, resampled
 from femopt.registration.api import register_in_slabs
+from femopt.registration.initialization.contrast import SAME_CONTRAST
 from femopt.registration.options import RegistrationOptions
 from femopt.results.parts import Part, spread
 from femopt.results.result import Result
@@ -112,7 +113,7 @@ def fuse_in_slabs(
             "atlases": len(rows),
             "labels": sum(row["volume"] > 0 for row in volumes),
             "confidence": confidence / max(parallel.total(int(inside.sum())), 1),
-            "unit": volume_unit(fixed.grid)[0],
+            "unit": unit_and_voxel(fixed.grid)[0],
         }
         run.judge(doubts_on(rows, "atlas", "atlases"))
         summary = run.summary(quality)
@@ -143,7 +144,7 @@ def _carried(
     numbers = own.with_array(order.astype(np.int32)[np.searchsorted(labels[order], own.array)])
     moved, values = pull_back(numbers, warp, nearest=True).array, resampled(image, warp)
     moved[~lands_in(image.grid, warp)] = -1
-    if result.summary["evidence"]["contrast_likeness"] < 0.5:
+    if result.summary["evidence"]["contrast_likeness"] < SAME_CONTRAST:
         values = _in_contrast_of(result.context["fixed"].array, values)
     return {"intensities": values, "labels": moved, "row": outcome(result)}
 
@@ -206,7 +207,7 @@ def _volumes(
         parallel.total(np.bincount(winners.ravel(), weights, len(labels)))
         for weights in (None, confidence.ravel())
     )
-    voxel = volume_unit(target.grid)[1]
+    voxel = unit_and_voxel(target.grid)[1]
     return [
         {
             "label": int(labels[n]),

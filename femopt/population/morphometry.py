@@ -14,7 +14,7 @@ from femopt.imaging.transforms.inversion import nearest_affine
 from femopt.imaging.transforms.warps import at_rest, determinant, pull_back
 from femopt.io.arguments import checked
 from femopt.io.images import ImageSource
-from femopt.population.overlap import volume_unit
+from femopt.population.overlap import unit_and_voxel
 from femopt.registration.chains import Chain, Registration
 from femopt.registration.results import result_field, result_summary
 from femopt.results.parts import Part
@@ -62,7 +62,7 @@ def measure_morphometry(registration: Registration, *, labels: ImageSource | Non
         ends = [float(end([end(i.array) for i in images.values()])) for end in (np.min, np.max)]
         quality = {"log_jacobian_range": ends, "folded_voxels": folds}
         run.judge([f"THE MAP FOLDS in {folds} voxels, whose values mean nothing"] * bool(folds))
-        summary = run.summary(quality | {"unit": volume_unit(warp.grid)[0]})
+        summary = run.summary(quality | {"unit": unit_and_voxel(warp.grid)[0]})
     return Result(summary, images, {"regions": rows} if rows else {}, context={"drawn": True})
 
 
@@ -96,7 +96,7 @@ def _regions(labels: Image, logarithm: Image, scale: float) -> Iterator[Part]:
     found, numbers, counts = np.unique(placed[placed != 0], return_inverse=True, return_counts=True)
     if not len(found):
         raise InputError(f"{labels.name}: has no label within the fixed image")
-    values, voxel = logarithm.array[placed != 0], volume_unit(logarithm.grid)[1]
+    values, voxel = logarithm.array[placed != 0], unit_and_voxel(logarithm.grid)[1]
     sums = (np.bincount(numbers, weights) for weights in (values, np.exp(values)))
     for label, count, total, volume in zip(found, counts, *sums, strict=True):
         yield {

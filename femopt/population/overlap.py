@@ -13,6 +13,7 @@ from femopt.imaging.labels import labels_in, read_labels
 from femopt.imaging.transforms.warps import at_rest, lands_in, pull_back
 from femopt.io.arguments import checked
 from femopt.io.images import ImageSource
+from femopt.meshing.mesh import volume_unit
 from femopt.results.parts import Part
 from femopt.results.result import Result
 from femopt.results.run import Run
@@ -51,13 +52,14 @@ def compare_labels(first: ImageSource, second: ImageSource) -> Result:
             warn(f"labels {lone} occur in only one map; they have a Dice of 0, and no distances")
         quality = {"labels": len(rows), "dice": float(np.mean([row["dice"] for row in rows]))}
         quality |= {key: float(np.mean([row[key] for row in shared])) for key in _DISTANCES}
-        summary = run.summary(quality | {"unit": volume_unit(one.grid)[0]})
+        summary = run.summary(quality | {"unit": unit_and_voxel(one.grid)[0]})
     return Result(summary, tables={"overlap": rows}, context={"first": one, "second": other})
 
 
-def volume_unit(grid: Grid) -> tuple[str, float]:
+def unit_and_voxel(grid: Grid) -> tuple[str, float]:
     """The unit of tables, and a voxel's size in it."""
-    return "ml" if grid.dim == 3 else "cm2", grid.voxel_volume / 10**grid.dim
+    unit, scale = volume_unit(grid.dim)
+    return unit, grid.voxel_volume * scale
 
 
 def _on_one_grid(first: Image, second: Image) -> Image:
@@ -72,7 +74,7 @@ def _rows(first: Image, second: Image) -> Iterator[Part]:
     labels = np.array(sorted({*labels_in(first), *labels_in(second)}))
     maps = [np.searchsorted(labels, image.array).astype(np.int32) + 1 for image in (first, second)]
     boxes = [ndimage.find_objects(numbers, len(labels)) for numbers in maps]
-    voxel = volume_unit(first.grid)[1]
+    voxel = unit_and_voxel(first.grid)[1]
     for number, (label, *found) in enumerate(zip(labels.tolist(), *boxes, strict=True), 1):
         if not label:
             continue
