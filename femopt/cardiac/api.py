@@ -16,6 +16,7 @@ from femopt.cardiac.postprocessing.intervals import (
     warn_of_weak_evidence,
 )
 from femopt.cardiac.postprocessing.labeling import (
+    cavity_sizes,
     classes_over_time,
     with_base_read,
     with_blood_enclosed,
@@ -130,11 +131,13 @@ def _track(
         classes = classes_over_time(mesh, motion.displacements, series)
         if solved.tensions is None:
             solved = replace(solved, tensions=motion.tensions(directions, options.patch))
-        tables, quality = measure(motion, np.asarray(solved.tensions), series)
-        quality |= strain_intervals(ventricle, series, search, quality) if search else {}
         read = with_base_read(classes, series)
+        labels = with_blood_enclosed(read, series)
+        gains = cavity_sizes(labels) - cavity_sizes(read)
+        tables, quality = measure(motion, np.asarray(solved.tensions), series, gains)
+        quality |= strain_intervals(ventricle, series, search, quality) if search else {}
         evidence = gather(series, classes, read)
-        result = _result(motion, solved, with_blood_enclosed(read, series), tables, series, options)
+        result = _result(motion, solved, labels, tables, series, options)
     parameters = {
         "derivatives": derivatives,
         "long_axis_views": len(views[1:]),

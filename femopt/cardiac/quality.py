@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from femopt.cardiac.options import CardiacOptions
+from femopt.cardiac.postprocessing.labeling import cavity_sizes
 from femopt.cardiac.preprocessing.cine import Cine
 from femopt.cardiac.preprocessing.segmentation import labeled_slices, separation
 from femopt.cardiac.preprocessing.views import normalized_intensities
@@ -61,7 +62,7 @@ def gather(cine: Cine, classes: Array, read: Array) -> Evidence:
         sign * separation(frame, tags == MUSCLE, tags == CAVITY)
         for frame, tags in zip(cine.frames, tracked, strict=True)
     ]
-    sizes = np.array([(tags == CAVITY).sum() for tags in tracked])
+    sizes = cavity_sizes(classes)
     inside = (tracked == MUSCLE) | (tracked == CAVITY)
     bright = np.array(
         [np.clip(2 * f[at] - 0.5, 0, 1).sum() for f, at in zip(frames, inside, strict=True)]
@@ -71,7 +72,7 @@ def gather(cine: Cine, classes: Array, read: Array) -> Evidence:
         * sizes[reference]
         / max(sizes.max(), 1)
     )
-    gaps = (sizes - (read == CAVITY).reshape(-1, len(sizes)).sum(axis=0)) / max(sizes.max(), 1)
+    gaps = (sizes - cavity_sizes(read)) / max(sizes.max(), 1)
     overlaps = [dice(tracked[n] == CAVITY, masks.cavity) for n, masks in cine.drawn.items()]
     return Evidence(
         base_miss=float(gaps[np.abs(gaps).argmax()]),

@@ -45,7 +45,7 @@ def morphed(mesh: Mesh, points: Array, repair: bool = True) -> Array:
     floors = np.minimum(_LEAST_QUALITY, _KEPT_FRACTION * np.abs(before[solid]))
     inverted, flat = _faults(moved, floors)
     if repair and (inverted or flat):
-        _repair(moved, mesh.points, floors)
+        untangle(moved, mesh.points, floors)
     overlaps = _overlaps(moved, replace(moved, points=mesh.points), repair)
     if (shifts := np.linalg.norm(moved.points - points, axis=1)).any():
         note(
@@ -79,7 +79,8 @@ def _overlaps(moved: Mesh, original: Mesh, repair: bool) -> int:
     return len(pairs)
 
 
-def _repair(mesh: Mesh, original: Array, floors: Array) -> None:
+def untangle(mesh: Mesh, original: Array, floors: Array) -> None:
+    """Move vertices, in place, until each cell's quality is at least its floor."""
     from scipy.optimize import minimize
 
     around, wanted = stars(mesh.cells), mesh.points.copy()

@@ -183,7 +183,7 @@ def derivative_check():
     heart.contract(natural)
     samplers = [VoxelSampler(heart.scalars, view.grid, view.observed) for view in views]
     misfits = [
-        view_misfit(v, s.voxels, 1, 0, 1.0, ACROSS) for v, s in zip(views, samplers, strict=True)
+        view_misfit(v, s.voxels, 1, 1.0, ACROSS) for v, s in zip(views, samplers, strict=True)
     ]
     # The blood's misfit has a jump in its curvature at zero, which a third-order test would see.
     for warped in misfits:

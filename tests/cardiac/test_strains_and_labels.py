@@ -128,5 +128,5 @@ def test_tissue_in_the_cavity_is_expected_to_crowd_the_blood():
     clear = View.of_stack(cine)
     frames, spot = clear.frames.copy(), tuple(np.argwhere(clear.cavity).mean(axis=0).astype(int))
     frames[0, spot[0] - 3 : spot[0] + 4, spot[1] - 3 : spot[1] + 4, spot[2]] = 0
-    early, late = (replace(clear, frames=frames).darkening(frame, 0)[spot] for frame in (1, 2))
-    assert clear.darkening(2, 0)[spot] < 0.02 < early < late / 2
+    early, late = (replace(clear, frames=frames).darkening(frame)[spot] for frame in (1, 2))
+    assert clear.darkening(2)[spot] < 0.02 < early < late / 2

@@ -146,9 +146,7 @@ def derivative_check():
     model = FiberTension(wall, 20, 1e-3)
     point, direction, other = 0.1 * np.random.default_rng(0).standard_normal((3, len(model.modes)))
     equilibrium = model.settled(point + 1, None)
-    problem = TensionProblem(model, equilibrium, [View.of_stack(cine)], (1, 0), 0 * point)
-    # The blood's misfit has a jump in its curvature at zero, which a third-order test would see.
-    problem.misfits[0].misfit.blood[:] = False
+    problem = TensionProblem(model, equilibrium, [View.of_stack(cine)], 1, 0 * point)
     return vars(check_derivatives(problem.objective, point + 1, direction, other, step=0.1))
 
 

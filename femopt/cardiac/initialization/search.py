@@ -92,11 +92,11 @@ class Search:
         return np.linalg.inv(prior + (axes * values.clip(1e-2)) @ axes.T)
 
     def _cost(self, frame: int, across: float) -> Callable[[Array], float]:
-        views, reference = self.views[frame], self.cine.reference
+        views = self.views[frame]
         samples = [self.samples[view] for view in views]
         volume = sum(view.volume * view.observed.sum() for view in views)
         misfits = [
-            view_misfit(view, voxels, frame, reference, _SMOOTHING, across)
+            view_misfit(view, voxels, frame, _SMOOTHING, across)
             for view, (voxels, *_) in zip(views, samples, strict=True)
         ]
 

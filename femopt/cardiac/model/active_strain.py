@@ -10,20 +10,17 @@ import numpy as np
 from femopt.cardiac.initialization.contraction import Shapes
 from femopt.cardiac.initialization.search import Search
 from femopt.cardiac.model.energy import ActiveHeart
-from femopt.cardiac.model.misfit import view_misfit
+from femopt.cardiac.model.sampling import Sampling, Term
 from femopt.cardiac.postprocessing.motion import Solved
 from femopt.cardiac.preprocessing.cine import Cine
-from femopt.cardiac.preprocessing.views import ACROSS, View
+from femopt.cardiac.preprocessing.views import View
 from femopt.core.problem import InverseProblem
-from femopt.fem.transfer import VoxelSampler
 from femopt.meshing.layers import CAVITY
 from femopt.meshing.mesh import Mesh
-from femopt.misfits.warping import WarpedAtVoxels
 from femopt.optimize.objective import ControlSpace, Preconditioner
 from femopt.optimize.operators import Composed, LinearMap, Sum
 from femopt.optimize.options import SolverOptions
 from femopt.optimize.solution import Limits, Solution
-from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 from femopt.runtime.progress import Stopwatch, begin
 
@@ -42,7 +39,7 @@ class FrameProblem(InverseProblem):
     def __init__(
         self,
         heart: ActiveHeart,
-        views: Sequence[tuple[VoxelSampler, WarpedAtVoxels]],
+        views: Sequence[Term],
         weight: float,
     ) -> None:
         dim = heart.state.ufl_shape[0]
@@ -65,12 +62,11 @@ class ActiveStrain:
 
     def __init__(self, mesh: Mesh, cine: Cine, beta: float, clock: Stopwatch) -> None:
         self.cine, self.weight, self.clock = cine, _STIFFNESS_PER_BETA * beta, clock
-        self.mesh = mesh
-        self.shapes, self.samplers = Shapes.at(cine, mesh.points), dict[View, VoxelSampler]()
+        self.mesh, self.shapes = mesh, Shapes.at(cine, mesh.points)
         with clock.stage("assembly"):
             begin("Assembling the equations")
             self.heart = ActiveHeart(mesh)
-        self.order = np.argsort(parallel.joined(self.heart.vertices))
+        self.sampling = Sampling(self.heart.scalars, self.heart.vertices)
 
     def look_at(self, views: Sequence[Sequence[View]], frames: Sequence[int]) -> None:
         """Search these frames for their natural shapes. Each frame has its own `views`."""
@@ -85,13 +81,7 @@ class ActiveStrain:
     def problem(self, frame: int, width: float = _WIDTHS_IN_PIXELS[-1]) -> FrameProblem:
         """With the frames smoothed by so many pixels."""
         self.heart.contract(self.natural(frame)[self.heart.vertices])
-        terms = []
-        for view in self.search.views[frame]:
-            if view not in self.samplers:
-                self.samplers[view] = VoxelSampler(self.heart.scalars, view.grid, view.observed)
-            voxels, reference = self.samplers[view].voxels, self.cine.reference
-            misfit = view_misfit(view, voxels, frame, reference, width, ACROSS)
-            terms.append((self.samplers[view], misfit))
+        terms = self.sampling.terms(self.search.views[frame], frame, width)
         return FrameProblem(self.heart, terms, self.weight)
 
     def solved(
@@ -101,7 +91,7 @@ class ActiveStrain:
         for width in widths:
             solutions.append(self.problem(frame, width).minimize(own.ravel(), solver, _LIMITS))
             own = solutions[-1].controls
-        return parallel.joined(own.reshape(-1, start.shape[1]))[self.order], solutions
+        return self.sampling.at_vertices(own.reshape(-1, start.shape[1])), solutions
 
 
 def follow(model: ActiveStrain, views: Sequence[View], solver: SolverOptions) -> Solved:
@@ -155,10 +145,10 @@ def _corrected(mesh: Mesh, motion: Array, corrections: dict[int, Array], frame: 
     """
     if frame in corrections:
         return motion[frame] + corrections[frame]
-    cavity = mesh.tags == CAVITY
+    cavity = replace(mesh, cells=mesh.cells[mesh.tags == CAVITY])
 
     def size(displacement: Array) -> float:
-        return replace(mesh, points=mesh.points + displacement).volumes()[cavity].sum()
+        return replace(cavity, points=mesh.points + displacement).volumes().sum()
 
     earlier = min(corrections, key=lambda n: (frame - n) % len(motion))
     later = min(corrections, key=lambda n: (n - frame) % len(motion))

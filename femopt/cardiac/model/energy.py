@@ -12,6 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from femopt.cardiac.model.sampling import Term
 from femopt.fem.algebra import (
     LinearSolver,
     MatrixForm,
@@ -21,12 +22,11 @@ from femopt.fem.algebra import (
 )
 from femopt.fem.energies import Energy
 from femopt.fem.meshes import distributed, original_numbers
-from femopt.fem.transfer import VoxelSampler, cell_function
+from femopt.fem.transfer import cell_function
 from femopt.fem.values import filled
 from femopt.forms.active_strain import springs
 from femopt.meshing.layers import MUSCLE
 from femopt.meshing.mesh import Mesh
-from femopt.misfits.warping import WarpedAtVoxels
 from femopt.runtime.arrays import Array
 
 # The images hold nearly every node, so the iterations hardly grow with the mesh, as factors would.
@@ -81,9 +81,7 @@ class ActiveHeart(Energy):
             return super().hessian(direction, full_newton)
         return multiply(self._stiffness(), direction.ravel()).reshape(direction.shape)
 
-    def solver(
-        self, weight: float, views: Sequence[tuple[VoxelSampler, WarpedAtVoxels]]
-    ) -> LinearSolver:
+    def solver(self, weight: float, views: Sequence[Term]) -> LinearSolver:
         """For the Gauss-Newton Hessian of the views' misfits plus `weight` times this energy."""
         dim, stiffness = self.state.ufl_shape[0], self._stiffness()
         if self.kept is None:

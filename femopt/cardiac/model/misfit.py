@@ -34,12 +34,10 @@ class RobustMisfit(PointwiseMisfit):
 
 
 def view_misfit(
-    view: View, voxels: Array, frame: int, reference: int, width: float, across: float
+    view: View, voxels: Array, frame: int, width: float, across: float
 ) -> WarpedAtVoxels:
     """Of the displacement at some of a view's voxels, with both frames smoothed alike."""
-    fixed = view.smoothed(reference, width, across).ravel()[voxels]
-    fixed = np.maximum(
-        fixed - view.darkening(frame, reference).ravel()[voxels], fixed.clip(max=0.05)
-    )
+    fixed = view.smoothed(view.reference, width, across).ravel()[voxels]
+    fixed = np.maximum(fixed - view.darkening(frame).ravel()[voxels], fixed.clip(max=0.05))
     misfit = RobustMisfit(fixed, view.right.ravel()[voxels], view.volume)
     return WarpedAtVoxels(misfit, view.smoothed(frame, width, across), view.grid, voxels)

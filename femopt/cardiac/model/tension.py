@@ -11,16 +11,15 @@ from scipy.linalg import block_diag
 
 from femopt.cardiac.model.active_strain import outward
 from femopt.cardiac.model.forces import Patches
-from femopt.cardiac.model.misfit import view_misfit
+from femopt.cardiac.model.sampling import Sampling
 from femopt.cardiac.model.wall import Wall
 from femopt.cardiac.options import CardiacOptions
 from femopt.cardiac.postprocessing.motion import Motion, Solved
 from femopt.cardiac.preprocessing.ventricle import Ventricle
-from femopt.cardiac.preprocessing.views import ACROSS, View
+from femopt.cardiac.preprocessing.views import View
 from femopt.core.equations.equilibrium import Equilibrium
 from femopt.core.problem import InverseProblem, Model
 from femopt.core.tape import record
-from femopt.fem.transfer import VoxelSampler
 from femopt.fem.values import values_of
 from femopt.meshing.layers import MUSCLE
 from femopt.optimize.objective import ControlSpace, Preconditioner
@@ -53,16 +52,12 @@ class TensionProblem(InverseProblem):
         model: FiberTension,
         equilibrium: Equilibrium,
         views: Sequence[View],
-        frames: tuple[int, int],
+        frame: int,
         expected: Array,
     ) -> None:
-        """`frames` are this one and the reference. The prior is centered on `expected`."""
+        """The prior is centered on `expected`."""
         wall, modes = model.wall, model.modes
-        samplers = [model.sampler(view) for view in views]
-        self.misfits = [
-            view_misfit(view, sampler.voxels, *frames, _WIDTH_IN_PIXELS, ACROSS)
-            for view, sampler in zip(views, samplers, strict=True)
-        ]
+        terms = model.sampling.terms(views, frame, _WIDTH_IN_PIXELS)
         loads = LinearMap(
             lambda unknowns: [np.tensordot(unknowns, modes, axes=1)],
             lambda duals: parallel.total(np.tensordot(modes, duals[0], axes=2)),
@@ -72,7 +67,7 @@ class TensionProblem(InverseProblem):
             """Gauss-Newton, with the responses of a nearby equilibrium."""
             responses = np.reshape(model.responses, (len(modes), -1))
             total = (responses * model.descent.ravel()) @ responses.T
-            for sampler, view in zip(samplers, self.misfits, strict=True):
+            for sampler, view in terms:
                 roots = np.sqrt(view.misfit.weight * view.misfit.losses.curvature)
                 gradients = roots[:, None] * view.image_gradients()
                 rows = np.stack([(sampler.evaluate(r) * gradients).sum(1) for r in model.responses])
@@ -87,7 +82,7 @@ class TensionProblem(InverseProblem):
         prior = Quadratic(model.penalty.dot, distributed=False)
         super().__init__(
             [loads, Model(solve, [wall.load.space])],
-            Sum([*map(Composed, self.misfits, samplers), descent]),
+            Sum([*(Composed(misfit, sampler) for sampler, misfit in terms), descent]),
             Composed(prior, Shifted(-expected)),
             ControlSpace(distributed=False),
             preconditioner=Preconditioner(update=near_hessian),
@@ -110,14 +105,9 @@ class FiberTension:
         self.descent = np.outer(
             in_muscle * wall.masses[wall.vertices], (0, 0, _DESCENT)[: mesh.dim]
         )
-        self.samplers: dict[View, VoxelSampler] = {}
+        self.sampling = Sampling(wall.scalars, wall.vertices)
         self.responses: list[Array] = []
         self.level = np.inf
-
-    def sampler(self, view: View) -> VoxelSampler:
-        if view not in self.samplers:
-            self.samplers[view] = VoxelSampler(self.wall.scalars, view.grid, view.observed)
-        return self.samplers[view]
 
     def settled(self, unknowns: Array, guess: Array | None) -> Equilibrium:
         equilibrium = self.wall.settled(np.tensordot(unknowns, self.modes, axes=1), guess)
@@ -146,7 +136,6 @@ def find_tensions(
     levels = _levels(motion, fibers, pressures, options.patch)
     unknowns = np.zeros((len(guides), len(model.modes)))
     displacements, solutions = np.zeros_like(guides), []
-    order = np.argsort(parallel.joined(own))
     with clock.stage("solve"):
         for done, (frame, neighbor) in enumerate(outward(len(guides), reference)):
             begin(f"Estimating the tension in frame {frame}", done, len(guides) - 1)
@@ -157,10 +146,10 @@ def find_tensions(
             equilibrium = model.settled(start, guess[own] if is_close else None)
             # Half of the neighbor's pattern, so that no error lasts through the cycle.
             expected = (start + np.append([start[:-1].mean()] * (len(start) - 1), 0)) / 2
-            problem = TensionProblem(model, equilibrium, views[frame], (frame, reference), expected)
+            problem = TensionProblem(model, equilibrium, views[frame], frame, expected)
             solutions.append(problem.minimize(start, solver, _LIMITS))
             unknowns[frame] = solutions[-1].controls
-            displacements[frame] = parallel.joined(equilibrium.state)[order]
+            displacements[frame] = model.sampling.at_vertices(equilibrium.state)
     return replace(
         guide,
         displacements=displacements,

@@ -49,6 +49,11 @@ def classes_over_time(mesh: Mesh, displacements: Array, cine: Cine) -> Array:
     return classes.reshape(*cine.grid.shape, -1)
 
 
+def cavity_sizes(classes: Array) -> Array:
+    """In voxels, for each frame."""
+    return (classes == CAVITY).reshape(-1, classes.shape[-1]).sum(axis=0)
+
+
 def with_base_read(classes: Array, cine: Cine) -> Array:
     """Settle the slices that the base is leaving or has left, as a reader would.
 
@@ -92,7 +97,7 @@ def with_blood_enclosed(classes: Array, cine: Cine) -> Array:
     if separation(cine.frames[cine.reference], muscle, cavity) < _LEAST_SEPARATION:
         return classes
     frames = normalized_intensities(cine.frames, cine.reference, muscle, cavity)
-    sizes = (classes == CAVITY).reshape(-1, len(frames)).sum(axis=0)
+    sizes = cavity_sizes(classes)
     contraction = np.abs(sizes - sizes[cine.reference]) / sizes.max()
     for frame in set(range(len(frames))) - {cine.reference, *cine.drawn}:
         tags, image = np.atleast_3d(classes[..., frame]), np.atleast_3d(frames[frame])

@@ -20,13 +20,18 @@ from femopt.runtime.arrays import Array
 _MUSCLE_DENSITY = 1.05
 
 
-def measure(motion: Motion, tensions: Array, cine: Cine) -> tuple[dict[str, Rows], dict[str, Any]]:
-    """The tables and the quality figures. All ranks call this."""
+def measure(
+    motion: Motion, tensions: Array, cine: Cine, gains: Array | float = 0.0
+) -> tuple[dict[str, Rows], dict[str, Any]]:
+    """The tables and the quality figures. All ranks call this.
+
+    `gains` are the voxels that each frame's cavity gains where its outline follows the blood.
+    """
     mesh = motion.ventricle.mesh
     wall, (direction, source) = mesh.tags == MUSCLE, septum(cine)
     numbers = segment_numbers(cine, mesh.centroids()[wall], direction)
     weights = mesh.volumes()[wall]
-    volumes, strains, segments = motion.volumes(), motion.strains(), []
+    volumes, strains, segments = motion.volumes(gains * cine.grid.voxel_volume), motion.strains(), []
 
     def engineering(stretches: Array, chosen: Array | slice) -> dict[str, float]:
         means = np.average(stretches[chosen] - 1, axis=0, weights=weights[chosen]).round(12)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +12,13 @@ from scipy.spatial.distance import cdist
 from femopt.cardiac.preprocessing.ventricle import Ventricle
 from femopt.meshing.layers import CAVITY, MUSCLE
 from femopt.meshing.mesh import volume_unit
-from femopt.meshing.smoothing import smooth
+from femopt.meshing.morphing import untangle
 from femopt.optimize.solution import Solution
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
 DIRECTIONS = ("radial", "circumferential", "longitudinal")
+_LEAST_QUALITY = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +45,19 @@ class Motion:
     displacements: Array
 
     def untangled(self) -> Motion:
-        """With soft vertices nudged where they invert a cell.
-
-        They only follow; the muscle stays put.
-        """
+        """With the vertices around inverted cells shifted until those are sound again."""
         mesh, displacements = self.ventricle.mesh, self.displacements.copy()
-        for frame in np.flatnonzero((self.cell_volumes <= 0).any(axis=1)):
+        floors = np.full(len(mesh.cells), _LEAST_QUALITY)
+        tangled = np.flatnonzero((self.cell_volumes <= 0).any(axis=1))
+        if not len(tangled):
+            return self
+
+        def repaired(frame: int) -> Array:
             moved = replace(mesh, points=mesh.points + displacements[frame])
-            for _ in range(3):
-                smooth(moved, held=mesh.cells[mesh.tags == MUSCLE], good=0.02)
-            displacements[frame] = moved.points - mesh.points
+            untangle(moved, mesh.points, floors)
+            return moved.points - mesh.points
+
+        displacements[tangled] = parallel.map_over_ranks([partial(repaired, n) for n in tangled])
         return Motion(self.ventricle, displacements)
 
     @cached_property
@@ -65,12 +70,14 @@ class Motion:
     def inverted_cells(self) -> int:
         return int((self.cell_volumes <= 0).any(axis=0).sum())
 
-    def volumes(self) -> list[dict[str, float]]:
+    def volumes(self, gains: Array | float = 0.0) -> list[dict[str, float]]:
+        """`gains` are added to each frame's cavity, in the mesh's units."""
         tags, scale = self.ventricle.mesh.tags, volume_unit(self.ventricle.mesh.dim)[1]
+        cavities = self.cell_volumes[:, tags == CAVITY].sum(axis=1) + gains
         return [
             {
                 "frame": n,
-                "cavity": float(cells[tags == CAVITY].sum() * scale),
+                "cavity": float(cavities[n] * scale),
                 "myocardium": float(cells[tags == MUSCLE].sum() * scale),
             }
             for n, cells in enumerate(self.cell_volumes)

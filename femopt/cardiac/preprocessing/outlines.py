@@ -26,12 +26,10 @@ class Outline(View):
     It is observed only on that wall, so the misfit is the distance from one surface to the other.
     """
 
-    reference: int
-
     def smoothed(self, frame: int, width: float, across: float) -> Array:
         return self.frames[int(frame != self.reference)]
 
-    def darkening(self, frame: int, reference: int) -> Array:
+    def darkening(self, frame: int) -> Array:
         return np.zeros(self.grid.shape)
 
 

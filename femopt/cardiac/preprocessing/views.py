@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 
 import numpy as np
@@ -39,8 +40,8 @@ _PLANE_DEPTH, _STEEPEST, _LEAST_CAVITY, _ROOM = 20.0, 0.5, 200.0, 30.0
 class View:
     """`frames` (first axis) are normalized intensities on `grid`, in the heart's coordinates.
 
-    A plane has one layer. `cavity`, `right` and `observed` are masks in the segmented frame, and
-    each voxel counts for `volume`.
+    A plane has one layer. `cavity`, `right` and `observed` are masks in the segmented frame,
+    `reference`, and each voxel counts for `volume`.
     """
 
     frames: Array
@@ -49,6 +50,7 @@ class View:
     right: Array
     observed: Array
     volume: float
+    reference: int
 
     @staticmethod
     def of_stack(cine: Cine) -> View:
@@ -62,9 +64,8 @@ class View:
             # Seen from below alone, the blur between slices would push the base too far down.
             above = np.array([cine.upward < 0, True, cine.upward > 0])[None, None]
             observed = ndimage.binary_dilation(observed, above)
-        return View(
-            frames, cine.grid, cine.cavity.array, cine.right.array, observed, cine.grid.voxel_volume
-        )
+        masks = cine.cavity.array, cine.right.array, observed
+        return View(frames, cine.grid, *masks, cine.grid.voxel_volume, cine.reference)
 
     def smoothed(self, frame: int, width: float, across: float) -> Array:
         """By so many pixels within the slices, and at least by `across` slices across them."""
@@ -73,26 +74,31 @@ class View:
             self.frames[frame], np.maximum(sigma, across), mode="nearest"
         )
 
-    def darkening(self, frame: int, reference: int) -> Array:
+    def darkening(self, frame: int) -> Array:
         """How much darker than in the reference the cavity is expected to be in a frame.
 
         Papillary muscles and trabeculae keep their volume, so they crowd the blood that is left.
         """
         before, after = (
-            (2 * self.frames[n][self.cavity] - 0.5).clip(0, 1) for n in (reference, frame)
+            (2 * self.frames[n][self.cavity] - 0.5).clip(0, 1) for n in (self.reference, frame)
         )
         crowding = np.clip(before.sum() / max(after.sum(), 1) - 1, 0, _MOST_CROWDING)
+        return _CROWDING * crowding * self._tissue_fraction
+
+    @cached_property
+    def _tissue_fraction(self) -> Array:
+        """Around each voxel of the cavity, in the reference."""
         # Within the slices, and without the wall's partial volumes.
         along = (np.array(self.grid.shape) > 1) & (
             np.arange(self.grid.dim) < 2 + (1 in self.grid.shape)
         )
         inner = ndimage.binary_erosion(self.cavity, np.ones(1 + 2 * along))
-        tissue = (1 - self.frames[reference] / _PURE_BLOOD).clip(0, 1) * inner
+        tissue = (1 - self.frames[self.reference] / _PURE_BLOOD).clip(0, 1) * inner
         nearby, room = (
             ndimage.gaussian_filter(values, along * _CROWDED_WIDTH / self.grid.spacing)
             for values in (tissue, 1.0 * self.cavity)
         )
-        return _CROWDING * crowding * self.cavity * nearby / (room + 1e-6)
+        return self.cavity * nearby / (room + 1e-6)
 
 
 def long_axis_views(cine: Cine, given: ImageSource | Sequence[ImageSource] | None) -> list[View]:
@@ -147,6 +153,7 @@ def _planes(cine: Cine, series: Image) -> Iterator[View]:
             right.array,
             widened(muscle.with_array(muscle.array | blood), 2 * MARGIN).array,
             float(_PLANE_DEPTH * np.linalg.norm(area)),
+            cine.reference,
         )
 
 
