@@ -130,3 +130,19 @@ def test_tissue_in_the_cavity_is_expected_to_crowd_the_blood():
     frames[0, spot[0] - 3 : spot[0] + 4, spot[1] - 3 : spot[1] + 4, spot[2]] = 0
     early, late = (replace(clear, frames=frames).darkening(frame)[spot] for frame in (1, 2))
     assert clear.darkening(2)[spot] < 0.02 < early < late / 2
+
+
+def test_a_vertex_pushed_through_the_wall_is_brought_back():
+    cine = Cine.read(CINE, LABELS, OPTIONS)
+    ventricle = Ventricle.from_masks(cine.muscle, cine.cavity, 8)
+    mesh = ventricle.mesh
+    displacements = np.zeros((2, *mesh.points.shape))
+    corner, *face = mesh.cells[mesh.tags == 1][0]
+    displacements[1, corner] = 1.5 * (mesh.points[face].mean(axis=0) - mesh.points[corner])
+    tangled = Motion(ventricle, displacements)
+    repaired = tangled.untangled()
+    assert tangled.inverted_cells() > repaired.inverted_cells() == 0
+    assert not repaired.displacements[0].any()
+    plain, gained = (repaired.volumes(gains)[1]["cavity"] for gains in (0.0, np.array([0, 2e3])))
+    assert plain == pytest.approx(repaired.volumes()[0]["cavity"], rel=0.01)
+    assert gained == pytest.approx(plain + 2)

@@ -31,7 +31,11 @@ def measure(
     wall, (direction, source) = mesh.tags == MUSCLE, septum(cine)
     numbers = segment_numbers(cine, mesh.centroids()[wall], direction)
     weights = mesh.volumes()[wall]
-    volumes, strains, segments = motion.volumes(gains * cine.grid.voxel_volume), motion.strains(), []
+    volumes, strains, segments = (
+        motion.volumes(gains * cine.grid.voxel_volume),
+        motion.strains(),
+        [],
+    )
 
     def engineering(stretches: Array, chosen: Array | slice) -> dict[str, float]:
         means = np.average(stretches[chosen] - 1, axis=0, weights=weights[chosen]).round(12)
