@@ -13,7 +13,7 @@ from femopt.cli.terminal import end_progress, show_progress
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.files import TrustedPath
-from femopt.runtime.memory import memory_limit
+from femopt.runtime.memory import memory_limit, prefer_speed
 from femopt.runtime.wording import on_command_line
 from femopt.stack.probe import MPI_AS_ROOT, mpiexec
 
@@ -32,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # PETSc reads the process's arguments when it starts, and would take ours for its own.
     argv, sys.argv = sys.argv[1:] if argv is None else argv, sys.argv[:1]
     _skip_networks_on_one_machine()
+    if not os.environ.get("NOM"):
+        prefer_speed()
     parallel.prepare_for_failure()
     in_python = on_command_line.set(True)
     try:

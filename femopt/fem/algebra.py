@@ -49,16 +49,21 @@ def _by_column(
     matrix: PETSc.Mat, apply: Callable[..., None], values: Array, transpose: bool
 ) -> Array:
     """A scalar operator acts on each component of a vector field."""
-    if values.ndim > 1:
-        parts = np.moveaxis(values, 1, 0)
-        return np.stack([_by_column(matrix, apply, part, transpose) for part in parts], axis=1)
-    result, argument = matrix.createVecs()[:: 1 if transpose else -1]
-    argument.array[:] = values
-    apply(argument, result)
-    values = result.array_r.copy()
-    argument.destroy()
-    result.destroy()
-    return values
+    given, found = matrix.sizes[:: 1 if transpose else -1]
+    result = np.empty_like(values, float, shape=(found[0], *values.shape[1:]))
+    for component in np.ndindex(values.shape[1:]):
+        column = slice(None), *component
+        own = result[column] if result[column].flags.contiguous else np.empty(found[0])
+        arrays = np.require(values[column], float, "CW"), own
+        vectors = [
+            PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
+            for array, size in zip(arrays, (given, found), strict=True)
+        ]
+        apply(*vectors)
+        result[column] = own
+        for vector in vectors:
+            vector.destroy()
+    return result
 
 
 def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
@@ -74,14 +79,30 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
 def from_local_rows(rows: sparse.csr_array, own_columns: int, comm: PETSc.Comm) -> PETSc.Mat:
     """The matrix may take over the rows' memory, since inserting them takes ten times as long."""
     rows.sum_duplicates()
-    ranks = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    csr: Any = [a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices)]
-    csr.append(np.ascontiguousarray(rows.data, float))
-    if ranks.size > 1:
-        first = ranks.scan(own_columns) - own_columns
-        csr = _split(*csr, first, first + own_columns)
-    sizes = (rows.shape[0], None), (own_columns, None)
-    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    entries = np.ascontiguousarray(rows.data, float)
+    return SplitRows(rows.indptr, rows.indices, entries, own_columns, comm).matrix()
+
+
+class SplitRows:
+    """Sorted rows as PETSc stores them: the part in this rank's own columns, and the rest."""
+
+    def __init__(
+        self, starts: Array, columns: Array, entries: Array, own_columns: int, comm: PETSc.Comm
+    ) -> None:
+        self.comm, self.sizes = comm, ((len(starts) - 1, None), (own_columns, None))
+        ranks = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (starts, columns))
+        self.parts = [(starts, columns, entries)]
+        if ranks.size > 1:
+            first = ranks.scan(own_columns) - own_columns
+            self.parts = _split(starts, columns, entries, first, first + own_columns)
+
+    def matrix(self, values: Callable[[Array], Array] = np.asarray) -> PETSc.Mat:
+        """With `values(entries)` for each part. The matrix takes over their memory."""
+        own, *rest = ((starts, columns, values(own)) for starts, columns, own in self.parts)
+        # PETSc renumbers the other ranks' columns in place.
+        csr = (own, (rest[0][0], rest[0][1].copy(), rest[0][2])) if rest else own
+        return PETSc.Mat().createAIJWithArrays(self.sizes, csr, comm=self.comm)
 
 
 @numba.njit(cache=True)
@@ -91,8 +112,8 @@ def _split(starts: Array, columns: Array, entries: Array, first: int, end: int) 
     for column in columns:
         count += first <= column < end
     rest = len(columns) - count
-    own = np.zeros_like(starts), np.empty(count, columns.dtype), np.empty(count)
-    other = np.zeros_like(starts), np.empty(rest, columns.dtype), np.empty(rest)
+    own = np.zeros_like(starts), np.empty(count, columns.dtype), np.empty(count, entries.dtype)
+    other = np.zeros_like(starts), np.empty(rest, columns.dtype), np.empty(rest, entries.dtype)
     count = 0
     for row in range(len(starts) - 1):
         for n in range(starts[row], starts[row + 1]):

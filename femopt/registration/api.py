@@ -15,7 +15,7 @@ from femopt.imaging.slabs import Slab, whole_grid
 from femopt.imaging.transforms.warps import at_rest
 from femopt.io.arguments import checked
 from femopt.io.images import ImageSource
-from femopt.migration import version1
+from femopt.migration import version1, version2
 from femopt.optimize.objective import Penalty
 from femopt.optimize.options import SolverOptions
 from femopt.registration.initialization.start import Start
@@ -165,7 +165,7 @@ def _register(
         nodes = None
     else:
         with run.clock.stage("alignment"):
-            pair = replace(steps.pair(start, options), penalty=inputs.penalty)
+            pair = replace(version2.as_posed(steps.pair(start, options)), penalty=inputs.penalty)
         solver = resolve_derivatives(options, solver)
         with run.clock.stage("solve"):
             stiffening = stiffening or chosen_stiffening(pair, start.motion, options, solver)

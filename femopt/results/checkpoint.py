@@ -30,6 +30,8 @@ from femopt.runtime.digests import digest
 from femopt.runtime.errors import InputError
 
 FORMAT_VERSION = 2
+# Of the defaults that decide on which grids the controls lie.
+_REVISION = 1
 T = TypeVar("T")
 _FOLDER = "checkpoint"
 _active: ContextVar[Journal | None] = ContextVar("journal", default=None)
@@ -119,7 +121,12 @@ def without_checkpoint() -> Iterator[None]:
 class Journal:
     def __init__(self, folder: Path) -> None:
         self.folder, self.index = folder, folder / "journal.json"
-        self.state: dict[str, Any] = {"format_version": FORMAT_VERSION, "runs": [], "solves": {}}
+        self.state: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "revision": _REVISION,
+            "runs": [],
+            "solves": {},
+        }
         self.runs, self.depth, self.begun = 0, 0, Counter[int]()
         self.recalled = Counter[str]()
 

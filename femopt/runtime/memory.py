@@ -19,6 +19,9 @@ from femopt.runtime.wording import on_command_line
 # Python with Firedrake, Numba and Matplotlib loaded.
 _LIBRARIES = 4.5e8
 _WORTH_RELEASING = 5e7
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _estimates: list[float] = []
 _after_release = [0.0]
 
@@ -88,6 +91,17 @@ def release_memory() -> None:
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
     _after_release[0] = min(_resident(), 1e15)
+
+
+def prefer_speed() -> None:
+    """For a command's own process: reuse freed memory, and collect cycles less often.
+
+    By default glibc gives each large array fresh pages, which the system has to clear first.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_MAX, 0)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
 def _resident() -> float:

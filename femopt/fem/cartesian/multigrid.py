@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numba
@@ -36,14 +37,8 @@ class Multigrid:
 
     def __init__(self, lattice: Lattice, stiffness: PETSc.Mat) -> None:
         self.comm, self.dim = lattice.space.comm, lattice.box.dim
-        periodic = lattice.box.periodic
-        cells, rows = np.array(lattice.shape) - (not periodic), lattice.natural
         self.levels, self.scale = [self._level(stiffness)], 1.0
-        while cells.max() > _COARSEST_CELLS:
-            spacing, many = np.array(lattice.box.lengths) / cells, cells > _COARSEST_CELLS
-            coarse = np.where(many & (spacing < 1.6 * spacing[many].min()), -(-cells // 2), cells)
-            weights = _interpolation(rows, cells, coarse, periodic)
-            cells, rows = coarse, np.array(local_range(weights.shape[1]), int)
+        for weights, rows, _ in coarsenings(lattice):
             interpolation = from_local_rows(weights, len(rows), self.comm)
             self.levels[-1].from_coarser = interpolation
             self.levels[-1].from_coarser_vectors = self._for_vectors(weights, len(rows))
@@ -134,6 +129,18 @@ def _expanded(
                 end += 1
         ends[dim * node + component + 1] = end
     return values, places, ends
+
+
+def coarsenings(lattice: Lattice) -> Iterator[tuple[sparse.csr_array, Array, Array]]:
+    """For each coarser lattice: the interpolation from it, this rank's nodes, and its cells."""
+    periodic = lattice.box.periodic
+    cells, rows = np.array(lattice.shape) - (not periodic), lattice.natural
+    while cells.max() > _COARSEST_CELLS:
+        spacing, many = np.array(lattice.box.lengths) / cells, cells > _COARSEST_CELLS
+        coarse = np.where(many & (spacing < 1.6 * spacing[many].min()), -(-cells // 2), cells)
+        weights = _interpolation(rows, cells, coarse, periodic)
+        cells, rows = coarse, np.array(local_range(weights.shape[1]), int)
+        yield weights, rows, cells
 
 
 def _interpolation(rows: Array, cells: Array, coarse: Array, periodic: bool) -> sparse.csr_array:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from ufl import Form
 
 from femopt.fem.algebra import VectorForm, assemble_matrix, compressed, multiply
+from femopt.fem.cartesian.bpx import Bpx
 from femopt.fem.cartesian.geometry import CartesianGeometry
 from femopt.fem.cartesian.lattice import Lattice, nodal_measure
 from femopt.fem.cartesian.multigrid import Multigrid
@@ -48,7 +51,14 @@ class Sobolev:
         self.field = fd.Function(velocities)
         spread = fd.derivative(divergence_penalty(self.field, dx), self.field)
         self.spread = VectorForm(geometry(spread), velocities)
-        self.multigrid = Multigrid(self.nodes, self.stiffness)
+
+    @cached_property
+    def _multigrid(self) -> Multigrid:
+        return Multigrid(self.nodes, self.stiffness)
+
+    @cached_property
+    def _bpx(self) -> Bpx:
+        return Bpx(self.nodes, self.stiffness)
 
     def apply(self, velocity: Array) -> Array:
         action = multiply(self.stiffness, velocity)
@@ -76,12 +86,17 @@ class Sobolev:
         return Energy(form, field, lagged)
 
     def prepare_inverse(
-        self, beta: float, blocks: Array | None, further: PETSc.Mat | None = None
+        self,
+        beta: float,
+        blocks: Array | None,
+        further: PETSc.Mat | None = None,
+        rough: bool = False,
     ) -> None:
         """Prepare an approximate inverse of βA + B + `further`. B has a small block at each node.
 
         It is taken as the k-th power of β^(1/k) K + B^(1/k), which is of second order. For k > 1,
-        only what `further` does to constant fields counts, as a part of B.
+        only what `further` does to constant fields counts, as a part of B. A `rough` inverse, for a
+        few iterations, is additive where that does as well as a V-cycle.
         """
         if further is not None and self.order > 1:
             lumped = _lumped(further, self.nodes.box.dim)
@@ -95,12 +110,17 @@ class Sobolev:
             values, vectors = np.linalg.eigh(blocks / mass)
             roots = np.maximum(values, 0)[:, None] ** (1 / self.order)
             blocks = mass * (vectors * roots) @ vectors.swapaxes(1, 2)
-        self.multigrid.update(scale, total if blocks is None else total + blocks, further)
+        if rough and self.order == 1 and blocks is not None and further is None:
+            self._bpx.update(scale, total + blocks)
+            self._solve = self._bpx.solve
+        else:
+            self._multigrid.update(scale, total if blocks is None else total + blocks, further)
+            self._solve = self._multigrid.solve
 
     def inverse(self, dual: Array) -> Array:
-        result = self.free * self.multigrid.solve(self.free * dual)
+        result = self.free * self._solve(self.free * dual)
         for _ in range(self.order - 1):
-            result = self.free * self.multigrid.solve(self.mass * result)
+            result = self.free * self._solve(self.mass * result)
         return result
 
 

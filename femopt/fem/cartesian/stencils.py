@@ -10,13 +10,13 @@ import itertools
 from collections.abc import Callable
 from functools import partial
 
+import numba
 import numpy as np
 from firedrake.petsc import PETSc
 from pyop2 import op2
-from scipy import sparse
 from ufl import Form
 
-from femopt.fem.algebra import from_local_rows
+from femopt.fem.algebra import SplitRows
 from femopt.fem.cartesian.lattice import Lattice
 from femopt.fem.internals import cell_kernel
 from femopt.runtime import parallel
@@ -45,7 +45,7 @@ class Stencil:
         self.map = op2.Map(
             domain.cell_set, self.entries, 64, places.reshape(-1, 64), offset=[self.width] * 64
         )
-        self.starts, self.columns, self.places = self._pattern(offsets)
+        self.rows = SplitRows(*self._pattern(offsets), len(lattice.natural), self.space.comm)
 
     @staticmethod
     def suits(lattice: Lattice) -> bool:
@@ -58,11 +58,7 @@ class Stencil:
 
     def _assemble(self, kernel: op2.Kernel, arguments: list[object]) -> PETSc.Mat:
         PETSc.garbage_cleanup(self.space.comm)
-        count = len(self.starts) - 1
-        entries = self._stencils(kernel, arguments).ravel().take(self.places)
-        rows = sparse.csr_array((entries, self.columns, self.starts), (count, self.space.dim()))
-        rows.has_canonical_format = True
-        return from_local_rows(rows, count, self.space.comm)
+        return self.rows.matrix(partial(_taken, self._stencils(kernel, arguments)))
 
     def _stencils(self, kernel: op2.Kernel, arguments: list[object]) -> Array:
         """Two views of one array: flat for the cells to add to, by node for the ranks."""
@@ -91,3 +87,12 @@ class Stencil:
         nodes = bottoms.astype(PETSc.IntType)[:, None, None] + levels
         starts = np.append(0, inside.sum(axis=2).cumsum()).astype(PETSc.IntType)
         return starts, (lines + reached)[inside], (self.width * nodes + order[:, None])[inside]
+
+
+@numba.njit(cache=True)
+def _taken(values: Array, places: Array) -> Array:
+    """NumPy's `take` would first copy the places to longer integers."""
+    taken = np.empty(len(places))
+    for n, place in enumerate(places):
+        taken[n] = values[np.uint32(place)]
+    return taken

@@ -41,8 +41,7 @@ def mixed(_: Any, weights: Any, rows: Any) -> Any:
         for n in range(len(rows)):
             weight, entries = (builder.extract_value(argument, n) for argument in arguments)
             weight = context.cast(builder, weight, weights[n], row.dtype)
-            lanes = [builder.extract_value(entries, lane) for lane in range(_LANES)]
-            factors = _as_vector(builder, [weight] * _LANES), _as_vector(builder, lanes)
+            factors = _as_vector(builder, [weight] * _LANES), _from_tuple(builder, entries)
             term = builder.fmul(*factors, flags=_FAST)
             total = term if total is None else builder.fadd(total, term, flags=_FAST)
         return _as_tuple(builder, total)
@@ -50,8 +49,56 @@ def mixed(_: Any, weights: Any, rows: Any) -> Any:
     return row(weights, rows), emit
 
 
+@intrinsic
+def store_four(_: Any, flat: Any, start: Any, values: Any) -> Any:
+    """`flat[start : start + 4] = values`. Nothing checks the bounds."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data = context.make_array(flat)(context, builder, arguments[0]).data
+        vector = _from_tuple(builder, arguments[2])
+        place = builder.bitcast(builder.gep(data, [arguments[1]]), vector.type.as_pointer())
+        builder.store(vector, place, align=flat.dtype.bitwidth // 8)
+
+    return types.none(flat, types.intp, types.UniTuple(flat.dtype, _LANES)), emit
+
+
+@intrinsic
+def trilinear_four(_: Any, flat: Any, corners: Any, fractions: Any) -> Any:
+    """Interpolate in a cell of a field with four components, which come last.
+
+    `corners` are the starts of the cell's four edges along the last axis of space. The two ends
+    of such an edge are adjacent, and so fill one register of eight.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data = context.make_array(flat)(context, builder, arguments[0]).data
+        kind = ir.VectorType(context.get_value_type(flat.dtype), 2 * _LANES).as_pointer()
+        starts = (builder.extract_value(arguments[1], n) for n in range(4))
+        places = (builder.bitcast(builder.gep(data, [start]), kind) for start in starts)
+        a, b, c, d = (builder.load(place, align=flat.dtype.bitwidth // 8) for place in places)
+
+        def between(low: Any, high: Any, axis: int) -> Any:
+            fraction = _as_vector(
+                builder, [builder.extract_value(arguments[2], axis)] * low.type.count
+            )
+            rise = builder.fmul(fraction, builder.fsub(high, low), flags=_FAST)
+            return builder.fadd(low, rise, flags=_FAST)
+
+        both = between(between(a, b, 1), between(c, d, 1), 0)
+        lanes = [builder.extract_element(both, ir.IntType(32)(n)) for n in range(2 * _LANES)]
+        low, high = _as_vector(builder, lanes[:_LANES]), _as_vector(builder, lanes[_LANES:])
+        return _as_tuple(builder, between(low, high, 2))
+
+    corners, fractions = types.UniTuple(types.intp, 4), types.UniTuple(flat.dtype, 3)
+    return types.UniTuple(flat.dtype, _LANES)(flat, corners, fractions), emit
+
+
+def _from_tuple(builder: Any, values: Any) -> Any:
+    return _as_vector(builder, [builder.extract_value(values, lane) for lane in range(_LANES)])
+
+
 def _as_vector(builder: Any, values: list[Any]) -> Any:
-    vector = ir.Constant(ir.VectorType(values[0].type, _LANES), ir.Undefined)
+    vector = ir.Constant(ir.VectorType(values[0].type, len(values)), ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
     return vector

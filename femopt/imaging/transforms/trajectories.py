@@ -13,9 +13,15 @@ from femopt.imaging.box import Box
 from femopt.imaging.distribution import apply_across_ranks, fetch, local_range, restricted
 from femopt.imaging.image import Grid
 from femopt.imaging.interpolation.separable import Separable, gaussian_weights
-from femopt.imaging.interpolation.simd import four, mixed
+from femopt.imaging.interpolation.simd import four, four_rows, mixed, store_four, trilinear_four
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+
+# For each stage: how far it looks ahead along the stage before, and its weight.
+_CLASSICAL = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
+_ONE, _TWO, _FOUR = np.uint64(1), np.uint64(2), np.uint64(4)
+_AT_START = np.array([[0, 1.0]])
+_MIDPOINT = np.array([[0, 0], [0.5, 1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +45,34 @@ class Velocity:
         Each rank chooses its grid. Flowing backward gives the pull-back map y, and forward its
         inverse.
         """
+        return self._flowed(
+            grid, end, forward, _CLASSICAL, np.empty((*grid.shape, grid.dim), np.float32)
+        )
+
+    def rough_pull_back(self, grid: Grid) -> Array:
+        """The displacement of y, components first, by the midpoint rule at half the cost."""
+        result = np.empty((grid.dim, *grid.shape), np.float32)
+        self._flowed(grid, np.eye(grid.dim), False, _MIDPOINT, np.moveaxis(result, 0, -1))
+        return result
+
+    def _flowed(self, grid: Grid, end: Array, forward: bool, scheme: Array, result: Array) -> Array:
         reach, steps = self._travel_and_steps
-        field, corner = self._near(grid, reach)
+        field, corner = self._near(
+            grid,
+            reach,
+            ((1 if forward else -1) / (self.box.spacing * len(self.own))).astype(np.float32),
+        )
         field = field if forward else field[::-1]
-        field *= (1 if forward else -1) / (self.box.spacing * len(field)).astype(np.float32)
-        return self._traced(field, steps, grid, corner, end * self.box.spacing)
+        return self._traced(field, steps, scheme, grid, corner, end * self.box.spacing, result)
 
     def at_voxels(self, grid: Grid, end: Array) -> list[Array]:
         """`end` times each interval's velocity at the voxels of a grid in the box."""
-        field, corner = self._near(grid, np.zeros(self.box.dim))
-        return [self._traced(interval[None], 0, grid, corner, end) for interval in field]
+        field, corner = self._near(grid, np.zeros(grid.dim), np.ones(grid.dim, np.float32))
+        results = np.empty((len(field), *grid.shape, grid.dim), np.float32)
+        return [
+            self._traced(interval[None], 1, _AT_START, grid, corner, end, result)
+            for interval, result in zip(field, results, strict=True)
+        ]
 
     def smoothed_near(self, points: Array, width: float) -> Velocity:
         """The velocity, blurred by `width` cells within a few cells of the points."""
@@ -80,7 +104,7 @@ class Velocity:
             steepest = max(steepest, parallel.extremes(np.array(jump))[1] / spacing)
         return np.array(reach), math.ceil(steepest / len(values))
 
-    def _near(self, grid: Grid, reach: Array) -> tuple[Array, Array]:
+    def _near(self, grid: Grid, reach: Array, scales: Array) -> tuple[Array, Array]:
         """The nodes within `reach` cells of a grid, components last, and the first one's index."""
         corners, nodes = grid.corners() / self.box.spacing, np.array(self.nodes)
         lower = np.floor(corners.min(axis=0) - reach).astype(int)
@@ -89,79 +113,92 @@ class Velocity:
             lower = lower.clip(0, nodes - 2)
             upper = upper.clip(lower + 2, nodes)
         wanted = [np.arange(*ends) % n for *ends, n in zip(lower, upper, nodes, strict=True)]
-        field = np.moveaxis(fetch(self.own, nodes[0], wanted), 1, -1)
-        return np.array(field, np.float32, order="C"), lower
-
-    def _traced(self, field: Array, steps: int, grid: Grid, corner: Array, end: Array) -> Array:
-        dim = self.box.dim
+        values = fetch(self.own, nodes[0], wanted)
         # Components fill the four lanes of a register.
-        field = np.pad(field, [(0, 0)] * (dim + 1) + [(0, 4 - dim)])
+        field = np.zeros((len(values), *values.shape[2:], 4), np.float32)
+        for axis, scale in enumerate(scales):
+            field[..., axis] = scale * values[:, axis]
+        return field, lower
+
+    def _traced(
+        self,
+        field: Array,
+        steps: int,
+        scheme: Array,
+        grid: Grid,
+        corner: Array,
+        end: Array,
+        result: Array,
+    ) -> Array:
+        dim = self.box.dim
         if dim == 2:
             field = np.stack([field] * 2, axis=3)
-        to_cells, back = np.zeros((3, 4)), np.zeros((dim, 3))
+        to_cells, back = np.zeros((4, 4)), np.zeros((dim, 3), np.float32)
         to_cells[:dim, [*range(dim), 3]] = grid.affine[:dim] / self.box.spacing[:, None]
         to_cells[:dim, 3] -= corner
         back[:, :dim] = end
-        result = np.empty((*(*grid.shape, 1)[:3], dim), np.float32)
-        _trace(np.ascontiguousarray(field), steps, to_cells, back, result)
-        return result.reshape(*grid.shape, dim)
+        volume = result if dim == 3 else result[:, :, None]
+        _trace(np.ascontiguousarray(field), steps, scheme, to_cells, back, volume)
+        return result
 
 
 @numba.njit(cache=True, fastmath=True)
-def _sample(field: Array, points: Array, values: Array, cells: Array) -> None:
-    """Trilinear values. It overwrites `points` with the places in their `cells`."""
-    one, flat, count = np.float32(1), field.ravel(), points.shape[1]
-    row, plane = 4 * field.shape[2], 4 * field.shape[2] * field.shape[1]
-    for axis in range(3):
-        end, last = np.float32(field.shape[axis] - 1), np.int32(field.shape[axis] - 2)
-        places, own = points[axis], cells[axis]
-        for n in range(count):
-            x = min(max(places[n], np.float32(0)), end)
-            own[n] = min(np.int32(x), last)
-            places[n] = x - np.float32(own[n])
-    for n in range(count):
-        x, y, z = points[0, n], points[1, n], points[2, n]
-        near = cells[0, n] * plane + cells[1, n] * row + 4 * cells[2, n]
-        far = near + plane
-        weights = (one - x) * (one - y), (one - x) * y, x * (one - y), x * y
-        low = four(flat, near), four(flat, near + row), four(flat, far), four(flat, far + row)
-        near, far = near + 4, far + 4
-        high = four(flat, near), four(flat, near + row), four(flat, far), four(flat, far + row)
-        value = mixed((one - z, z), (mixed(weights, low), mixed(weights, high)))
-        values[0, n], values[1, n], values[2, n] = value[0], value[1], value[2]
-
-
-@numba.njit(cache=True, fastmath=True)
-def _trace(fields: Array, steps: int, start: Array, end: Array, result: Array) -> None:
-    """Classical Runge-Kutta, a line of voxels at a time. With no steps, the field itself."""
-    count = result.shape[2]
-    origin, moved, stage, rate, total = np.zeros((5, 3, count), np.float32)
-    cells = np.zeros((3, count), np.int32)
+def _trace(
+    fields: Array, steps: int, scheme: Array, start: Array, end: Array, result: Array
+) -> None:
+    """Runge-Kutta steps, a line of voxels at a time."""
+    count, (_, nx, ny, nz, _) = result.shape[2], fields.shape
+    lines, numbers = np.zeros((6, 4 * count), np.float32), np.zeros((2, 4 * count), np.int32)
+    origin, moved, rate, total = lines[0], lines[1], lines[2], lines[3]
+    places, ends, cells, strides = lines[4], lines[5], numbers[0], numbers[1]
+    for axis, (nodes, stride) in enumerate(((nx, 4 * ny * nz), (ny, 4 * nz), (nz, 4))):
+        # Just short of the last node, so that a point there still has a cell.
+        ends[axis::4], strides[axis::4] = (nodes - 1) * (1 - 2e-7), stride
+    across, flat = start.T.astype(np.float32).ravel(), fields.ravel()
+    row, plane, zero = 4 * nz, 4 * ny * nz, np.float32(0)
     for i, j in np.ndindex(result.shape[0], result.shape[1]):
-        for axis in range(3):
-            first = start[axis, 0] * i + start[axis, 1] * j + start[axis, 3]
+        for k in range(count):
+            index = np.float32(i), np.float32(j), np.float32(k), np.float32(1)
+            store_four(origin, 4 * k, mixed(index, four_rows(across, 0, 4)))
+        moved[:], total[:] = 0, 0
+        for interval in range(len(fields)):
+            first, last = np.uint64(0), np.uint64(4 * count)
+            for stage in range(steps * len(scheme)):
+                reach, weight = scheme[stage % len(scheme)]
+                ahead, part = np.float32(reach / steps), np.float32(weight / steps)
+                # Short loops vectorize, and do not wait for each other's loads.
+                for n in range(first, last):
+                    places[n] = min(max(origin[n] + moved[n] + ahead * rate[n], zero), ends[n])
+                for n in range(first, last):
+                    cell = np.int32(places[n])
+                    cells[n], places[n] = cell * strides[n], places[n] - np.float32(cell)
+                for n in range(first, last, _FOUR):
+                    at = interval * nx * plane + cells[n] + cells[n + _ONE] + cells[n + _TWO]
+                    corners = at, at + row, at + plane, at + plane + row
+                    value = trilinear_four(
+                        flat, corners, (places[n], places[n + _ONE], places[n + _TWO])
+                    )
+                    store_four(rate, n, value)
+                    store_four(total, n, mixed((np.float32(1), part), (four(total, n), value)))
+                if stage == 0:
+                    first, last = _moving(rate)
+                if (stage + 1) % len(scheme) == 0:
+                    for n in range(first, last):
+                        moved[n] = total[n]
+        for axis in range(result.shape[3]):
+            x, y, z = end[axis]
             for k in range(count):
-                origin[axis, k] = first + start[axis, 2] * k
-                moved[axis, k], rate[axis, k] = 0, 0
-        if steps == 0:
-            _sample(fields[0], origin, moved, cells)
-        for step in range(len(fields) * steps):
-            total[:] = 0
-            for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-                ahead, part = np.float32(reach / steps), np.float32(weight / (6 * steps))
-                for axis in range(3):
-                    for k in range(count):
-                        stage[axis, k] = origin[axis, k] + moved[axis, k] + ahead * rate[axis, k]
-                _sample(fields[step // steps], stage, rate, cells)
-                if reach == 0 and not rate.any():
-                    break
-                for axis in range(3):
-                    for k in range(count):
-                        total[axis, k] += part * rate[axis, k]
-            for axis in range(3):
-                for k in range(count):
-                    moved[axis, k] += total[axis, k]
-        for k, axis in np.ndindex(count, result.shape[3]):
-            result[i, j, k, axis] = (
-                end[axis, 0] * moved[0, k] + end[axis, 1] * moved[1, k] + end[axis, 2] * moved[2, k]
-            )
+                result[i, j, k, axis] = (
+                    x * moved[4 * k] + y * moved[4 * k + 1] + z * moved[4 * k + 2]
+                )
+
+
+@numba.njit(cache=True)
+def _moving(rates: Array) -> tuple[np.uint64, np.uint64]:
+    """The part of a line outside which the velocity is zero, so that the points stay put."""
+    first, last = 0, len(rates)
+    while first < last and rates[first] == 0:
+        first += 1
+    while first < last and rates[last - 1] == 0:
+        last -= 1
+    return np.uint64(first // 4 * 4), np.uint64(-(-last // 4) * 4)

@@ -154,49 +154,74 @@ def _pull(
     extend: bool,
     result: Array,
 ) -> None:
-    low, high, part = np.zeros(3, np.int64), np.zeros(3, np.int64), np.zeros(3)
-    for i, j, k in np.ndindex(*shifts.shape[:3]):
-        inside = True
+    count, flat, channels = shifts.shape[2], source.ravel(), source.shape[3]
+    strides = source.shape[1] * source.shape[2] * channels, source.shape[2] * channels, channels
+    # An axis of one voxel has no neighbor to interpolate with.
+    across, along, deep = [np.uint64(strides[a] * (source.shape[a] > 1)) for a in range(3)]
+    parts, starts, inside = np.empty((3, count)), np.empty(count), np.empty(count, np.bool_)
+    for i, j in np.ndindex(*shifts.shape[:2]):
+        starts[:], inside[:], line = 0, True, shifts[i, j]
         for axis in range(3):
-            x = (
-                placement[axis, 0] * i
-                + placement[axis, 1] * j
-                + placement[axis, 2] * k
-                + placement[axis, 3]
-            )
+            part, last = parts[axis], source.shape[axis] - 1.0
+            first = placement[axis, 0] * i + placement[axis, 1] * j + placement[axis, 3]
+            slope, stride = placement[axis, 2], float(strides[axis])
+            for k in range(count):
+                part[k] = first + slope * np.int32(k)
             for component in range(shifts.shape[3]):
-                x += linear[axis, component] * shifts[i, j, k, component]
-            last = source.shape[axis] - 1
-            inside &= -0.5 <= x < last + 0.5
-            x = min(max(np.floor(x + 0.5) if nearest else x, 0), last)
-            low[axis] = int(x)
-            high[axis], part[axis] = min(low[axis] + 1, last), x - low[axis]
-        if not (inside or extend):
-            continue
-        for channel in range(source.shape[3]):
-            value = 0.0
-            for p, across in ((low[0], 1 - part[0]), (high[0], part[0])):
-                for q, along in ((low[1], 1 - part[1]), (high[1], part[1])):
-                    line = (1 - part[2]) * source[p, q, low[2], channel] + part[2] * source[
-                        p, q, high[2], channel
-                    ]
-                    value += across * along * line
-            result[i, j, k, channel] = value
+                factor = linear[axis, component]
+                for k in range(count):
+                    part[k] += factor * line[k, component]
+            for k in range(count):
+                inside[k] &= (part[k] >= -0.5) & (part[k] < last + 0.5)
+                x = min(max(np.floor(part[k] + 0.5) if nearest else part[k], 0.0), last)
+                low = x if nearest else min(np.floor(x), max(last - 1, 0.0))
+                starts[k], part[k] = starts[k] + stride * low, x - low
+        for channel in range(channels):
+            for k in range(count):
+                if not (inside[k] or extend):
+                    continue
+                at = np.uint64(np.int64(starts[k]) + channel)
+                if nearest:
+                    result[i, j, k, channel] = flat[at]
+                    continue
+                x, y, z = parts[0, k], parts[1, k], parts[2, k]
+                near = _between(_along(flat, at, deep, z), _along(flat, at + along, deep, z), y)
+                at += across
+                far = _between(_along(flat, at, deep, z), _along(flat, at + along, deep, z), y)
+                result[i, j, k, channel] = _between(near, far, x)
+
+
+@numba.njit(cache=True, fastmath=True, inline="always")
+def _along(flat: Array, at: np.uint64, stride: np.uint64, fraction: float) -> float:
+    return _between(flat[at], flat[at + stride], fraction)
+
+
+@numba.njit(cache=True, fastmath=True, inline="always")
+def _between(low: float, high: float, fraction: float) -> float:
+    return (1 - fraction) * low + fraction * high
 
 
 @numba.njit(cache=True, fastmath=True)
 def _determinant(shifts: Array, edges: Array, result: Array) -> None:
-    m = edges.copy()
-    for i, j, k in np.ndindex(*result.shape):
-        i0, j0, k0 = max(i - 1, 0), max(j - 1, 0), max(k - 1, 0)
-        i1, j1 = min(i + 1, shifts.shape[0] - 1), min(j + 1, shifts.shape[1] - 1)
-        k1 = min(k + 1, shifts.shape[2] - 1)
+    nx, ny, nz = result.shape
+    m = np.empty((3, 3, nz))
+    for row, column in np.ndindex(3, 3):
+        m[row, column] = edges[row, column]
+    for i, j in np.ndindex(nx, ny):
+        i0, i1, j0, j1 = max(i - 1, 0), min(i + 1, nx - 1), max(j - 1, 0), min(j + 1, ny - 1)
+        across, along = 1 / max(i1 - i0, 1), 1 / max(j1 - j0, 1)
         for c in range(shifts.shape[3]):
-            m[c, 0] = edges[c, 0] + (shifts[i1, j, k, c] - shifts[i0, j, k, c]) / (i1 - i0)
-            m[c, 1] = edges[c, 1] + (shifts[i, j1, k, c] - shifts[i, j0, k, c]) / max(j1 - j0, 1)
-            m[c, 2] = edges[c, 2] + (shifts[i, j, k1, c] - shifts[i, j, k0, c]) / max(k1 - k0, 1)
-        result[i, j, k] = (
-            m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
-            - m[0, 1] * (m[1, 0] * m[2, 2] - m[1, 2] * m[2, 0])
-            + m[0, 2] * (m[1, 0] * m[2, 1] - m[1, 1] * m[2, 0])
-        )
+            x, y, z = edges[c]
+            for k in range(nz):
+                k0, k1 = max(k - 1, 0), min(k + 1, nz - 1)
+                m[c, 0, k] = x + (shifts[i1, j, k, c] - shifts[i0, j, k, c]) * across
+                m[c, 1, k] = y + (shifts[i, j1, k, c] - shifts[i, j0, k, c]) * along
+                m[c, 2, k] = z + (shifts[i, j, k1, c] - shifts[i, j, k0, c]) * (
+                    0.5 if k1 - k0 == 2 else 1.0
+                )
+        for k in range(nz):
+            result[i, j, k] = (
+                m[0, 0, k] * (m[1, 1, k] * m[2, 2, k] - m[1, 2, k] * m[2, 1, k])
+                - m[0, 1, k] * (m[1, 0, k] * m[2, 2, k] - m[1, 2, k] * m[2, 0, k])
+                + m[0, 2, k] * (m[1, 0, k] * m[2, 1, k] - m[1, 1, k] * m[2, 0, k])
+            )

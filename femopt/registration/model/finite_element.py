@@ -73,7 +73,8 @@ class MeshFlow:
         if options.carried != "map":
             filled(self.initial, transport.nodes.nodal(partial(terms.box.resample, terms.moving)).T)
         self.forward = Model(self.solve, [transport.velocities] * intervals)
-        self.misfit = self._misfit(stage.is_traced)
+        self.is_traced = stage.is_traced
+        self.misfit = self._misfit()
         self.sobolev = Sobolev(
             self.nodes, transport.geometry, options.order, options.divergence_weight
         )
@@ -95,7 +96,7 @@ class MeshFlow:
         transport = self.transport
         return record(transport.evolution, [self.initial, *velocities], [transport.space])[0]
 
-    def _misfit(self, is_traced: bool) -> Functional:
+    def _misfit(self) -> Functional:
         """As a functional of the transported state's nodal values."""
         terms, states = self.terms, self.transport.nodes
         first, *others = terms.box.axes()
@@ -104,7 +105,7 @@ class MeshFlow:
         sampler: Operator = self.velocity_sampler
         if states is not self.nodes:
             sampler = GridSampler(states, voxels, terms.dtype)
-        if is_traced:
+        if self.is_traced:
             sampler = TracedMap(sampler, self._velocity, terms)
         if self.options.carried == "map":
             return compose(terms, SlabWarp(terms), sampler)
@@ -158,7 +159,8 @@ class MeshFlow:
             self.terms.blocks(self.velocity_sampler.adjoint) if kind == "zero-velocity" else None
         )
         if blocks is not None or self.penalty or self.prepared != (beta, kind):
-            self.sobolev.prepare_inverse(beta, blocks, self.penalty and self.penalty.matrix())
+            further = self.penalty and self.penalty.matrix()
+            self.sobolev.prepare_inverse(beta, blocks, further, rough=self.is_traced)
         self.prepared = beta, kind
 
     def precondition(self, dual: Array) -> Array:

@@ -20,8 +20,11 @@ _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 500_000
 _COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
 _BETA_FACTOR = 10
+# For a traced map's coarse stages, against false matches: more blur, and for each level more β.
+_CAUTION = 1.5
+_MOST_FOR_THICK_SLICES = 1.5
 TOLERANCE = 0.05
-_STALL, _TRACED_STALL, _LEAST_STALL = 0.03, 0.06, 0.005
+_STALL, _TRACED_STALL, _LEAST_STALL = 0.03, 0.09, 0.005
 
 
 @dataclass(frozen=True)
@@ -104,15 +107,20 @@ class _Ladder:
 
     def __init__(self, pair: Pair, options: RegistrationOptions, is_traced: bool) -> None:
         self.pair, self.options, self.is_traced = pair, options, is_traced
-        self.size, self.finest_voxel = _finest_widths(pair, options)
-        # Cells of more than two voxels need a wider window. What they cannot match stays in the
+        self.caution = _CAUTION if is_traced and "scale" in options.continuation else 1.0
+        # A cell should hold eight voxels, also of thick slices.
+        thickness = pair.box.cell_volume ** (1 / pair.box.dim) / pair.voxel
+        grows = is_traced and pair.allows_for_thick_slices and options.size is None
+        usual = 2 * pair.voxel * (min(max(thickness, 1), _MOST_FOR_THICK_SLICES) if grows else 1)
+        self.size, self.finest_voxel = _finest_widths(pair, options, usual)
+        # Cells wider than usual need a wider window. What they cannot match stays in the
         # objective, so the same gain is a smaller fraction of it. So does what two contrasts never
         # share.
-        excess = max(self.size / (2 * pair.voxel), 1)
+        excess = max(self.size / usual, 1)
         self.window = options.window or pair.window * excess
         self.stall = (_TRACED_STALL if is_traced else _STALL) / excess**pair.box.dim
         if pair.channels[0].distance in ("mi", "mind"):
-            self.stall /= 3
+            self.stall /= 3 * self.caution
         if options.quality == "fast" and options.size is None:
             self.size *= 2
         self.is_large = self.finest_voxel > pair.voxel
@@ -132,9 +140,9 @@ class _Ladder:
             voxels,
             grid=self.pair.box.coarsened(spacing),
             smoothing=self._smoothing(level, voxels),
-            beta=self.beta * (_BETA_FACTOR**level if "beta" in changes else 1),
+            beta=self.beta * (_BETA_FACTOR if "beta" in changes else self.caution) ** level,
             # Steps on a coarser grid cost an eighth, so they may gain less.
-            stall=max(self.stall / 3 if level else self.stall, _LEAST_STALL),
+            stall=max(self.stall / (3 * self.caution) if level else self.stall, _LEAST_STALL),
             window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
             is_traced=self.is_traced,
         )
@@ -152,17 +160,17 @@ class _Ladder:
         if width is None:
             width = 0.0 if self.options.carried == "map" else voxel / 2
         if level and "scale" in self.options.continuation:
-            width = max(width, voxel / 2) * 2**level
+            width = max(width, voxel / 2) * 2**level * self.caution
         against_aliasing = 0.4 * math.sqrt(max(voxels.spacing.min() ** 2 - voxel**2, 0))
         return max(width, against_aliasing)
 
 
-def _finest_widths(pair: Pair, options: RegistrationOptions) -> tuple[float, float]:
-    """Of the last stage's cells and voxels, in mm."""
+def _finest_widths(pair: Pair, options: RegistrationOptions, usual: float) -> tuple[float, float]:
+    """Of the last stage's cells and voxels, in mm. Cells are `usual` unless they are too many."""
     if options.size is not None or options.carried != "map":
         return options.size or pair.voxel, pair.voxel
     # The map is smooth, so its mesh can be coarser than the voxels.
-    size = max(2 * pair.voxel, (math.prod(pair.box.lengths) / _MOST_CELLS) ** (1 / pair.box.dim))
+    size = max(usual, (math.prod(pair.box.lengths) / _MOST_CELLS) ** (1 / pair.box.dim))
     # For a large image, memory buys more as cells than as voxels of less than half a cell.
     return size, size / 2
 

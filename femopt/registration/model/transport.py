@@ -28,8 +28,12 @@ from femopt.runtime.arrays import Array
 
 # One or two iterations do, so the preconditioning that the flexible variant saves counts.
 _SOLVER = {"ksp_type": "fgmres", "pc_type": "bjacobi", "ksp_max_it": 300}
-# With a traced map only derivatives use these solves, so an unconverged one is accepted.
-_INEXACT_SOLVER = {"ksp_gmres_restart": 5, "ksp_max_it": 50, "ksp_converged_maxits": True}
+# With a traced map only derivatives use these solves, so an unconverged one is accepted. In 3D,
+# where a flow crosses fewer cells, the incomplete factors alone do.
+_INEXACT_SOLVER: dict[int, dict[str, object]] = {
+    2: {"ksp_gmres_restart": 5, "ksp_max_it": 50, "ksp_converged_maxits": True},
+    3: {"ksp_type": "preonly", "sub_pc_factor_in_place": True},
+}
 
 TO_ROUNDING = Tolerances(state=1e-13, derivatives=1e-13)
 IN_SINGLE_PRECISION = Tolerances(state=2e-4, derivatives=5e-3)
@@ -93,7 +97,7 @@ class Transport:
         # A map starts from zero, so a single step needs no old state.
         self.has_old = carried != "map" or per_interval * intervals > 1
         self.stencil = Stencil(self.nodes, 2) if Stencil.suits(self.nodes) else None
-        self.solver = _SOLVER | (_INEXACT_SOLVER if tolerances is FOR_TRACED_MAP else {})
+        self.solver = _SOLVER | (_INEXACT_SOLVER[box.dim] if tolerances is FOR_TRACED_MAP else {})
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
         self.equations = [self._equation(p, tolerances) for p in self.parameters]
         self.steps = [MidpointStep(one) for one in self.equations for _ in range(per_interval)]
@@ -102,11 +106,16 @@ class Transport:
         self.evolution = kind([self.steps], self.parameters)
 
     def _equation(self, velocity: Coefficient, tolerances: Tolerances) -> Equation:
+        lagged = None
+        if tolerances is FOR_TRACED_MAP:
+            # The term that this drops from the derivatives vanishes with the strong residual.
+            lagged = fd.Function(self.velocities, val=velocity.function.dat)
+
         def on(space: Space) -> Componentwise:
             middle, old = fd.Function(space), fd.Function(space) if self.has_old else None
             start = ufl.zero(*middle.ufl_shape) if old is None else old
             form = self._quicker(
-                self.scheme.residual(middle, start, velocity.function, self.carried)
+                self.scheme.residual(middle, start, velocity.function, self.carried, lagged)
             )
             return Componentwise(
                 form, middle, old, self.stencil.assembler if self.stencil else None

@@ -55,7 +55,8 @@ class Pair:
     guess: Image | None = None
     guess_detail: float = math.inf
     penalty: Penalty | None = None
-    least_window: float = 3.0
+    least_window: float = 2.0
+    allows_for_thick_slices: bool = True
     held_out: float = 0.0
 
     @staticmethod
