@@ -23,6 +23,8 @@ _MEMORY_OF_A_CASE = 3e9
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        prefer_speed()
     # Ranks are the unit of parallel work; threads inside them only get in each other's way.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # With colors, Numba has every rank print a terminal's reset code at exit, even into a log.
@@ -32,8 +34,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     # PETSc reads the process's arguments when it starts, and would take ours for its own.
     argv, sys.argv = sys.argv[1:] if argv is None else argv, sys.argv[:1]
     _skip_networks_on_one_machine()
-    if not os.environ.get("NOM"):
-        prefer_speed()
     parallel.prepare_for_failure()
     in_python = on_command_line.set(True)
     try:
@@ -63,8 +63,14 @@ def _skip_networks_on_one_machine() -> None:
     """Open MPI would spend time on finding networks, and complain of those that it cannot use."""
     ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
     if ranks and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
-        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        _do_without_ucx()
         os.environ.setdefault("OMPI_MCA_btl", "self,vader")
+
+
+def _do_without_ucx() -> None:
+    """Even unused, that library takes 0.4 s to hook into the allocation of memory."""
+    if os.environ.setdefault("OMPI_MCA_pml", "ob1") == "ob1":
+        os.environ.setdefault("UCX_MEM_EVENTS", "no")
 
 
 def _cases_at_a_time() -> int:
@@ -88,7 +94,7 @@ def _launch_ranks(ranks: int | None, argv: Sequence[str]) -> None:
         )
     if ranks in (None, 1):
         # Alone, Open MPI need not spend a quarter of a second on finding networks.
-        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        _do_without_ucx()
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         return
     if not (launcher := mpiexec()):

@@ -11,15 +11,14 @@ from femopt.runtime.arrays import Array
 
 def sample(image: Image, points: Array, order: int = 1, outside: str = "grid-constant") -> Array:
     """An image at world points. `outside` is a SciPy mode; by default it fades to zero."""
-    if components := image.array.shape[image.grid.dim :]:
-        parts = [
-            sample(image.with_array(image.array[(..., *c)]), points, order, outside)
-            for c in np.ndindex(components)
-        ]
-        return np.stack(parts, axis=-1).reshape(points.shape[:-1] + components)
-    indices = np.moveaxis(image.grid.to_index(points), -1, 0)
-    output = image.array.dtype if order == 0 else float
-    return ndimage.map_coordinates(image.array, indices, output, order, outside)
+    indices = np.ascontiguousarray(np.moveaxis(image.grid.to_index(points), -1, 0))
+    components = image.array.shape[image.grid.dim :]
+    values = np.empty(components + points.shape[:-1], image.array.dtype if order == 0 else float)
+    for c in np.ndindex(components):
+        ndimage.map_coordinates(image.array[(..., *c)], indices, values[(*c, ...)], order, outside)
+    return np.ascontiguousarray(
+        np.moveaxis(values, range(len(components)), range(-len(components), 0))
+    )
 
 
 def resample(image: Image, grid: Grid, order: int = 1, outside: str = "grid-constant") -> Image:

@@ -37,12 +37,21 @@ class Gains:
         _correlate(*rows, block, self.lower + room, self.counts, self.starts, self.values)
         for axis in range(3 - self.dim, 3):
             _blend(self.values, self.lower, self.counts, self.starts, axis, blend)
+        self.peaks = np.maximum.reduceat(self.values, self.starts.ravel()).reshape(sizes.shape)
 
     def best(self, wanted: Array, coupling: float) -> Array:
         """Each block's shift with the most gain less `coupling` |shift - wanted|²."""
         targets = np.zeros(self.lower.shape, np.float32)
         targets[..., -self.dim :] = wanted
-        _choose(self.values, self.lower, self.counts, self.starts, np.float32(coupling), targets)
+        _choose(
+            self.values,
+            self.peaks,
+            self.lower,
+            self.counts,
+            self.starts,
+            np.float32(coupling),
+            targets,
+        )
         return targets[..., -self.dim :].reshape(*self.shape, self.dim)
 
 
@@ -162,16 +171,28 @@ def _add(
 
 @numba.njit(cache=True, fastmath=True)
 def _choose(
-    gains: Array, lower: Array, counts: Array, starts: Array, coupling: float, shifts: Array
+    gains: Array,
+    peaks: Array,
+    lower: Array,
+    counts: Array,
+    starts: Array,
+    coupling: float,
+    shifts: Array,
 ) -> None:
     """Replace the wanted `shifts` by the chosen ones."""
     for block in np.ndindex(starts.shape):
         (x, y, z), (nx, ny, nz) = lower[block], counts[block]
         u, v, w = shifts[block]
-        most, chosen = np.float32(-1e30), (0, 0, 0)
+        # The wanted shift sets a standard that most others cannot reach.
+        a, b, c = _nearest(u - x, nx), _nearest(v - y, ny), _nearest(w - z, nz)
+        miss = np.float32((x + a - u) ** 2 + (y + b - v) ** 2 + (z + c - w) ** 2)
+        most = gains[starts[block] + (a * ny + b) * nz + c] - coupling * miss - np.float32(1e-5)
+        chosen = x + a, y + b, z + c
         for a in range(nx):
             for b in range(ny):
                 price = coupling * np.float32((x + a - u) ** 2 + (y + b - v) ** 2)
+                if peaks[block] - price <= most:
+                    continue
                 line = gains[starts[block] + (a * ny + b) * nz :]
                 for c in range(nz):
                     if line[c] - price > most:
@@ -179,3 +200,8 @@ def _choose(
                         if net > most:
                             most, chosen = net, (x + a, y + b, z + c)
         shifts[block] = chosen
+
+
+@numba.njit(cache=True, inline="always")
+def _nearest(place: float, count: int) -> int:
+    return min(max(int(place + 0.5), 0), count - 1)
