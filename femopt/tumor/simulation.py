@@ -114,7 +114,10 @@ def _simulate(
         model, diffusion=model.diffusion * (1 + model.anisotropy * (brain.fibers is not None))
     )
     region = reach_of_seed(brain.tissue, along_fibers, seed, width, simulation.days)
-    growth, resolution = brain.discretize(model, Demand(region, width, simulation.days), run.clock)
+    demand = Demand(
+        region, width, simulation.days, is_smooth=not treatment and brain.fibers is None
+    )
+    growth, resolution = brain.discretize(model, demand, run.clock)
 
     voxels, further, mass_effect = brain.voxels(grid), model.further_rates(), None
     if treatment or model.capacity:

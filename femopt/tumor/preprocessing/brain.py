@@ -180,7 +180,7 @@ class Brain:
         self, model: TumorModel, demand: Demand, clock: Stopwatch | None = None
     ) -> tuple[Discretization, dict[str, Any]]:
         """The model, and the figures of its resolution."""
-        require_few_steps(demand.days, time_step(model, cell_size(model, demand), demand.days))
+        require_few_steps(demand.days, time_step(model, cell_size(model, demand), demand))
         require_backend(model.backend)
         build = self._on_grid if model.backend == "spectral" else self._on_mesh
         return build(model, demand, clock or Stopwatch())
@@ -200,7 +200,7 @@ class Brain:
                 size = float(np.percentile(np.linalg.norm(edges, axis=1), 25))
         statistics = mesh.statistics()
         log.info(f"Mesh: {describe(statistics)}")
-        step = time_step(model, size / model.degree, demand.days)
+        step = time_step(model, size / model.degree, demand)
         nodes = len(mesh.points) * (1 if model.degree == 1 else 2**mesh.dim)
         # A node keeps about ten numbers for each time step of an inversion.
         history = 80 * demand.derivatives * demand.days / step
@@ -239,7 +239,7 @@ class Brain:
         affine = np.diag([size] * grid.dim + [1.0])
         affine[:-1, -1] = origin + np.floor((lower - origin) / size) * size
         shape = tuple(next_fast_len(int(n) + 2, real=True) for n in (upper - lower) / size)
-        step = time_step(model, size / 0.7, demand.days)
+        step = time_step(model, size / 0.7, demand)
         needed = np.prod(shape, dtype=float) * (300 + 120 * demand.derivatives * demand.days / step)
         require_memory(f"a grid of {shape}", "raise `--size` or `--time-step`", divided=needed)
         log.info(f"Grid: {'x'.join(map(str, shape))} points, {size:g} mm apart")

@@ -32,6 +32,8 @@ class Demand:
     finest: float = 0.8
     most_cells: int = 80_000
     front_fraction: float = 0.95
+    is_smooth: bool = False
+    """Whether the density starts smooth, and no treatment cuts into it."""
 
     def for_voxels(self, grid: Grid) -> Demand:
         """An animal's scans have voxels far below a millimeter, and need cells to match."""
@@ -57,11 +59,15 @@ def cell_size(model: TumorModel, demand: Demand) -> float:
     return round(size * model.degree, 1 if size >= 0.4 else 2)
 
 
-def time_step(model: TumorModel, size: float, days: float) -> float:
-    """Short enough for second-order accuracy, and for Crank-Nicolson not to oscillate."""
+def time_step(model: TumorModel, size: float, demand: Demand) -> float:
+    """Short enough for second-order accuracy, and for Crank-Nicolson not to oscillate.
+
+    It oscillates in the narrowest features. Those of a smooth density do not shrink with the cells.
+    """
     if model.time_step is not None:
         return model.time_step
-    pace = max(model.growth / 0.2, 2 * _fastest(model) / size**2, 10 / max(days, 1e-9))
+    narrowest = max(size, demand.narrowest / 2) if demand.is_smooth else size
+    pace = max(model.growth / 0.2, 2 * _fastest(model) / narrowest**2, 10 / max(demand.days, 1e-9))
     if model.model == "necrosis":
         rates = model.further_rates()
         fastest = rates["consumption"] / 0.1, rates["death"] / 0.6
