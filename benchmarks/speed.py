@@ -1,7 +1,8 @@
 """femopt's default registration in turn with its peers and variants, pair by pair.
 
 FOLDER is that of robustness.py. femopt is timed as a whole process, and a peer by
-its registration call alone. Each set ends with the median of each tool's time over femopt's.
+its import and registration call alone. Each set ends with the median of each tool's time over
+femopt's.
 """
 
 import argparse
@@ -18,24 +19,26 @@ from robustness import SETS, Case
 OURS = {
     "femopt": "--ranks 2",
     "1-rank": "",
+    "fast": "--ranks 2 --quality fast",
     "finer": "--ranks 2 --size 3.4",
+    "finest": "--ranks 2 --size 2.8",
     "affine": "--ranks 2 --affine-only",
     "spectral": "--ranks 2 --backend spectral",
 }
 RIVALS = {
-    "nirep": ["1-rank", "finer", "spectral", "dipy"],
-    "mindboggle": ["greedy"],
+    "nirep": ["finest", "spectral", "dipy"],
+    "mindboggle": ["1-rank", "greedy"],
     "liver": ["convexadam"],
     "mouse": ["greedy"],
     "histology": ["affine"],
 }
 
 
-def run(tool: str, case: Case, python: str) -> dict[str, float]:
+def run(tool: str, case: Case, python: str, effort: float = 1) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, images = Path(scratch), (case.fixed, case.moving)
         if tool in TOOLS:
-            figures = measure_peer(tool, *images, folder, python)
+            figures = measure_peer(tool, *images, folder, python, effort)
         else:
             flags = f"{OURS[tool]} {case.flags}".split()
             figures = measure(*FEMOPT, "register", *images, *flags, "-o", folder)

@@ -39,10 +39,16 @@ def measure(*command: object, environment: dict[str, str] | None = None) -> dict
 
 
 def measure_peer(
-    tool: str, fixed: Path, moving: Path, folder: Path, python: str = sys.executable
+    tool: str,
+    fixed: Path,
+    moving: Path,
+    folder: Path,
+    python: str = sys.executable,
+    effort: float = 1,
 ) -> dict[str, float]:
-    """The same, but with the seconds of the registration call alone."""
-    figures = measure(python, Path(__file__).parents[1] / "peers.py", tool, fixed, moving, folder)
+    """The same, but with the seconds of the tool's import and its registration call alone."""
+    script = Path(__file__).parents[1] / "peers.py"
+    figures = measure(python, script, tool, fixed, moving, folder, effort)
     return figures | json.loads((folder / "peer.json").read_text())
 
 
