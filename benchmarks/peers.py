@@ -88,15 +88,21 @@ def fireants(fixed: np.ndarray, moving: np.ndarray, effort: float) -> np.ndarray
 
 
 def elastix(fixed: np.ndarray, moving: np.ndarray, effort: float) -> np.ndarray:
-    """An affine stage, then B-splines whose knots end up four voxels apart."""
+    """An affine stage, then B-splines whose knots end up five voxels apart."""
     import itk as library
 
     target, source = (library.image_from_array(a.T.copy()) for a in (fixed, moving))
     stages = library.ParameterObject.New()
     for kind, iterations in zip(("affine", "bspline"), scaled(effort, 250, 1000), strict=True):
-        stages.AddParameterMap(stages.GetDefaultParameterMap(kind, 3, 4.0))
-        last = stages.GetNumberOfParameterMaps() - 1
-        stages.SetParameter(last, "MaximumNumberOfIterations", str(iterations))
+        settings = dict(stages.GetDefaultParameterMap(kind, 3, 5.0)) | {
+            "MaximumNumberOfIterations": [str(iterations)],
+            "Metric": ["AdvancedMattesMutualInformation"],
+            "Registration": ["MultiResolutionRegistration"],
+            "ASGDParameterEstimationMethod": ["DisplacementDistribution"],
+            "NumberOfSpatialSamples": ["8192"],
+            "WriteResultImage": ["false"],
+        }
+        stages.AddParameterMap(settings)
     _, found = library.elastix_registration_method(target, source, parameter_object=stages)
     with tempfile.TemporaryDirectory() as scratch:
         field = library.transformix_deformation_field(source, found, output_directory=scratch)

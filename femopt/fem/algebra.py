@@ -54,7 +54,7 @@ def _by_column(
     for component in np.ndindex(values.shape[1:]):
         column = slice(None), *component
         own = result[column] if result[column].flags.contiguous else np.empty(found[0])
-        arrays = np.require(values[column], float, "CW"), own
+        arrays = np.require(values[column], float, ("C", "W")), own
         vectors = [
             PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
             for array, size in zip(arrays, (given, found), strict=True)

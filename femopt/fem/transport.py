@@ -30,21 +30,13 @@ class Scheme:
             test = supg_test(test, velocity, self.duration, self.spacing)
         return fd.inner(strong, test) * self.cells
 
-    def residual(
-        self,
-        middle: Function,
-        old: Field,
-        velocity: Field,
-        carried: str,
-        lagged: Field | None = None,
-    ) -> Form:
-        """A `lagged` copy of the velocity stands in the test function, where derivatives miss it."""
+    def residual(self, middle: Function, old: Field, velocity: Field, carried: str) -> Form:
         test = fd.TestFunction(middle.function_space())
         strong = rate(middle, old, self.duration) + convective(middle, velocity, carried == "mass")
         # The scalar equation, whose matrix serves all of a map's components, has no source.
         if carried == "map" and middle.ufl_shape:
             strong += velocity
-        form = self.tested(strong, test, velocity if lagged is None else lagged)
+        form = self.tested(strong, test, velocity)
         if self.facets is None:
             return form
         return form + upwind_flux(middle, test, velocity, self.rounding, self.facets)

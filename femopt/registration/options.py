@@ -41,7 +41,7 @@ class RegistrationOptions(Options):
         choices=("ras", "lps"),
     )
     window: float | None = option(
-        None, help="radius of lcc's window (default: 3 voxels or 1.5 cells)", metavar="MM", above=0
+        None, help="radius of lcc's window (default: 2 or 3 voxels)", metavar="MM", above=0
     )
     smoothing: float | None = option(
         None,

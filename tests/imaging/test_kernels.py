@@ -5,11 +5,13 @@ import itertools
 import numpy as np
 import pytest
 from scipy import ndimage, sparse
+from scipy.integrate import solve_ivp
 from skimage.graph import MCP_Geometric
 
 from femopt.imaging.box import Box
 from femopt.imaging.geodesics import shortest_ways
 from femopt.imaging.interpolation.separable import Separable
+from femopt.imaging.transforms.trajectories import Velocity
 from femopt.misfits.channels import Channels
 from femopt.misfits.distances import Region, SquaredDistance
 from femopt.registration.initialization.blocks import BLOCK, Gains
@@ -56,3 +58,20 @@ def test_shortest_ways_are_those_of_dijkstra(shape):
     starts, spacing = (RANDOM.random(shape) < 0.01) & (slowness < 9), (1.0, 2.0, 0.7)[: len(shape)]
     wanted = MCP_Geometric(slowness, sampling=spacing).find_costs(np.argwhere(starts))[0]
     assert shortest_ways(starts, slowness, np.array(spacing)) == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(9, 8), (9, 8, 11)])
+def test_trajectories_through_a_velocity_that_is_zero_in_places(shape):
+    box = Box(shape, tuple(2.0 * n for n in shape))
+    field = RANDOM.uniform(-0.4, 0.4, (len(shape), *np.add(shape, 1)))
+    field[..., :3] = field[..., -2] = field[:, 4] = 0
+    grid = Box(tuple(2 * n for n in shape), box.lengths).grid(range(2 * shape[0]))
+    points = np.moveaxis(grid.points(), -1, 0)
+
+    def velocity(_, x):
+        x = x.reshape(points.shape) / 2
+        return np.ravel([ndimage.map_coordinates(v, x, order=1, mode="nearest") for v in field])
+
+    landed = solve_ivp(velocity, (0, 1), points.ravel(), rtol=1e-7).y[:, -1].reshape(points.shape)
+    found = Velocity(field[None], box).displacement(grid, np.eye(len(shape)), forward=True)
+    assert np.moveaxis(found, -1, 0) == pytest.approx(landed - points, abs=1e-3)

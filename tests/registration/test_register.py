@@ -1,17 +1,20 @@
 """Registration from end to end."""
 
+import shutil
+
 import numpy as np
 import pytest
 import SimpleITK as itk
 from registration_cases import deformed, images, texture, warp_error
 from scipy.spatial.transform import Rotation
-from support import femopt, picture, restored, succeed, summary
+from support import ROOT, femopt, picture, restored, succeed, summary
 
 from femopt import (
     Image,
     InputError,
     RegistrationOptions,
     SolverOptions,
+    checkpointing,
     load,
     read_image,
     register,
@@ -21,6 +24,7 @@ from femopt import (
 )
 from femopt.imaging.box import Box
 from femopt.imaging.interpolation.resampling import resample
+from femopt.migration.version2 import as_posed
 from femopt.registration.model.stages import plan
 from femopt.registration.preprocessing.channels import Channel
 from femopt.registration.preprocessing.pair import Pair
@@ -251,9 +255,26 @@ def test_only_a_large_image_is_matched_at_half_a_cell(count, matched, cells):
     pair = Pair([Channel(None, None, "lcc")], Box((count,) * 3, (float(count),) * 3), None, None)
     last = plan(pair, RegistrationOptions())[-1]
     assert (last.voxels.shape, last.grid.shape) == ((matched,) * 3, (cells,) * 3)
-    assert last.window == pytest.approx(1.5 * count / cells, rel=0.01)
+    assert last.window == pytest.approx(count / cells, rel=0.01)
     assert plan(pair, RegistrationOptions(window=7))[-1].window == pytest.approx(7, rel=0.01)
     assert plan(pair, RegistrationOptions(size=4))[-1].voxels.shape == pair.box.shape
+
+
+@pytest.mark.parametrize(("thickness", "cells"), [(1.0, 60), (2.744, 43), (8.0, 40)])
+def test_thick_slices_get_wider_cells_unless_an_earlier_release_began_the_run(
+    tmp_path, thickness, cells
+):
+    box = Box((120, 120, 30), (120.0, 120.0, 30 * thickness))
+    pair = Pair([Channel(None, None, "lcc")], box, None, None)
+
+    def across():
+        return plan(as_posed(pair), RegistrationOptions(), is_traced=True)[-1].grid.shape[0]
+
+    with checkpointing(tmp_path):
+        assert across() == cells
+    shutil.copytree(ROOT / "tests/stored/version2/unfinished", tmp_path, dirs_exist_ok=True)
+    with checkpointing(tmp_path, resume=True):
+        assert across() == 60
 
 
 def test_folds_are_announced():

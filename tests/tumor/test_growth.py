@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import picture, rates
 
-from femopt import MeshOptions, make_mesh, to_firedrake
+from femopt import MeshOptions, Simulation, TumorModel, make_mesh, simulate_tumor, to_firedrake
 from femopt.tumor.model.growth import Growth
 
 
@@ -103,3 +103,14 @@ def test_nothing_crosses_a_thin_gap(dim, tilt, offset):
     (density,) = growth.simulate(0.5 * (side < -4), [1, 0.1], [200])
     assert density[side < -1].min() > 0.99
     assert not density[side > 1].any()
+
+
+def test_finer_cells_keep_the_time_step_and_a_density_that_is_not_negative(slice_maps):
+    def summary(size, step=None):
+        model = TumorModel(size=size, time_step=step, diffusion=1.0)
+        return simulate_tumor(Simulation((-28, -14), days=60), model, **slice_maps).summary
+
+    coarse, fine, careful = summary(2), summary(0.5), summary(0.5, 0.125)
+    assert fine["resolution"]["time_step"] == coarse["resolution"]["time_step"]
+    assert fine["quality"]["lowest_density"] > -1e-9
+    assert fine["quality"]["total"] == pytest.approx(careful["quality"]["total"], rel=1e-3)

@@ -52,7 +52,7 @@ class Motion:
         if not len(tangled):
             return self
 
-        def repaired(frame: int) -> Array:
+        def repaired(frame: np.integer) -> Array:
             moved = replace(mesh, points=mesh.points + displacements[frame])
             untangle(moved, mesh.points, floors)
             return moved.points - mesh.points

@@ -18,10 +18,10 @@ from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
 # For each stage: how far it looks ahead along the stage before, and its weight.
-_CLASSICAL = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
+_RK4 = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
+_EULER = np.array([[0, 1.0]])
+# Unsigned indices spare Numba its test for negative ones.
 _ONE, _TWO, _FOUR = np.uint64(1), np.uint64(2), np.uint64(4)
-_AT_START = np.array([[0, 1.0]])
-_MIDPOINT = np.array([[0, 0], [0.5, 1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,40 +39,25 @@ class Velocity:
     def nodes(self) -> list[int]:
         return [len(axis) for axis in self.box.corner_axes()]
 
-    def displacement(self, grid: Grid, end: Array, forward: bool) -> Array:
+    def displacement(
+        self, grid: Grid, end: Array, forward: bool, out: Array | None = None
+    ) -> Array:
         """`end`(flow(x) - x) at the voxels x of a grid in the box, of shape (*grid, dim).
 
         Each rank chooses its grid. Flowing backward gives the pull-back map y, and forward its
-        inverse.
+        inverse. `out` is in single precision, with its axes in any order in memory.
         """
-        return self._flowed(
-            grid, end, forward, _CLASSICAL, np.empty((*grid.shape, grid.dim), np.float32)
-        )
-
-    def rough_pull_back(self, grid: Grid) -> Array:
-        """The displacement of y, components first, by the midpoint rule at half the cost."""
-        result = np.empty((grid.dim, *grid.shape), np.float32)
-        self._flowed(grid, np.eye(grid.dim), False, _MIDPOINT, np.moveaxis(result, 0, -1))
-        return result
-
-    def _flowed(self, grid: Grid, end: Array, forward: bool, scheme: Array, result: Array) -> Array:
         reach, steps = self._travel_and_steps
-        field, corner = self._near(
-            grid,
-            reach,
-            ((1 if forward else -1) / (self.box.spacing * len(self.own))).astype(np.float32),
-        )
-        field = field if forward else field[::-1]
-        return self._traced(field, steps, scheme, grid, corner, end * self.box.spacing, result)
+        scales = (1 if forward else -1) / (self.box.spacing * len(self.own))
+        field, corner = self._near(grid, reach, scales)
+        field, end = field if forward else field[::-1], end * self.box.spacing
+        return self._traced(field, steps, _RK4, grid, corner, end, out)
 
     def at_voxels(self, grid: Grid, end: Array) -> list[Array]:
         """`end` times each interval's velocity at the voxels of a grid in the box."""
-        field, corner = self._near(grid, np.zeros(grid.dim), np.ones(grid.dim, np.float32))
-        results = np.empty((len(field), *grid.shape, grid.dim), np.float32)
-        return [
-            self._traced(interval[None], 1, _AT_START, grid, corner, end, result)
-            for interval, result in zip(field, results, strict=True)
-        ]
+        field, corner = self._near(grid, np.zeros(grid.dim), np.ones(grid.dim))
+        # One step of Euler's method moves a point by the velocity there.
+        return [self._traced(part[None], 1, _EULER, grid, corner, end) for part in field]
 
     def smoothed_near(self, points: Array, width: float) -> Velocity:
         """The velocity, blurred by `width` cells within a few cells of the points."""
@@ -105,7 +90,7 @@ class Velocity:
         return np.array(reach), math.ceil(steepest / len(values))
 
     def _near(self, grid: Grid, reach: Array, scales: Array) -> tuple[Array, Array]:
-        """The nodes within `reach` cells of a grid, components last, and the first one's index."""
+        """The scaled nodes within `reach` cells of a grid, and the first one's index."""
         corners, nodes = grid.corners() / self.box.spacing, np.array(self.nodes)
         lower = np.floor(corners.min(axis=0) - reach).astype(int)
         upper = np.floor(corners.max(axis=0) + reach).astype(int) + 2
@@ -116,7 +101,7 @@ class Velocity:
         values = fetch(self.own, nodes[0], wanted)
         # Components fill the four lanes of a register.
         field = np.zeros((len(values), *values.shape[2:], 4), np.float32)
-        for axis, scale in enumerate(scales):
+        for axis, scale in enumerate(scales.astype(np.float32)):
             field[..., axis] = scale * values[:, axis]
         return field, lower
 
@@ -128,9 +113,10 @@ class Velocity:
         grid: Grid,
         corner: Array,
         end: Array,
-        result: Array,
+        out: Array | None = None,
     ) -> Array:
         dim = self.box.dim
+        result = np.empty((*grid.shape, dim), np.float32) if out is None else out
         if dim == 2:
             field = np.stack([field] * 2, axis=3)
         to_cells, back = np.zeros((4, 4)), np.zeros((dim, 3), np.float32)

@@ -73,8 +73,8 @@ class MeshFlow:
         if options.carried != "map":
             filled(self.initial, transport.nodes.nodal(partial(terms.box.resample, terms.moving)).T)
         self.forward = Model(self.solve, [transport.velocities] * intervals)
-        self.is_traced = stage.is_traced
-        self.misfit = self._misfit()
+        self.is_rough = tolerances is FOR_TRACED_MAP
+        self.misfit = self._misfit(stage.is_traced)
         self.sobolev = Sobolev(
             self.nodes, transport.geometry, options.order, options.divergence_weight
         )
@@ -96,7 +96,7 @@ class MeshFlow:
         transport = self.transport
         return record(transport.evolution, [self.initial, *velocities], [transport.space])[0]
 
-    def _misfit(self) -> Functional:
+    def _misfit(self, is_traced: bool) -> Functional:
         """As a functional of the transported state's nodal values."""
         terms, states = self.terms, self.transport.nodes
         first, *others = terms.box.axes()
@@ -105,7 +105,7 @@ class MeshFlow:
         sampler: Operator = self.velocity_sampler
         if states is not self.nodes:
             sampler = GridSampler(states, voxels, terms.dtype)
-        if self.is_traced:
+        if is_traced:
             sampler = TracedMap(sampler, self._velocity, terms)
         if self.options.carried == "map":
             return compose(terms, SlabWarp(terms), sampler)
@@ -160,7 +160,7 @@ class MeshFlow:
         )
         if blocks is not None or self.penalty or self.prepared != (beta, kind):
             further = self.penalty and self.penalty.matrix()
-            self.sobolev.prepare_inverse(beta, blocks, further, rough=self.is_traced)
+            self.sobolev.prepare_inverse(beta, blocks, further, rough=self.is_rough)
         self.prepared = beta, kind
 
     def precondition(self, dual: Array) -> Array:

@@ -24,7 +24,7 @@ _BETA_FACTOR = 10
 _CAUTION = 1.5
 _MOST_FOR_THICK_SLICES = 1.5
 TOLERANCE = 0.05
-_STALL, _TRACED_STALL, _LEAST_STALL = 0.03, 0.09, 0.005
+_STALL, _TRACED_STALL, _LEAST_STALL = 0.03, 0.06, 0.005
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class _Ladder:
         self.window = options.window or pair.window * excess
         self.stall = (_TRACED_STALL if is_traced else _STALL) / excess**pair.box.dim
         if pair.channels[0].distance in ("mi", "mind"):
-            self.stall /= 3 * self.caution
+            self.stall /= 3
         if options.quality == "fast" and options.size is None:
             self.size *= 2
         self.is_large = self.finest_voxel > pair.voxel
@@ -141,8 +141,9 @@ class _Ladder:
             grid=self.pair.box.coarsened(spacing),
             smoothing=self._smoothing(level, voxels),
             beta=self.beta * (_BETA_FACTOR if "beta" in changes else self.caution) ** level,
-            # Steps on a coarser grid cost an eighth, so they may gain less.
-            stall=max(self.stall / (3 * self.caution) if level else self.stall, _LEAST_STALL),
+            # Steps on a coarser grid cost an eighth, so they may gain less. Caution leaves more to
+            # gain on the last one.
+            stall=max(self.stall / 3 if level else self.stall * self.caution, _LEAST_STALL),
             window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
             is_traced=self.is_traced,
         )

@@ -106,16 +106,11 @@ class Transport:
         self.evolution = kind([self.steps], self.parameters)
 
     def _equation(self, velocity: Coefficient, tolerances: Tolerances) -> Equation:
-        lagged = None
-        if tolerances is FOR_TRACED_MAP:
-            # The term that this drops from the derivatives vanishes with the strong residual.
-            lagged = fd.Function(self.velocities, val=velocity.function.dat)
-
         def on(space: Space) -> Componentwise:
             middle, old = fd.Function(space), fd.Function(space) if self.has_old else None
             start = ufl.zero(*middle.ufl_shape) if old is None else old
             form = self._quicker(
-                self.scheme.residual(middle, start, velocity.function, self.carried, lagged)
+                self.scheme.residual(middle, start, velocity.function, self.carried)
             )
             return Componentwise(
                 form, middle, old, self.stencil.assembler if self.stencil else None

@@ -51,8 +51,8 @@ class TracedMap(LinearOperator):
     """The accurate map's value, with the finite-element map's derivatives.
 
     `evaluate` ignores the finite-element displacement that it is given. It integrates the current
-    `velocity()` along each voxel's trajectory instead. Tangents and adjoints are those of the
-    `sampler`, which interpolates the finite-element displacement at the voxels.
+    `velocity()` by RK4 from each voxel instead. Tangents and adjoints are those of the `sampler`,
+    which interpolates the finite-element displacement at the voxels.
 
     The tape does not see that the value depends on the velocity. It is read from the transport,
     which the block before this one has just solved.
@@ -70,7 +70,9 @@ class TracedMap(LinearOperator):
             int(not np.abs(velocity.own).max(initial=0) < 4 * max(velocity.box.lengths))
         ):
             raise SolverFailure("the velocity is too large to be traced")
-        return velocity.rough_pull_back(self.voxels).astype(self.dtype, copy=False)
+        traced = np.empty((self.voxels.dim, *self.voxels.shape), np.float32)
+        velocity.displacement(self.voxels, np.eye(len(traced)), False, np.moveaxis(traced, 0, -1))
+        return traced.astype(self.dtype, copy=False)
 
     def tangent(self, direction: Array) -> Array:
         return self.sampler.tangent(direction)
