@@ -168,7 +168,7 @@ def _register(
             pair = replace(version2.as_posed(steps.pair(start, options)), penalty=inputs.penalty)
         solver = resolve_derivatives(options, solver)
         with run.clock.stage("solve"):
-            stiffening = stiffening or chosen_stiffening(pair, start.motion, options, solver)
+            stiffening = stiffening or chosen_stiffening(pair, options, solver)
         options = stiffened(pair, options, stiffening)
         images, figures, sections, nodes = _deform(inputs, start, pair, options, solver, run)
         sections["parameters"]["stiffening"] = stiffening

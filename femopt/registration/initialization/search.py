@@ -27,6 +27,8 @@ _COUPLINGS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03)
 _BLEND, _INFORMED = 0.5, 0.2
 # Motion is large where it exceeds so many of the search's voxels, in this fraction of the blocks.
 _LARGE, _LARGE_FRACTION = 2, 0.1
+# In the search's voxels, and as a fraction of the blocks.
+_EVIDENT_MOTION, _CONFIDENT = 0.5, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,16 @@ class Motion:
     @property
     def trusted_fraction(self) -> float:
         return float(self.trusted.sum() / max(self.informed.sum(), 1))
+
+    @property
+    def is_evident(self) -> bool:
+        """Whether the two directions agree that most of the object has moved.
+
+        Structures leave a slice's plane, so there nearly all blocks have to agree.
+        """
+        lengths = np.linalg.norm(self.forward.array[self.trusted], axis=-1) / self.step
+        is_sure = self.forward.grid.dim == 3 or self.trusted_fraction > _CONFIDENT
+        return is_sure and lengths.size > 0 and bool(np.median(lengths) > _EVIDENT_MOTION)
 
 
 def search_step(fixed: Scan) -> float:

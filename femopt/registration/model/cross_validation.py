@@ -9,7 +9,6 @@ import numpy as np
 
 from femopt.imaging.distribution import local_range
 from femopt.optimize.options import SolverOptions
-from femopt.registration.initialization.search import Motion
 from femopt.registration.model.misfit import stage_distances
 from femopt.registration.model.multilevel import MultilevelSolve
 from femopt.registration.model.stages import Stage, plan
@@ -24,15 +23,11 @@ _STEP = 10
 _LEAST_GAIN = 1.05
 # In the voxels of the stage that is scored. A block must be wider than a window.
 _BLOCK, _MOST_VOXELS = 12, 2**17
-# In the search's voxels.
-_EVIDENT_MOTION, _CONFIDENT = 0.5, 0.8
 
 
-def chosen_stiffening(
-    pair: Pair, motion: Motion, options: RegistrationOptions, solver: SolverOptions
-) -> int:
+def chosen_stiffening(pair: Pair, options: RegistrationOptions, solver: SolverOptions) -> int:
     """The factor on the usual β: 1, or 10 or 100 where the images support no finer map."""
-    if not _is_open(pair, options) or _is_evident(motion):
+    if not _is_open(pair, options) or pair.has_moved:
         return 1
     return chosen_once("stiffening", lambda: _best_factor(pair, options, solver), earlier=1)
 
@@ -43,16 +38,6 @@ def _is_open(pair: Pair, options: RegistrationOptions) -> bool:
     is_local = all(channel.distance in ("lcc", "mind") for channel in pair.channels)
     # Where the image is transported, a coarse level is too inaccurate to judge by.
     return is_local and not is_given and options.order == 1 and options.carried == "map"
-
-
-def _is_evident(motion: Motion) -> bool:
-    """Whether the search's two directions agree that most of the object has moved.
-
-    Structures leave a slice's plane, so there nearly all blocks have to agree.
-    """
-    lengths = np.linalg.norm(motion.forward.array[motion.trusted], axis=-1) / motion.step
-    is_sure = motion.forward.grid.dim == 3 or motion.trusted_fraction > _CONFIDENT
-    return is_sure and lengths.size > 0 and bool(np.median(lengths) > _EVIDENT_MOTION)
 
 
 def stiffened(pair: Pair, options: RegistrationOptions, factor: int) -> RegistrationOptions:

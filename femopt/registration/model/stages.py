@@ -20,7 +20,7 @@ _NODE_BYTES = {"fem": 5000, "supg": 5000, "dg": 20_000, "spectral": 650}
 _MOST_CELLS = 500_000
 _COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
 _BETA_FACTOR = 10
-# For a traced map's coarse stages, against false matches: more blur, and for each level more β.
+# Against false matches on the way to a distant map: more blur, and for each coarser level more β.
 _CAUTION = 1.5
 _MOST_FOR_THICK_SLICES = 1.5
 TOLERANCE = 0.05
@@ -107,7 +107,8 @@ class _Ladder:
 
     def __init__(self, pair: Pair, options: RegistrationOptions, is_traced: bool) -> None:
         self.pair, self.options, self.is_traced = pair, options, is_traced
-        self.caution = _CAUTION if is_traced and "scale" in options.continuation else 1.0
+        may_stray = is_traced and pair.has_moved and pair.channels[0].distance == "lcc"
+        self.caution = _CAUTION if may_stray and "scale" in options.continuation else 1.0
         # A cell should hold eight voxels, also of thick slices.
         thickness = pair.box.cell_volume ** (1 / pair.box.dim) / pair.voxel
         grows = is_traced and pair.allows_for_thick_slices and options.size is None

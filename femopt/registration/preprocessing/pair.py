@@ -43,7 +43,8 @@ class Pair:
     In box coordinates are the `landmarks`, the `partial` scans that lack data somewhere, fixed
     and moving, and `guess`, a velocity to start from. If that has found large motion,
     `guess_detail` is the width in mm that a first stage has to resolve. `penalty` is the user's.
-    `held_out` is the width of the blocks that cross-validation leaves out, if any.
+    `held_out` is the width of the blocks that cross-validation leaves out, if any. `has_moved` says
+    that the search found evident motion.
     """
 
     channels: Sequence[Channel]
@@ -58,6 +59,7 @@ class Pair:
     least_window: float = 2.0
     allows_for_thick_slices: bool = True
     held_out: float = 0.0
+    has_moved: bool = False
 
     @staticmethod
     def prepare(start: Start, options: RegistrationOptions, cubic: bool = True) -> Pair:
@@ -90,8 +92,9 @@ class Pair:
             guess = Image(along_box, guess.grid.seen_from(to_world))
         channels = list(channels_on(start, grid.planes(local_range(grid.shape[0])), options, cubic))
         detail = 1.25 * guess.grid.spacing.mean() if guess and start.motion.is_large else math.inf
+        parts = (fixed, moving), landmarks, guess, detail
         return Pair(
-            channels, box, to_world, start.alignment, (fixed, moving), landmarks, guess, detail
+            channels, box, to_world, start.alignment, *parts, has_moved=start.motion.is_evident
         )
 
     @property
