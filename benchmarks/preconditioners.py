@@ -38,7 +38,7 @@ def linearized(problem: RegistrationProblem, unknowns: np.ndarray, beta: float) 
 
 
 def preconditioner(problem: RegistrationProblem, kind: str, additive: bool = False) -> Action:
-    problem.flow.is_rough, problem.flow.prepared = additive, None
+    problem.flow.is_additive, problem.flow.prepared = additive, None
     problem.flow.prepare_preconditioner(problem.smoothness.weight, kind)
     return problem.objective.precondition
 

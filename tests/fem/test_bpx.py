@@ -19,7 +19,7 @@ def iterations(dim, cells):
     points = node_points(transport.nodes.space)
     slopes = np.sin(points / 4) * (points[:, :1] < 15)
     blocks = sobolev.mass[:, :, None] * slopes[:, :, None] * slopes[:, None]
-    sobolev.prepare_inverse(2.0, blocks, rough=True)
+    sobolev.prepare_inverse(2.0, blocks, additive=True)
     first, second = (sobolev.free * np.cos(n * points[:, ::-1] ** 2) for n in (1, 2))
     assert dot(first, sobolev.inverse(second)) == pytest.approx(dot(second, sobolev.inverse(first)))
     calls = []

@@ -90,13 +90,13 @@ class Sobolev:
         beta: float,
         blocks: Array | None,
         further: PETSc.Mat | None = None,
-        rough: bool = False,
+        additive: bool = False,
     ) -> None:
         """Prepare an approximate inverse of βA + B + `further`. B has a small block at each node.
 
         It is taken as the k-th power of β^(1/k) K + B^(1/k), which is of second order. For k > 1,
-        only what `further` does to constant fields counts, as a part of B. A `rough` inverse, for a
-        few iterations, is additive where that does as well as a V-cycle.
+        only what `further` does to constant fields counts, as a part of B. The inverse is `additive`
+        only where that does as well as a V-cycle.
         """
         if further is not None and self.order > 1:
             lumped = _lumped(further, self.nodes.box.dim)
@@ -110,7 +110,7 @@ class Sobolev:
             values, vectors = np.linalg.eigh(blocks / mass)
             roots = np.maximum(values, 0)[:, None] ** (1 / self.order)
             blocks = mass * (vectors * roots) @ vectors.swapaxes(1, 2)
-        if rough and self.order == 1 and blocks is not None and further is None:
+        if additive and self.order == 1 and blocks is not None and further is None:
             self._bpx.update(scale, total + blocks)
             self._solve = self._bpx.solve
         else:

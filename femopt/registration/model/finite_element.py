@@ -73,7 +73,7 @@ class MeshFlow:
         if options.carried != "map":
             filled(self.initial, transport.nodes.nodal(partial(terms.box.resample, terms.moving)).T)
         self.forward = Model(self.solve, [transport.velocities] * intervals)
-        self.is_rough = tolerances is FOR_TRACED_MAP
+        self.is_additive = stage.is_additive and tolerances is FOR_TRACED_MAP
         self.misfit = self._misfit(stage.is_traced)
         self.sobolev = Sobolev(
             self.nodes, transport.geometry, options.order, options.divergence_weight
@@ -160,7 +160,7 @@ class MeshFlow:
         )
         if blocks is not None or self.penalty or self.prepared != (beta, kind):
             further = self.penalty and self.penalty.matrix()
-            self.sobolev.prepare_inverse(beta, blocks, further, rough=self.is_rough)
+            self.sobolev.prepare_inverse(beta, blocks, further, additive=self.is_additive)
         self.prepared = beta, kind
 
     def precondition(self, dual: Array) -> Array:

@@ -33,6 +33,7 @@ class Stage:
 
     It is solved when a step gains less than the fraction `stall` of the objective. `window` is the
     radius of a local correlation. If the map `is_traced`, its derivatives are approximate.
+    `is_additive` allows BPX in place of a V-cycle.
     """
 
     voxels: Box
@@ -42,6 +43,7 @@ class Stage:
     stall: float = _STALL
     window: float = 0.0
     is_traced: bool = False
+    is_additive: bool = False
 
     def memory(self, options: RegistrationOptions, channels: int) -> float:
         """About how many bytes all ranks together need for this stage."""
@@ -126,6 +128,8 @@ class _Ladder:
             self.size *= 2
         self.is_large = self.finest_voxel > pair.voxel
         self.beta = options.beta or _usual_beta(pair, options)
+        # A stiff map converges sooner with a V-cycle, and cross-validation must treat all alike.
+        self.is_additive = self.beta <= _usual_beta(pair, options) and not pair.held_out
 
     @property
     def levels(self) -> int:
@@ -147,6 +151,7 @@ class _Ladder:
             stall=max(self.stall / 3 if level else self.stall * self.caution, _LEAST_STALL),
             window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
             is_traced=self.is_traced,
+            is_additive=self.is_additive,
         )
 
     def _voxels(self, spacing: float) -> Box:
