@@ -95,8 +95,8 @@ class Sobolev:
         """Prepare an approximate inverse of βA + B + `further`. B has a small block at each node.
 
         It is taken as the k-th power of β^(1/k) K + B^(1/k), which is of second order. For k > 1,
-        only what `further` does to constant fields counts, as a part of B. The inverse is `additive`
-        only where that does as well as a V-cycle.
+        only what `further` does to constant fields counts, as a part of B. The inverse is
+        `additive` only where that does as well as a V-cycle.
         """
         if further is not None and self.order > 1:
             lumped = _lumped(further, self.nodes.box.dim)

@@ -62,6 +62,8 @@ class MeshFlow:
             degree,
             tolerances,
             len(terms.moving),
+            # In a plane a flow crosses more cells, and iterations cost little.
+            factors_alone=stage.is_rough and grid.dim == 3,
         )
         self.nodes = transport.velocity_nodes
         self.cell_volume = cells.cell_volume / degree**grid.dim
@@ -73,7 +75,7 @@ class MeshFlow:
         if options.carried != "map":
             filled(self.initial, transport.nodes.nodal(partial(terms.box.resample, terms.moving)).T)
         self.forward = Model(self.solve, [transport.velocities] * intervals)
-        self.is_additive = stage.is_additive and tolerances is FOR_TRACED_MAP
+        self.is_additive = stage.is_rough and tolerances is FOR_TRACED_MAP
         self.misfit = self._misfit(stage.is_traced)
         self.sobolev = Sobolev(
             self.nodes, transport.geometry, options.order, options.divergence_weight

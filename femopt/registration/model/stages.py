@@ -33,7 +33,7 @@ class Stage:
 
     It is solved when a step gains less than the fraction `stall` of the objective. `window` is the
     radius of a local correlation. If the map `is_traced`, its derivatives are approximate.
-    `is_additive` allows BPX in place of a V-cycle.
+    `is_rough` allows them the cheapest solvers: BPX, and incomplete factors alone.
     """
 
     voxels: Box
@@ -43,7 +43,7 @@ class Stage:
     stall: float = _STALL
     window: float = 0.0
     is_traced: bool = False
-    is_additive: bool = False
+    is_rough: bool = False
 
     def memory(self, options: RegistrationOptions, channels: int) -> float:
         """About how many bytes all ranks together need for this stage."""
@@ -129,7 +129,7 @@ class _Ladder:
         self.is_large = self.finest_voxel > pair.voxel
         self.beta = options.beta or _usual_beta(pair, options)
         # A stiff map converges sooner with a V-cycle, and cross-validation must treat all alike.
-        self.is_additive = self.beta <= _usual_beta(pair, options) and not pair.held_out
+        self.is_rough = self.beta <= _usual_beta(pair, options) and not pair.held_out
 
     @property
     def levels(self) -> int:
@@ -146,12 +146,11 @@ class _Ladder:
             grid=self.pair.box.coarsened(spacing),
             smoothing=self._smoothing(level, voxels),
             beta=self.beta * (_BETA_FACTOR if "beta" in changes else self.caution) ** level,
-            # Steps on a coarser grid cost an eighth, so they may gain less. Caution leaves more to
-            # gain on the last one.
-            stall=max(self.stall / 3 if level else self.stall * self.caution, _LEAST_STALL),
+            # Steps on a coarser grid cost an eighth, so they may gain less.
+            stall=max(self.stall / 3 if level else self.stall, _LEAST_STALL),
             window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
             is_traced=self.is_traced,
-            is_additive=self.is_additive,
+            is_rough=self.is_rough,
         )
 
     def _voxels(self, spacing: float) -> Box:
