@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from femopt.imaging.box import Box
-from femopt.misfits.correlation import Correlation
+from femopt.misfits.correlation import Correlation, RobustCorrelation
 from femopt.misfits.distances import Distance, Region, SquaredDistance
 from femopt.misfits.mutual_information import MutualInformation
 from femopt.optimize.operators import SeparableSum
@@ -22,10 +22,13 @@ def window_radii(window: float, box: Box) -> Array:
     return np.maximum(np.round(window / box.spacing), 1).astype(int)
 
 
-def distance_from(fixed: Array, name: str, region: Region, radii: Array) -> Distance:
-    """For "mind", `fixed` is one component of the descriptor."""
+def distance_from(
+    fixed: Array, name: str, region: Region, radii: Array, robust: bool = False
+) -> Distance:
+    """For "mind", `fixed` is one component of the descriptor. Only "lcc" can be `robust`."""
     if name == "lcc":
-        return Correlation(fixed, region.weights, radii, region.counted)
+        kind = RobustCorrelation if robust else Correlation
+        return kind(fixed, region.weights, radii, region.counted)
     kinds: dict[str, Any] = {"ncc": Correlation, "mi": MutualInformation}
     return kinds.get(name, SquaredDistance)(fixed, region.weights)
 

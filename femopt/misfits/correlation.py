@@ -11,6 +11,9 @@ from femopt.imaging.interpolation.separable import Separable, window_weights
 from femopt.misfits.distances import Distance, integral
 from femopt.runtime.arrays import Array
 
+# The Cauchy loss has the plain one's slope where the correlation is 0.64.
+_CAUCHY_SCALE, _CAUCHY_WEIGHT = 0.2, 0.56
+
 
 class Correlation(Distance):
     """∫ 1 - (cov(m, f) + ε) / sqrt((var m + ε)(var f + ε)).
@@ -92,14 +95,18 @@ class Correlation(Distance):
         mean = self.mean(direction)
         variance = (self.mean(self.image * direction) - self.image_mean * mean) / self.variance
         covariance = (self.mean(self.fixed * direction) - self.fixed_mean * mean) / self.variance
-        changed = self._assemble(
-            -self.by_covariance * variance,
-            -self.by_covariance * covariance - 3 * self.by_variance * variance,
-        )
+        changed = self._assemble(*self._changes(covariance, variance))
         return (
             changed
             + direction * self.spread(self.by_variance)
             - self.spread(self.by_variance * mean)
+        )
+
+    def _changes(self, covariance: Array, variance: Array) -> tuple[Array, Array]:
+        """Of the two derivatives, for changes of the moments relative to the variance."""
+        return (
+            -self.by_covariance * variance,
+            -self.by_covariance * covariance - 3 * self.by_variance * variance,
         )
 
     def _assemble(self, by_covariance: Array, by_variance: Array) -> Array:
@@ -107,3 +114,34 @@ class Correlation(Distance):
         return (
             self.fixed * self.spread(by_covariance) + self.image * self.spread(by_variance) - offset
         )
+
+
+class RobustCorrelation(Correlation):
+    """∫ c log(1 + r/s), the Cauchy loss of r = 1 - correlation.
+
+    Windows that cannot be matched, such as folds that only one brain has, pull less than those
+    that nearly match. Gauss-Newton holds these weights fixed.
+    """
+
+    def __init__(self, fixed: Array, weights: Array, radii: Array, counted: Array | None) -> None:
+        super().__init__(fixed, weights, radii, counted, relaxation=0.8)
+
+    def losses(self, predicted: Array) -> Array:
+        shifted = super().losses(predicted) + _CAUCHY_SCALE
+        slopes = _CAUCHY_WEIGHT / shifted
+        self.by_covariance *= slopes
+        self.by_variance *= slopes
+        return _CAUCHY_WEIGHT * np.log(shifted / _CAUCHY_SCALE)
+
+    def curvature(self) -> Array:
+        if self.diagonal is None:
+            # The loss's slope over the variance, from what is stored anyway.
+            weighted = self.by_covariance * np.sqrt(self.fixed_variance / self.variance)
+            self.diagonal = self.spread(-self.relaxation * weighted)
+        return self.diagonal
+
+    def _changes(self, covariance: Array, variance: Array) -> tuple[Array, Array]:
+        first, second = super()._changes(covariance, variance)
+        loss = self.variance * (self.by_covariance * covariance + self.by_variance * variance)
+        fall = loss / _CAUCHY_WEIGHT
+        return first - fall * self.by_covariance, second - fall * self.by_variance

@@ -249,9 +249,10 @@ class Calibration:
         if not (self.inversion.initial == "foci" and self.has_outlines and is_large):
             return None
         region = widened(union([visit.tumor for visit in self.visits]), _FINE_MARGIN)
-        size, step = 1.25 * resolution["size"], 1.5 * resolution["time_step"]
+        size, step = (_COARSER * resolution[name] for name in ("size", "time_step"))
         coarser = replace(self.model, size=size, time_step=step)
-        growth = self._discretize(coarser, replace(self.demand, region=region))
+        demand = replace(self.demand, region=region, coarsest=_COARSER * self.demand.coarsest)
+        growth = self._discretize(coarser, demand)
         self.resolution = resolution
         return growth
 

@@ -260,7 +260,7 @@ def test_only_a_large_image_is_matched_at_half_a_cell(count, matched, cells):
     assert plan(pair, RegistrationOptions(size=4))[-1].voxels.shape == pair.box.shape
 
 
-@pytest.mark.parametrize(("thickness", "cells"), [(1.0, 60), (2.744, 43), (8.0, 40)])
+@pytest.mark.parametrize(("thickness", "cells"), [(1.0, 60), (1.1, 60), (2.744, 43), (8.0, 40)])
 def test_thick_slices_get_wider_cells_unless_an_earlier_release_began_the_run(
     tmp_path, thickness, cells
 ):

@@ -25,13 +25,17 @@ from femopt.fem.algebra import (
     multiply,
 )
 from femopt.fem.values import Function, Space, degree_of
+from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
+
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class AffineMatrices:
     """The matrices of an `AffineEquation`, which UFL derives from `residual(middle, old, Δt)`.
 
-    The parts that are `mended` lose their positive couplings.
+    The parts that are `mended` lose their positive couplings. With `conserve`, for diffusion of a
+    density with lumped masses, each solution is scaled to the total that the exact one has.
     """
 
     def __init__(
@@ -41,19 +45,21 @@ class AffineMatrices:
         parameters: Sequence[Coefficient],
         solver: Mapping[str, Any],
         mended: Sequence[bool],
+        conserve: bool = False,
     ) -> None:
         middle, old = fd.Function(space), fd.Function(space)
         form = residual(middle, old, 1.0)
         self.parameters: Sequence[Parameter] = parameters
-        self.solver_parameters = solver
+        self.solver_parameters, self.conserve = solver, conserve
         self.mass = compressed(assemble_matrix(expand_derivatives(-fd.derivative(form, old))))
         self.is_lumped = degree_of(space) == 1
         derivatives = (fd.derivative(form, p.function, fd.as_ufl(1.0)) for p in parameters)
         parts = (assemble_matrix(expand_derivatives(fd.derivative(s, middle))) for s in derivatives)
-        self.parts = [
+        kept = [
             without_positive_couplings(part) if mend else part
             for part, mend in zip(parts, mended, strict=True)
         ]
+        self.padded_mass, *self.parts = _on_one_pattern([self.mass, *kept])
 
     def with_parameters(self, parameters: Sequence[Parameter]) -> AffineMatrices:
         """Each may also be a P1 field, for a `FieldEquation`."""
@@ -74,20 +80,24 @@ class AffineMatrices:
         return multiply(self.parts[index], state)
 
     def solver(self, duration: float) -> Callable[[Array, float], Array]:
-        matrix = self.mass.copy()
+        matrix = self.padded_mass.copy()
         matrix.scale(1 / duration)
         for parameter, part in zip(self.parameters, self.parts, strict=True):
             if parameter.replicated:
-                matrix.axpy(parameter.value[0], part)
+                matrix.axpy(parameter.value[0], part, _SAME_PATTERN)
             else:
-                matrix.axpy(1.0, _edge_averaged(part, parameter.value))
+                matrix.axpy(1.0, _edge_averaged(part, parameter.value), _SAME_PATTERN)
         solver = LinearSolver(matrix, self.solver_parameters, symmetric=True)
         usual, mass = solver.ksp.rtol, self.mass.getDiagonal().array_r / duration
 
         def solve(right_side: Array, tolerance: float) -> Array:
             solver.ksp.rtol = max(usual, tolerance)
             # A step changes little, so the state without diffusion is a good guess.
-            return solver.solve_from(right_side / mass * self.is_lumped, right_side)
+            state = solver.solve_from(right_side / mass * self.is_lumped, right_side)
+            if self.conserve:
+                wanted, found = parallel.total(np.array([right_side.sum(), mass @ state]))
+                state *= wanted / found if found > 0 else 1.0
+            return state
 
         return solve
 
@@ -129,6 +139,17 @@ class FieldEquation(AffineEquation):
         self.parameters[index].sensitivity -= twice / 2
 
 
+def _on_one_pattern(matrices: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
+    """Padded with zeros, so that a sum of them is a sum of arrays."""
+    union = matrices[0].copy()
+    for matrix in matrices[1:]:
+        union.axpy(1.0, matrix)
+    padded = [union.duplicate() for _ in matrices]
+    for wide, matrix in zip(padded, matrices, strict=True):
+        wide.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    return padded
+
+
 def _scaled(matrix: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:
     scaled, (right, left) = matrix.copy(), matrix.createVecs()
     left.array[:], right.array[:] = rows, columns
@@ -146,7 +167,7 @@ def _balanced(matrix: PETSc.Mat) -> PETSc.Mat:
 def _edge_averaged(stiffness: PETSc.Mat, field: Array) -> PETSc.Mat:
     half = np.full(len(field), 0.5)
     matrix = _scaled(stiffness, field, half)
-    matrix.axpy(1.0, _scaled(stiffness, half, field), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    matrix.axpy(1.0, _scaled(stiffness, half, field), _SAME_PATTERN)
     return _balanced(matrix)
 
 

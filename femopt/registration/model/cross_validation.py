@@ -19,8 +19,9 @@ from femopt.runtime.options import Unset
 from femopt.runtime.progress import begin, log, silenced
 
 _STEP = 10
-# A more flexible map has to lower the held-out distance by this factor.
-_LEAST_GAIN = 1.05
+# A more flexible map has to lower the held-out distance by this factor. The optimizer's path
+# alone changes that distance by 4%.
+_LEAST_GAIN = 1.15
 # In the voxels of the stage that is scored. A block must be wider than a window.
 _BLOCK, _MOST_VOXELS = 12, 2**17
 

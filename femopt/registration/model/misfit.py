@@ -36,7 +36,12 @@ class ChannelDistances(Channels):
 
 
 def stage_distances(
-    pair: Pair, voxels: Box, smoothing: float, window: float, counted: Array | None
+    pair: Pair,
+    voxels: Box,
+    smoothing: float,
+    window: float,
+    counted: Array | None,
+    robust: bool = False,
 ) -> ChannelDistances:
     """The pair's terms on a stage's voxels, of which this rank's own `counted` ones count."""
     radii = window_radii(window, voxels)
@@ -53,9 +58,8 @@ def stage_distances(
         if channel.distance == "mind":
             parts = list(zip(_descriptor(fixed, voxels), _descriptor(moving, voxels), strict=True))
         for own, other in parts:
-            terms.append(
-                (distance_from(region.held(own), channel.distance, weighted, radii), other)
-            )
+            distance = distance_from(region.held(own), channel.distance, weighted, radii, robust)
+            terms.append((distance, other))
     if pair.landmarks:
         stiffness = pair.landmarks.weight * beta / _LANDMARK_BETA * pair.voxel ** (voxels.dim - 2)
         terms += _landmark_terms(pair.landmarks, region, stiffness)

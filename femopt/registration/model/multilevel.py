@@ -63,7 +63,7 @@ class MultilevelSolve:
             problem = build(self.pair, stage, self.options, flowing)
             start = problem.flow.adopt(earlier, unknowns)
             del earlier
-            self.problem, self.stall = problem, stage.stall
+            self.problem, self.stage = problem, stage
             release_memory()
             self._solve(start)
 
@@ -96,11 +96,11 @@ class MultilevelSolve:
         return good is not None
 
     def _solve(self, start: Array) -> None:
-
-        # Three iterations do only where the preconditioner knows the data term.
+        # A few iterations do only where the preconditioner knows the data term.
         weak = self.options.mass_preserving or self.options.preconditioner == "regularization"
         weak = weak or (self.pair.penalty is not None and self.options.order > 1)
+        most = 30 if weak else self.stage.max_krylov
         limits = Limits(
-            TOLERANCE, self.stall, max_iterations=20, max_krylov=30 if weak else 3, forcing=0.25
+            TOLERANCE, self.stage.stall, max_iterations=20, max_krylov=most, forcing=0.25
         )
         self.solutions.append(self.problem.minimize(start.ravel(), self.solver, limits))

@@ -55,7 +55,9 @@ def build(
 ) -> RegistrationProblem:
     """The moving image's mask stays where `velocity` takes it, which keeps the problem smooth."""
     counted = pair.counted(stage.voxels, velocity)
-    terms = stage_distances(pair, stage.voxels, stage.smoothing, stage.window, counted)
+    terms = stage_distances(
+        pair, stage.voxels, stage.smoothing, stage.window, counted, stage.robust
+    )
     if options.backend == "spectral":
         from femopt.registration.model.spectral import SpectralFlow
 

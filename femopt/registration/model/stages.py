@@ -22,9 +22,11 @@ _COARSEST_CELLS, _COARSEST_CELLS_IF_LARGE = 12, 8
 _BETA_FACTOR = 10
 # Against false matches on the way to a distant map: more blur, and for each coarser level more β.
 _CAUTION = 1.5
-_MOST_FOR_THICK_SLICES = 1.5
+_NEARLY_CUBIC, _MOST_FOR_THICK_SLICES = 1.05, 1.5
 TOLERANCE = 0.05
 _STALL, _TRACED_STALL, _LEAST_STALL = 0.03, 0.06, 0.005
+# What cannot be matched is a larger part of the Cauchy loss than of the plain one.
+_OF_ROBUST_STALL = 0.8
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class Stage:
 
     It is solved when a step gains less than the fraction `stall` of the objective. `window` is the
     radius of a local correlation. If the map `is_traced`, its derivatives are approximate.
-    `is_rough` allows them the cheapest solvers: BPX, and incomplete factors alone.
+    `is_rough` allows them the cheapest solvers: BPX, and incomplete factors alone. A `robust`
+    local correlation has the Cauchy loss.
     """
 
     voxels: Box
@@ -44,6 +47,8 @@ class Stage:
     window: float = 0.0
     is_traced: bool = False
     is_rough: bool = False
+    robust: bool = False
+    max_krylov: int = 3
 
     def memory(self, options: RegistrationOptions, channels: int) -> float:
         """About how many bytes all ranks together need for this stage."""
@@ -109,12 +114,13 @@ class _Ladder:
 
     def __init__(self, pair: Pair, options: RegistrationOptions, is_traced: bool) -> None:
         self.pair, self.options, self.is_traced = pair, options, is_traced
-        may_stray = is_traced and pair.has_moved and pair.channels[0].distance == "lcc"
-        self.caution = _CAUTION if may_stray and "scale" in options.continuation else 1.0
+        self.may_stray = is_traced and pair.has_moved and pair.channels[0].distance == "lcc"
+        self.caution = _CAUTION if self.may_stray and "scale" in options.continuation else 1.0
         # A cell should hold eight voxels, also of thick slices.
         thickness = pair.box.cell_volume ** (1 / pair.box.dim) / pair.voxel
         grows = is_traced and pair.allows_for_thick_slices and options.size is None
-        usual = 2 * pair.voxel * (min(max(thickness, 1), _MOST_FOR_THICK_SLICES) if grows else 1)
+        grows = grows and thickness > _NEARLY_CUBIC
+        usual = 2 * pair.voxel * (min(thickness, _MOST_FOR_THICK_SLICES) if grows else 1)
         self.size, self.finest_voxel = _finest_widths(pair, options, usual)
         # Cells wider than usual need a wider window. What they cannot match stays in the
         # objective, so the same gain is a smaller fraction of it. So does what two contrasts never
@@ -124,6 +130,8 @@ class _Ladder:
         self.stall = (_TRACED_STALL if is_traced else _STALL) / excess**pair.box.dim
         if pair.channels[0].distance in ("mi", "mind"):
             self.stall /= 3
+        if self.may_stray:
+            self.stall *= _OF_ROBUST_STALL
         if options.quality == "fast" and options.size is None:
             self.size *= 2
         self.is_large = self.finest_voxel > pair.voxel
@@ -151,6 +159,8 @@ class _Ladder:
             window=self.window * max(voxels.spacing.min() / self.finest_voxel, 1),
             is_traced=self.is_traced,
             is_rough=self.is_rough,
+            robust=self.may_stray,
+            max_krylov=5 if level and self.may_stray else 3,
         )
 
     def _voxels(self, spacing: float) -> Box:

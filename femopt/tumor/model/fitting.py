@@ -123,6 +123,7 @@ class Fit:
     ) -> None:
         """Pose later solves with this model, and one misfit for each visit."""
         self.growth, self.rates, self.visits = growth, rates, visits
+        self.coarser: Fit | None = None
         shared: dict[Image, Any] = {}
         for visit in () if samplers else visits:
             if (key := visit.lesions or visit.tumor) not in shared:
@@ -149,8 +150,10 @@ class Fit:
         return other
 
     def move_to(self, growth: Discretization) -> None:
-        """Go on from the last solution with another discretization of the same model."""
+        """Go on from the last solution with a finer discretization of the same model."""
+        coarser = self.branch()
         self.observe(growth, self.rates, self.visits)
+        self.coarser = coarser
         self.problem, start = self.carried_over()
         self.problem.objective.value(start)
 
@@ -178,11 +181,15 @@ class Fit:
         return self.growth.but(varied=varied, restarts=restarts)  # type: ignore[attr-defined]
 
     def exact_problem(self) -> TumorProblem:
-        """The current one at its point, with exact derivatives."""
-        last = self.problem
+        """The current one at its point, with exact derivatives.
+
+        The `coarser` mesh of the search will do, since intervals need no precise Hessian.
+        """
+        last, fit = self.problem, self.coarser or self
         if self.derivatives == "exact":
             return last
-        problem = self.posed(last.basis, last.regularization.weight, "exact")
+        fit.sharpen()
+        problem = fit.posed(last.basis, last.regularization.weight, "exact")
         problem.objective.value(last.unknowns)
         problem.objective.gradient()
         return problem

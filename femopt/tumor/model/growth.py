@@ -32,6 +32,15 @@ from femopt.optimize.operators import Functional
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
+# The last states predict the next (Fischer, 1998). From there incomplete factors need one to three
+# iterations, which hardly grow as the cells shrink.
+_FORWARD_ONLY = {
+    "ksp_guess_type": "fischer",
+    "ksp_guess_fischer_model": "3,8",
+    "ksp_norm_type": "natural",
+    "pc_type": "bjacobi",
+}
+
 
 def diffusion_residual(
     middle: Function, old: Function, duration: float, conductivity: Field
@@ -64,7 +73,8 @@ def split_intervals(
 class Growth:
     """The model on a mesh. Rates are k₁ ... kₙ and ρ, where k = Σ kᵢ `tissues`[i].
 
-    A tissue is a UFL scalar or tensor. With scalars, P1 keeps densities in [0, 1].
+    A tissue is a UFL scalar or tensor. With scalars, P1 keeps densities in [0, 1]. A model that
+    is `forward_only` may use a solver whose result depends on its earlier solves.
     """
 
     def __init__(
@@ -74,6 +84,7 @@ class Growth:
         time_step: float,
         degree: int = 1,
         tolerance: float = 1e-9,
+        forward_only: bool = False,
     ) -> None:
         self.space = fd.FunctionSpace(domain, "CG", degree)
         self.points = node_points(self.space)
@@ -89,12 +100,16 @@ class Growth:
             k.function * tissue for k, tissue in zip(self.rates, tissues, strict=False)
         )
         self.solver: dict[str, Any] = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": tolerance}
+        # Incomplete factors are sure to exist only for an M-matrix.
+        predicts = forward_only and all(mended)
+        self.solver |= _FORWARD_ONLY if predicts else {}
         self.operators = AffineMatrices(
             functools.partial(diffusion_residual, conductivity=conductivity),
             self.space,
             self.rates[:-1],
             self.solver,
             mended,
+            conserve=predicts,
         )
         self.volumes = self.operators.apply_mass(np.full(len(self.points), 0.5))
 
@@ -144,11 +159,12 @@ class BrainGrowth(Growth):
         degree: int,
         reach: float,
         tolerance: float = 1e-9,
+        forward_only: bool = False,
     ) -> None:
         self.domain, self.reach = distributed(mesh, overlap=False), reach
         self.tags = np.unique(mesh.tags)
         fields = [cell_function(self.domain, cell_means(tissue, self.domain)) for tissue in tissues]
-        super().__init__(self.domain, fields, time_step, degree, tolerance)
+        super().__init__(self.domain, fields, time_step, degree, tolerance, forward_only)
 
     def sampler(self, region: Image) -> VoxelSampler:
         return VoxelSampler(self.space, region.grid, region.array, self.reach)

@@ -34,7 +34,6 @@ from femopt.tumor.preprocessing.anatomy import hollowed
 from femopt.tumor.preprocessing.regions import tissue_of
 from femopt.tumor.preprocessing.resolution import Demand, cell_size, time_step
 
-_COARSEST_SIZE = 14.0
 _GRID_MARGIN = 20.0
 
 
@@ -192,7 +191,7 @@ class Brain:
         with clock.stage("meshing"):
             if mesh is None:
                 options = MeshOptions(
-                    size=max(_COARSEST_SIZE, size), fine_size=size, smallest_part=0
+                    size=max(demand.coarsest, size), fine_size=size, smallest_part=0
                 )
                 mesh = mesh_tissue(self.tissue, options, demand.region)
             else:
@@ -218,7 +217,9 @@ class Brain:
             from femopt.tumor.model.growth import BrainGrowth
 
             reach = size if self.mesh is None else 0.0
-            growth = BrainGrowth(mesh, diffusers, step, model.degree, reach, demand.tolerance)
+            growth = BrainGrowth(
+                mesh, diffusers, step, model.degree, reach, demand.tolerance, not demand.derivatives
+            )
         return growth, {"size": size, "time_step": step, **statistics}
 
     def _on_grid(

@@ -28,8 +28,9 @@ class Demand:
     narrowest: float
     days: float
     derivatives: bool = False
-    tolerance: float = 1e-9
+    tolerance: float = 1e-7
     finest: float = 0.8
+    coarsest: float = 14.0
     most_cells: int = 80_000
     front_fraction: float = 0.95
     is_smooth: bool = False
