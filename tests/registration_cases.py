@@ -1,5 +1,7 @@
 """Small registration problems with known answers."""
 
+from dataclasses import replace
+
 import numpy as np
 from support import picture
 
@@ -71,7 +73,7 @@ def warp_error(result):
     return np.linalg.norm(warp.array - displacement(points), axis=-1)[inside].mean()
 
 
-def small_problem(dim=2, count=20, lesion=False, terms=False, **settings):
+def small_problem(dim=2, count=20, lesion=False, terms=False, robust=False, **settings):
     """With `terms`, it also has a second channel, label maps and landmarks."""
     options = RegistrationOptions(
         affine=False, levels=1, precision="double", **{"time_steps": 2} | settings
@@ -88,7 +90,7 @@ def small_problem(dim=2, count=20, lesion=False, terms=False, **settings):
         further["channels"] = [[i.with_array(np.sin(i.array)) for i in (fixed, moving)]]
         further["labels"] = [i.with_array(np.digitize(i.array, [1, 2])) for i in (fixed, moving)]
     pair = prepared(fixed, moving, options, **further)
-    return build(pair, plan(pair, options)[-1], options)
+    return build(pair, replace(plan(pair, options)[-1], robust=robust), options)
 
 
 def smooth_field(problem, phase):

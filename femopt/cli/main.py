@@ -6,6 +6,7 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from femopt.cli.parser import build_parser
@@ -13,6 +14,7 @@ from femopt.cli.terminal import end_progress, show_progress
 from femopt.runtime import parallel
 from femopt.runtime.errors import FemoptError, InputError
 from femopt.runtime.files import TrustedPath
+from femopt.runtime.imports import without
 from femopt.runtime.memory import memory_limit, prefer_speed
 from femopt.runtime.wording import on_command_line
 from femopt.stack.probe import MPI_AS_ROOT, mpiexec
@@ -41,6 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "ranks" in arguments:
             unsaid = "cases" in arguments and arguments.ranks is None
             _launch_ranks(_cases_at_a_time() if unsaid else arguments.ranks, argv)
+            with without("pydicom"):
+                import_module("nibabel")
         show_progress(getattr(arguments, "quiet", False), getattr(arguments, "verbose", False))
         if trust := getattr(arguments, "trust", None):
             vars(arguments).update({k: _trusted(v, trust) for k, v in vars(arguments).items()})

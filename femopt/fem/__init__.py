@@ -7,14 +7,14 @@ from importlib import import_module
 from pathlib import Path
 
 from femopt.runtime.cache import processor_key
-from femopt.runtime.memory import frozen_imports
+from femopt.runtime.imports import frozen_imports, without
 from femopt.stack.probe import require_backend
 
 require_backend("fem")
 # The spectral backend may have started PETSc, which is as good.
 warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already")
 _filter = warnings.filters[0]
-with frozen_imports():
+with frozen_imports(), without("vtkmodules"):
     import_module("firedrake.adjoint")
 warnings.filters.remove(_filter)  # type: ignore[attr-defined]
 # Kernels are compiled for this very processor, and would crash another that shares their folder.

@@ -47,7 +47,18 @@ def write_values(image: Image, path: Path) -> None:
 
 def write_vectors(field: Image, path: Path) -> None:
     """Write ITK's kind of displacement field: five axes, vector intent, LPS components."""
-    slab = Slab.of(field)
+    _write(*_as_vectors(Slab.of(field)), path)
+
+
+def vector_image(field: Image) -> nibabel.Nifti1Image:
+    """What `write_vectors` would write, for nibabel to save in any form."""
+    whole, stored, signs = _as_vectors(Slab(field.array, field.grid, whole=field.grid))
+    values = (whole.array * signs).astype(np.float32).reshape(stored.shape)
+    return nibabel.Nifti1Image(values, stored.affine, stored.header)
+
+
+def _as_vectors(slab: Slab) -> tuple[Slab, nibabel.Nifti1Image, Array]:
+    """The values, an image with their header, and the components' signs."""
     volume = slab.whole.in_3d()
     if slab.whole.dim == 2 and not slab.whole.is_planar:
         slab = replace(slab, array=slab.array @ slab.whole.axes_in_space())
@@ -56,7 +67,7 @@ def write_vectors(field: Image, path: Path) -> None:
         np.broadcast_to(np.float32(0), volume.shape + components), volume.affine, slab.whole.space
     )
     stored.header.set_intent("vector")
-    _write(slab, stored, coordinates.signs("lps", components[-1]), path)
+    return slab, stored, coordinates.signs("lps", components[-1])
 
 
 def _components(image: Image) -> tuple[int, ...]:

@@ -134,7 +134,7 @@ class _Group:
         affines = affines @ np.linalg.inv(mean_affine(affines, self.boxes[0].corners()))
         grid = self._grid(affines)
         mean = _average(self, [partial(affine_warp, affine, grid) for affine in affines])[0]
-        return {"template": mean.array, "affine": grid.affine, "affines": affines}
+        return {"template": mean, "affine": grid.affine, "affines": affines}
 
     def improved(self, state: Part, number: int, is_last: bool) -> Part:
         """One round. The last also gives the `subjects`, with their maps."""
@@ -158,7 +158,7 @@ class _Group:
             "agreement": float(np.mean([part["row"]["agreement"] for part in found])),
             "deviation": float(deviation[content].mean()),
         }
-        state = state | {"template": mean.array, "deviation": deviation, "figures": figures}
+        state = state | {"template": mean, "deviation": deviation, "figures": figures}
         state["affines"] = np.array([part["affine"] for part in found])
         # One stiffness for all, or their changes of volume could not be compared.
         state["stiffening"] = median_low(part["stiffening"] for part in found)
@@ -237,7 +237,7 @@ def _halved(image: Image) -> Image:
     return image.crop([slice(None, None, stride)] * image.grid.dim)
 
 
-def _average(group: _Group, warps: Sequence[partial[Image]]) -> tuple[Image, Array]:
+def _average(group: _Group, warps: Sequence[partial[Image]]) -> tuple[Array, Array]:
     """The mean of the subjects that show each voxel, and their standard deviation."""
 
     def sums(numbers: range) -> Array:
@@ -253,7 +253,7 @@ def _average(group: _Group, warps: Sequence[partial[Image]]) -> tuple[Image, Arr
     )
     mean = first / np.maximum(count, 1)
     variance = second / np.maximum(count, 1) - mean**2
-    return Image(mean, warps[0]().grid), np.sqrt(variance.clip(0))
+    return mean, np.sqrt(variance.clip(0))
 
 
 def _result(group: _Group, state: Part, rounds: list[Part], run: Run) -> Result:

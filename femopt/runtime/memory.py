@@ -9,12 +9,11 @@ import os
 import resource
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from femopt.runtime import parallel
 from femopt.runtime.errors import InputError
-from femopt.runtime.wording import on_command_line
 
 # Python with Firedrake, Numba and Matplotlib loaded.
 _LIBRARIES = 4.5e8
@@ -109,22 +108,3 @@ def _resident() -> float:
     with suppress(OSError):
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     return math.inf
-
-
-@contextmanager
-def frozen_imports() -> Iterator[None]:
-    """In a command's own process, hide the objects that an import makes from the collector.
-
-    Scanning them again and again slows a short run, and delays freeing the functions of a solve.
-    """
-    if not on_command_line.get() or gc.get_freeze_count():
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        # Importing leaves cycles that hold the callers' frames, and so all their arrays.
-        gc.collect()
-        gc.freeze()
-        gc.enable()

@@ -30,6 +30,7 @@ CASES = [
     {"distance": "mind", "lesion": True},
     {"distance": "mind", "transport": "image"},
     {"terms": True},
+    {"distance": "lcc", "robust": True, "lesion": True},
     {"regularization": "sliding", "sliding_threshold": 0.3},
     {"dim": 3, "count": 12},
 ]

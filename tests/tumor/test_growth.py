@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import picture, rates
+from support import on_ranks, picture, rates
 
 from femopt import MeshOptions, Simulation, TumorModel, make_mesh, simulate_tumor, to_firedrake
 from femopt.tumor.model.growth import Growth
@@ -114,3 +114,22 @@ def test_finer_cells_keep_the_time_step_and_a_density_that_is_not_negative(slice
     assert fine["resolution"]["time_step"] == coarse["resolution"]["time_step"]
     assert fine["quality"]["lowest_density"] > -1e-9
     assert fine["quality"]["total"] == pytest.approx(careful["quality"]["total"], rel=1e-3)
+
+
+def predicted_steps():
+    """The largest error, the change of the total, and the lowest density."""
+    domain = split_ball(3, 0.3, 1)
+    exact = uniform(domain, 2)
+    quick = Growth(domain, [fd.as_ufl(1.0)], 2, tolerance=1e-7, forward_only=True)
+    start = np.exp(-((exact.points - (-6, 0, 3)) ** 2).sum(axis=1) / 30)
+    (wanted,), (found,) = (model.simulate(start, [0.3, 0], [60]) for model in (exact, quick))
+    (empty,) = quick.simulate(0 * start, [0.3, 0], [60])
+    assert not empty.any()
+    return [np.abs(found - wanted).max(), quick.mass(found) / quick.mass(start) - 1, found.min()]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_solver_that_predicts_each_step_gives_the_same_density_and_keeps_its_total(ranks):
+    miss, gain, lowest = predicted_steps() if ranks == 1 else on_ranks(ranks, predicted_steps)
+    # Each of 30 steps may add twice the tolerance.
+    assert miss < 6e-6 and abs(gain) < 1e-12 and lowest > -1e-9

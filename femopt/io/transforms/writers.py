@@ -7,15 +7,13 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
-from mpi4py import MPI
 
 from femopt.imaging.image import Grid, Image, transform
 from femopt.io.images import nifti
-from femopt.io.nifti import write_vectors
+from femopt.io.nifti import vector_image
 from femopt.io.transforms.fields import DISPLACEMENT, FNIRT_FIELD
 from femopt.io.transforms.files import write_affine
 from femopt.io.transforms.fsl import Ends, from_fsl
-from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
 
@@ -69,11 +67,7 @@ def _ras(warp: Image, _: Ends, path: Path) -> None:
 
 
 def _lps(warp: Image, _: Ends, path: Path) -> None:
-    packed = path.with_name(f"packed-{path.name}.nii.gz")
-    with parallel.using(MPI.COMM_SELF):
-        write_vectors(warp, packed)
-    nibabel.save(nibabel.load(packed), path)
-    packed.unlink()
+    nibabel.save(vector_image(warp), path)
 
 
 def _save(vectors: Array, grid: Grid, intent: int, path: Path) -> None:

@@ -31,8 +31,10 @@ from femopt.registration.model.misfit import ChannelDistances
 from femopt.registration.model.penalty import VelocityPenalty
 from femopt.registration.model.stages import Stage
 from femopt.registration.model.transport import (
+    FACTORS_ALONE,
     FOR_TRACED_MAP,
     IN_SINGLE_PRECISION,
+    INEXACT,
     TO_ROUNDING,
     Transport,
 )
@@ -51,8 +53,12 @@ class MeshFlow:
         degree = 2 if options.incompressible else 1
         cells = replace(grid, shape=tuple(max(-(-n // degree), 3) for n in grid.shape))
         # A traced map comes from the trajectories, so its equation need not be solved closely.
-        usual = FOR_TRACED_MAP if stage.is_traced else IN_SINGLE_PRECISION
-        tolerances = usual if terms.dtype is np.float32 else TO_ROUNDING
+        tolerances = IN_SINGLE_PRECISION if terms.dtype is np.float32 else TO_ROUNDING
+        solver, self.is_additive = {}, False
+        if stage.is_traced and terms.dtype is np.float32:
+            tolerances, self.is_additive = FOR_TRACED_MAP, stage.is_rough
+            # In a plane a flow crosses more cells, and iterations cost little.
+            solver = FACTORS_ALONE if stage.is_rough and grid.dim == 3 else INEXACT
         self.transport = transport = Transport(
             cells,
             options.scheme or "supg",
@@ -62,8 +68,7 @@ class MeshFlow:
             degree,
             tolerances,
             len(terms.moving),
-            # In a plane a flow crosses more cells, and iterations cost little.
-            factors_alone=stage.is_rough and grid.dim == 3,
+            solver,
         )
         self.nodes = transport.velocity_nodes
         self.cell_volume = cells.cell_volume / degree**grid.dim
@@ -75,7 +80,6 @@ class MeshFlow:
         if options.carried != "map":
             filled(self.initial, transport.nodes.nodal(partial(terms.box.resample, terms.moving)).T)
         self.forward = Model(self.solve, [transport.velocities] * intervals)
-        self.is_additive = stage.is_rough and tolerances is FOR_TRACED_MAP
         self.misfit = self._misfit(stage.is_traced)
         self.sobolev = Sobolev(
             self.nodes, transport.geometry, options.order, options.divergence_weight

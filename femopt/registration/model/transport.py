@@ -5,7 +5,9 @@ The velocity is either periodic or zero on the boundary, so nothing flows in.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -29,8 +31,8 @@ from femopt.runtime.arrays import Array
 # One or two iterations do, so the preconditioning that the flexible variant saves counts.
 _SOLVER = {"ksp_type": "fgmres", "pc_type": "bjacobi", "ksp_max_it": 300}
 # With a traced map only derivatives use these solves, so an unconverged one is accepted.
-_INEXACT_SOLVER = {"ksp_gmres_restart": 5, "ksp_max_it": 50, "ksp_converged_maxits": True}
-_FACTORS_ALONE = {"ksp_type": "preonly", "sub_pc_factor_in_place": True}
+INEXACT = {"ksp_gmres_restart": 5, "ksp_max_it": 50, "ksp_converged_maxits": True}
+FACTORS_ALONE = {"ksp_type": "preonly", "sub_pc_factor_in_place": True}
 
 TO_ROUNDING = Tolerances(state=1e-13, derivatives=1e-13)
 IN_SINGLE_PRECISION = Tolerances(state=2e-4, derivatives=5e-3)
@@ -50,7 +52,7 @@ class Transport:
 
     `carried` is "image", "mass" (the continuity equation) or "map": the displacement u of the
     pull-back map, with ∂u/∂t + (v·∇)u = -v. The velocity is constant in each of `intervals`.
-    An image may have several `channels`. For a traced map, incomplete `factors_alone` may do.
+    An image may have several `channels`. `solver` overrides options of the linear solves.
     """
 
     def __init__(
@@ -63,7 +65,7 @@ class Transport:
         degree: int = 1,
         tolerances: Tolerances = TO_ROUNDING,
         channels: int = 1,
-        factors_alone: bool = False,
+        solver: Mapping[str, Any] = MappingProxyType({}),
     ) -> None:
         self.carried = carried
         self.domain = box_mesh(box)
@@ -95,8 +97,7 @@ class Transport:
         # A map starts from zero, so a single step needs no old state.
         self.has_old = carried != "map" or per_interval * intervals > 1
         self.stencil = Stencil(self.nodes, 2) if Stencil.suits(self.nodes) else None
-        inexact = _FACTORS_ALONE if factors_alone else _INEXACT_SOLVER
-        self.solver = _SOLVER | (inexact if tolerances is FOR_TRACED_MAP else {})
+        self.solver = _SOLVER | dict(solver)
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
         self.equations = [self._equation(p, tolerances) for p in self.parameters]
         self.steps = [MidpointStep(one) for one in self.equations for _ in range(per_interval)]
