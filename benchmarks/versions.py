@@ -35,7 +35,7 @@ def gliomas(data: Path) -> Iterator[Case]:
 
     for patient in sorted(data.glob("gliomas/*"))[1::2]:
         files = "--segmentation", patient / "seg.nii.gz", "--t1", patient / "t1.nii.gz"
-        flags = "--core", "1,4", "--edema", 2, "--samples", 0
+        flags = "--core", "1,4", "--edema", 2
         yield patient.name, ("tumor", "invert", *files, *flags), score
 
 
