@@ -15,6 +15,7 @@ from femopt.core.functionals import TapedFunctional
 from femopt.core.replay.integrals import IntegralBlock
 from femopt.core.stepping.nodal import NodalStep
 from femopt.fem.algebra import MatrixForm
+from femopt.fem.cartesian.sobolev import Sobolev
 from femopt.fem.values import values_of
 from femopt.forms.growth import logistic_step
 from femopt.imaging.box import Box
@@ -82,6 +83,20 @@ def cartesian_assembly() -> Pair:
     return transport.stencil.assembler(transport.geometry(form)), MatrixForm(form)
 
 
+def additive_preconditioner() -> Pair:
+    """The set-up and three uses, as in one Newton step."""
+    transport = Transport(Box((48, 48, 48), (96.0, 96.0, 96.0)), "supg", "map", 1)
+    sobolev = Sobolev(transport.velocity_nodes, transport.geometry, 1, 2.0)
+    dual = RANDOM.standard_normal((len(sobolev.free), 3))
+    blocks = dual[:, None] * dual[:, :, None]
+
+    def step(additive: bool) -> object:
+        sobolev.prepare_inverse(0.05, blocks, additive=additive)
+        return [sobolev.inverse(dual) for _ in range(3)]
+
+    return lambda: step(True), lambda: step(False)
+
+
 def integral_block() -> Pair:
     """A Hessian action of an assembled misfit."""
     state = tetrahedra(8)
@@ -134,6 +149,7 @@ def main() -> None:
         affine_equation,
         nodal_step,
         cartesian_assembly,
+        additive_preconditioner,
         integral_block,
         linear_warp,
         trajectories,

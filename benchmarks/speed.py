@@ -26,7 +26,7 @@ OURS = {
     "spectral": "--ranks 2 --backend spectral",
 }
 RIVALS = {
-    "nirep": ["finest", "spectral", "dipy"],
+    "nirep": ["finer", "spectral", "dipy"],
     "mindboggle": ["1-rank", "greedy"],
     "liver": ["convexadam"],
     "mouse": ["greedy"],

@@ -14,6 +14,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -54,7 +55,7 @@ class MeshFlow:
         cells = replace(grid, shape=tuple(max(-(-n // degree), 3) for n in grid.shape))
         # A traced map comes from the trajectories, so its equation need not be solved closely.
         tolerances = IN_SINGLE_PRECISION if terms.dtype is np.float32 else TO_ROUNDING
-        solver, self.is_additive = dict[str, object](), False
+        solver, self.is_additive = dict[str, Any](), False
         if stage.is_traced and terms.dtype is np.float32:
             tolerances, self.is_additive = FOR_TRACED_MAP, stage.is_rough
             # In a plane a flow crosses more cells, and iterations cost little.
