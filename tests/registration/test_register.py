@@ -270,6 +270,8 @@ def test_thick_slices_get_wider_cells_unless_an_earlier_release_began_the_run(
     def across():
         return plan(as_posed(pair), RegistrationOptions(), is_traced=True)[-1].grid.shape[0]
 
+    sliding = plan(pair, RegistrationOptions(regularization="sliding"), is_traced=True)
+    assert sliding[-1].grid.shape[0] == 60
     with checkpointing(tmp_path):
         assert across() == cells
     shutil.copytree(ROOT / "tests/stored/version2/unfinished", tmp_path, dirs_exist_ok=True)

@@ -119,7 +119,8 @@ class _Ladder:
         # A cell should hold eight voxels, also of thick slices.
         thickness = pair.box.cell_volume ** (1 / pair.box.dim) / pair.voxel
         grows = is_traced and pair.allows_for_thick_slices and options.size is None
-        grows = grows and thickness > _NEARLY_CUBIC
+        # A sliding surface is as sharp as the cells are fine.
+        grows = grows and thickness > _NEARLY_CUBIC and not options.slides
         usual = 2 * pair.voxel * (min(thickness, _MOST_FOR_THICK_SLICES) if grows else 1)
         self.size, self.finest_voxel = _finest_widths(pair, options, usual)
         # Cells wider than usual need a wider window. What they cannot match stays in the
