@@ -144,12 +144,8 @@ class Calibration:
             fit.choose(problem, fit.solutions[-1])
         if self.is_series or self.has_outlines or self.brain.mesh or self.patient.mass_effect:
             return
-        size, step = (_COARSER * self.resolution[name] for name in ("size", "time_step"))
-        trial, resolution = fit.branch(), self.resolution
-        trial.observe(
-            self._discretize(replace(self.model, size=size, time_step=step)), fit.rates, fit.visits
-        )
-        self.resolution = resolution
+        trial = fit.branch()
+        trial.observe(self._coarser(self.demand), fit.rates, fit.visits)
         trial.solve(*trial.carried_over())
         fit.errors.append((trial.problem.numbers() - problem.numbers()) / (_COARSER**2 - 1))
 
@@ -244,15 +240,18 @@ class Calibration:
 
         It is somewhat coarser, and not fine where only the forecast goes.
         """
-        resolution = self.resolution
-        is_large = self.brain.mesh is None and resolution.get("cells", 0) > _MOST_SEARCH_CELLS
+        is_large = self.brain.mesh is None and self.resolution.get("cells", 0) > _MOST_SEARCH_CELLS
         if not (self.inversion.initial == "foci" and self.has_outlines and is_large):
             return None
         region = widened(union([visit.tumor for visit in self.visits]), _FINE_MARGIN)
+        coarsest = _COARSER * self.demand.coarsest
+        return self._coarser(replace(self.demand, region=region, coarsest=coarsest))
+
+    def _coarser(self, demand: Demand) -> Discretization:
+        """With larger cells and longer steps than the `resolution`, which stays as it is."""
+        resolution = self.resolution
         size, step = (_COARSER * resolution[name] for name in ("size", "time_step"))
-        coarser = replace(self.model, size=size, time_step=step)
-        demand = replace(self.demand, region=region, coarsest=_COARSER * self.demand.coarsest)
-        growth = self._discretize(coarser, demand)
+        growth = self._discretize(replace(self.model, size=size, time_step=step), demand)
         self.resolution = resolution
         return growth
 

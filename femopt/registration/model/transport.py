@@ -6,7 +6,6 @@ The velocity is either periodic or zero on the boundary, so nothing flows in.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import firedrake as fd
@@ -65,7 +64,7 @@ class Transport:
         degree: int = 1,
         tolerances: Tolerances = TO_ROUNDING,
         channels: int = 1,
-        solver: Mapping[str, Any] = MappingProxyType({}),
+        solver: Mapping[str, Any] | None = None,
     ) -> None:
         self.carried = carried
         self.domain = box_mesh(box)
@@ -97,7 +96,7 @@ class Transport:
         # A map starts from zero, so a single step needs no old state.
         self.has_old = carried != "map" or per_interval * intervals > 1
         self.stencil = Stencil(self.nodes, 2) if Stencil.suits(self.nodes) else None
-        self.solver = _SOLVER | dict(solver)
+        self.solver = {**_SOLVER, **(solver or {})}
         self.parameters = [Coefficient(self.velocities) for _ in range(intervals)]
         self.equations = [self._equation(p, tolerances) for p in self.parameters]
         self.steps = [MidpointStep(one) for one in self.equations for _ in range(per_interval)]

@@ -32,8 +32,8 @@ from femopt.optimize.operators import Functional
 from femopt.runtime import parallel
 from femopt.runtime.arrays import Array
 
-# The last states predict the next (Fischer, 1998). From there incomplete factors need one to three
-# iterations, which hardly grow as the cells shrink.
+# The last states predict the next (Fischer, 1998). From there incomplete factors need few
+# iterations: about twice as many for ten times the cells.
 _FORWARD_ONLY = {
     "ksp_guess_type": "fischer",
     "ksp_guess_fischer_model": "3,8",
